@@ -1,0 +1,1 @@
+"""Learners and reference controllers for time-delay plants."""

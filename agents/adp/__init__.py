@@ -1,0 +1,1 @@
+"""Data-driven policy iteration."""

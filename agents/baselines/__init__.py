@@ -1,0 +1,1 @@
+"""The controllers that ADP is compared with."""

@@ -1,0 +1,1 @@
+"""Evaluation, benchmark runs, statistics and reports."""

@@ -1,0 +1,1 @@
+"""The experiments of Cui, Pang and Jiang, rerun."""

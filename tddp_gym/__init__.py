@@ -1,0 +1,7 @@
+"""Gymnasium environments and optimal-control theory for systems with time delay."""
+
+from .errors import TddpError, TddpWarning
+from .functionals import Gain, Value
+from .system import DelaySystem, Task
+
+__all__ = ["DelaySystem", "Gain", "Task", "TddpError", "TddpWarning", "Value"]

@@ -1,0 +1,1 @@
+"""The environments. Importing `tddp_gym` registers them."""

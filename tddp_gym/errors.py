@@ -1,0 +1,32 @@
+"""The errors and warnings of the project. Every message names the cause and the fix."""
+
+
+class TddpError(Exception):
+    """Base of every error raised on purpose; commands print these without a traceback."""
+
+
+class InvalidInputError(TddpError, ValueError):
+    """An argument, action or file cannot be used."""
+
+
+class StabilityError(TddpError, ValueError):
+    """A gain does not stabilise the plant, or no gain can."""
+
+
+class LearningError(TddpError, ValueError):
+    """The data do not yield a controller that can be trusted."""
+
+
+class MissingExtraError(TddpError, ImportError):
+    """An optional dependency is not installed."""
+
+    @classmethod
+    def naming(cls, extra: str, purpose: str) -> "MissingExtraError":
+        return cls(
+            f"{purpose} needs the '{extra}' extra. "
+            f'Install it from the tddp-gym checkout: pip install ".[{extra}]"'
+        )
+
+
+class TddpWarning(UserWarning):
+    """A result was delivered, but with a caveat."""
