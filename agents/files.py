@@ -1,11 +1,13 @@
-"""Writing a file so that an interruption never damages the one it replaces."""
+"""What all stored files share: atomic writing and a versioned header."""
 
 import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
+
+from tddp_gym.errors import InvalidInputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -23,3 +25,14 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def check_format(header: Any, name: str, version: int, source: PathLike) -> None:
+    """Refuse a file of another kind, or one that a later release wrote."""
+    if not isinstance(header, dict) or header.get("format") != name:
+        raise InvalidInputError(f"{source} is not a {name} file. Use a file that tddp-gym wrote.")
+    if header.get("version") not in range(1, version + 1):
+        raise InvalidInputError(
+            f"{source} has format version {header.get('version')}, and this release reads up to {version}. "
+            "Upgrade tddp-gym."
+        )

@@ -1,6 +1,6 @@
 """Piecewise Legendre polynomials on a history, and the coordinates that they give it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache
 from itertools import pairwise
@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 
 from . import validation
 from .errors import InvalidInputError
@@ -29,6 +30,12 @@ def gauss_rule(edges: ArrayLike, count: int) -> tuple[Array, Array]:
     edges = np.asarray(edges, dtype=np.float64)
     half = np.diff(edges)[:, None] / 2
     return (edges[:-1, None] + half * (nodes + 1)).ravel(), (half * weights).ravel()
+
+
+def lag_weights(lag: float, count: int) -> Array:
+    """Weights on `count` samples, oldest first, that interpolate `lag` steps before the newest."""
+    position = np.clip(count - 1 - round(lag, 9), 0, count - 1)
+    return np.maximum(1 - np.abs(np.arange(count) - position), 0.0)
 
 
 def history_values(history: History, theta: Array, size: int, span: float) -> Array:
@@ -66,6 +73,18 @@ class Basis:
 
     edges: tuple[float, ...] = (0.0,)
     sizes: tuple[int, ...] = ()
+
+    @classmethod
+    def between(cls, lookbacks: Iterable[float], size: Callable[[float, float], int]) -> "Basis":
+        """Pieces that end at each of `lookbacks`, with `size(length, span)` functions on each."""
+        ordered = sorted(lookbacks, reverse=True)
+        span = max([0.0, *ordered])
+        edges: list[float] = []
+        for lookback in ordered:
+            if lookback > 1e-9 * span and (not edges or -lookback - edges[-1] > 1e-9 * span):
+                edges.append(-float(lookback))
+        edges.append(0.0)
+        return cls(tuple(edges), tuple(size(right - left, span) for left, right in pairwise(edges)))
 
     @property
     def size(self) -> int:
@@ -118,6 +137,11 @@ class Basis:
         np.add.at(result, step, self(theta) * weights[:, None])
         return result.T
 
+    def overlap(self, other: "Basis") -> Array:
+        """∫ φ(θ) ψ(θ)' dθ with the functions ψ of `other`."""
+        theta, weights = self.quadrature(other.edges, extra=max(other.sizes, default=0) // 2 + 2)
+        return (self(theta).T * weights) @ other(theta)
+
     def moments(self, history: History, size: int) -> Array:
         """∫ φ(θ) x(θ) dθ, shape (basis size, size)."""
         if not self.size:
@@ -162,6 +186,14 @@ class HistorySpace:
             np.zeros(self.n_inputs) if inputs is None else inputs, self.n_inputs
         )
         return np.concatenate([now.ravel(), past.ravel(), flight.ravel()])
+
+    def projection(self, other: "HistorySpace") -> Array:
+        """M with z = M @ z_other, for a history that is a polynomial of `other`."""
+        return block_diag(
+            np.eye(self.n_states),
+            np.kron(self.state_basis.overlap(other.state_basis), np.eye(self.n_states)),
+            np.kron(self.input_basis.overlap(other.input_basis), np.eye(self.n_inputs)),
+        )
 
     def to_dict(self) -> dict[str, Any]:
         bases = {"state_basis": self.state_basis, "input_basis": self.input_basis}

@@ -66,15 +66,15 @@ class Gain:
         """The input u for a history."""
         return -self.matrix @ self.space.coordinates(history, inputs)
 
+    def on(self, space: HistorySpace) -> "Gain":
+        """The projection onto another basis."""
+        return Gain(space, self.matrix @ self.space.projection(space))
+
     def taps(self, task: Task) -> Array:
         """T with u = −T @ observation: the integrals over the samples, joined by lines."""
         space, m = self.space, self.space.n_inputs
-        if space.state_basis.span > task.window * (1 + 1e-9):
-            raise InvalidInputError(
-                f"The controller looks back {space.state_basis.span:g} s, but the window holds only "
-                f"{task.window:g} s. Use a window at least as long as the delay."
-            )
-        past = self.matrix[:, space.state_moments].reshape(m, -1, space.n_states)
+        task.require_window_covers([space.state_basis.span])
+        past = self.matrix[:, space.state_moments].reshape(m, space.state_basis.size, space.n_states)
         states = space.state_basis.sample_weights(task.dt, task.n_samples).T @ past
         states[:, -1] += self.K0
         flight = self.matrix[:, space.input_moments].reshape(m, -1, m)

@@ -1,5 +1,6 @@
 """The plant, and what a model-free learner may know about it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -172,6 +173,18 @@ class Task(_Record):
     @property
     def observation_size(self) -> int:
         return self.n_samples * self.n_states + self.inputs_in_flight * self.n_inputs
+
+    def observation_weight(self) -> Array:
+        """The matrix of x(t)'Q x(t) as a form in the observation."""
+        now = np.eye(self.n_states, self.observation_size, (self.n_samples - 1) * self.n_states)
+        return now.T @ self.Q @ now
+
+    def require_window_covers(self, delays: Sequence[float]) -> None:
+        if max(delays) > self.window * (1 + 1e-9):
+            raise InvalidInputError(
+                f"The controller must look back {max(delays):g} s, but the window holds only "
+                f"{self.window:g} s. Use a window at least as long as the delay."
+            )
 
     def split(self, observation: Array) -> tuple[Array, Array]:
         """The states (..., n_samples, n) and inputs in flight (..., inputs_in_flight, m) of observations."""

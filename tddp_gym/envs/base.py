@@ -1,0 +1,243 @@
+"""What every plant's env shares."""
+
+import copy
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import validation
+from ..errors import InvalidInputError
+from ..system import DelaySystem, Task
+from ..validation import Array
+from .batch import STATE_LIMIT, EpisodeBatch
+from .histories import RandomHistory
+
+if TYPE_CHECKING:
+    from .rendering import Viewer
+
+_ONLY = np.zeros(1, dtype=np.int64)
+
+
+def checked_actions(actions: Any, shape: tuple[int, ...]) -> Array:
+    """Actions as floats of `shape`, clipped to [−1, 1]."""
+    array = validation.finite_array("The action", actions)
+    if array.shape != shape and not (shape[-1] == 1 and array.shape == shape[:-1]):
+        raise InvalidInputError(f"The action must have shape {shape}, got {array.shape}.")
+    return np.clip(array, -1.0, 1.0).reshape(shape)
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class DelayEnv(gym.Env[Array, np.ndarray]):
+    """A plant with delay under a quadratic cost.
+
+    ## Spaces
+    The observation is x at t − window, …, t − dt, t, flat and in physical units, followed by the inputs
+    still in flight if the input is delayed. The action lies in [−1, 1]ᵐ, and the input
+    `max_input * clip(action)` is held for `dt`.
+
+    ## Reward
+    Minus the exact integral of x'Qx + u'Ru over the step.
+
+    ## Start
+    A random history, or `options["history"]`: a function of θ ≤ 0, a constant state, or the window's samples.
+
+    ## End
+    Truncation after `episode_duration` seconds, or with `info["diverged"]` once a state passes 1e12.
+    Never termination: with negative rewards it would pay to fail early.
+
+    ## Arguments
+    - `dt`, `episode_duration`, `window`: seconds. The window defaults to the longest delay.
+    - `Q`, `R`: matrices, diagonals or scalars. `initial_gain`: a stabilising K0 for learners, or None.
+    - `observation_noise`: the deviation of each sample's error; the plant and the reward stay clean.
+    - `process_noise`: σ of a white noise added to x'. Both noises take one number or one per state.
+    - `variation`: each reset multiplies the plant's parameters by uniform factors within 1 ± variation.
+      One number for all, or a dict by parameter name.
+    """
+
+    metadata: ClassVar[dict[str, Any]] = {"render_modes": ["human", "rgb_array"], "render_fps": 20}  # type: ignore[misc]
+    parameter_names: ClassVar[tuple[str, ...]] = ()
+    is_linear: ClassVar[bool] = True
+
+    dt: float = 0.05
+    episode_duration: float = 10.0
+    max_input: float = 100.0
+    window: float | None = None
+    Q: ArrayLike = 1.0
+    R: ArrayLike = 1.0
+    initial_gain: ArrayLike | None = None
+    observation_noise: ArrayLike = 0.0
+    process_noise: ArrayLike = 0.0
+    variation: float | Mapping[str, float] = 0.0
+    render_mode: str | None = None
+
+    def build_system(self) -> DelaySystem:
+        """The linear plant, or the linearisation, of the current parameters."""
+        raise NotImplementedError
+
+    def random_history(self) -> RandomHistory:
+        raise NotImplementedError
+
+    @property
+    def state_names(self) -> list[str]:
+        return [f"x{index + 1}" for index in range(self.task.n_states)]
+
+    @property
+    def input_names(self) -> list[str]:
+        return [f"u{index + 1}" for index in range(self.task.n_inputs)]
+
+    @property
+    def is_forced(self) -> bool:
+        """Whether `external_term` or `nonlinear_term` adds to the linear plant."""
+        return not self.is_linear
+
+    @property
+    def resolution(self) -> float:
+        """The fastest motion, in rad/s, that the simulator must resolve beyond the plant's own."""
+        return self.random_history().bandwidth
+
+    def external_term(self, times: Array, inputs: Array) -> Array:
+        """The part of x' that depends on time (times, batch) and input (m, batch) alone."""
+        return np.zeros((len(times), self.task.n_states, times.shape[1]))
+
+    def nonlinear_term(self, states: Array, external: Array) -> Array | float:
+        """The part of x' that the linearisation misses; see `simulation.Forcing`."""
+        return 0.0
+
+    def events(self, states: Array) -> dict[str, np.ndarray]:
+        """Flags for `info`, from the states (n, batch)."""
+        return {}
+
+    def __post_init__(self) -> None:
+        if self.render_mode not in (None, *self.metadata["render_modes"]):
+            raise InvalidInputError(f"render_mode must be 'human' or 'rgb_array', got {self.render_mode!r}.")
+        self.nominal_system = self.build_system()
+        self.system = system = self.nominal_system
+        self._nominal = {name: getattr(self, name) for name in self.parameter_names}
+        self.spreads = self._checked_spreads()
+        longest = max(system.delays) * (1 + self.spreads.get("tau", 0.0))
+        self.task = task = Task(
+            n_states=system.n_states,
+            n_inputs=system.n_inputs,
+            dt=self.dt,
+            window=longest if self.window is None else self.window,
+            delay=system.tau,
+            Q=self.Q,
+            R=self.R,
+            max_input=self.max_input,
+            initial_gain=self.initial_gain,
+            input_delay=system.input_delay,
+        )
+        # The simulator keeps the whole delay even under a shorter window, so the size limit covers it too.
+        Task(**{**task.to_dict(), "window": longest})
+        self.episode_duration = validation.number("episode_duration", self.episode_duration, positive=True)
+        self.sensor_noise = validation.per_entry("observation_noise", self.observation_noise, task.n_states)
+        self.disturbance = validation.per_entry("process_noise", self.process_noise, task.n_states)
+        self.observation_space = gym.spaces.Box(
+            -STATE_LIMIT, STATE_LIMIT, (task.observation_size,), np.float64
+        )
+        self.action_space = gym.spaces.Box(-1.0, 1.0, (task.n_inputs,), np.float32)
+        vars(self)["metadata"] = {**self.metadata, "render_fps": max(1, round(1 / task.dt))}
+        self._batch = EpisodeBatch(self, 1)
+        self._inputs = np.zeros((task.n_inputs, 1))
+        self._steps: int | None = None
+        self._viewer: Viewer | None = None
+
+    def _checked_spreads(self) -> dict[str, float]:
+        spreads = self.variation
+        if not isinstance(spreads, Mapping):
+            spreads = dict.fromkeys(self.parameter_names, spreads)
+        for name, spread in spreads.items():
+            self.parameter(name)
+            if validation.number(f"The variation of {name}", spread) >= 1:
+                raise InvalidInputError(f"The variation of {name} is relative, so below 1; got {spread}.")
+        return {name: float(spread) for name, spread in spreads.items() if spread}
+
+    def parameter(self, name: str) -> Array:
+        """The nominal value of a plant parameter."""
+        if name not in self.parameter_names:
+            raise InvalidInputError(
+                f"{name!r} is no parameter of this plant; choose from {', '.join(self.parameter_names)}."
+            )
+        return np.array(self._nominal[name], dtype=np.float64)
+
+    def system_with(self, values: Mapping[str, ArrayLike]) -> DelaySystem:
+        """The nominal plant with some parameters replaced."""
+        variant = copy.copy(self)
+        vars(variant).update({**self._nominal, **values})
+        return variant.build_system()
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        if self.spreads:
+            # A child generator, so that a seed gives the same history with and without variation.
+            self._redraw_plant(self.np_random.spawn(1)[0])
+        self._batch.start(_ONLY, [self.np_random], options)
+        self._inputs[:] = 0.0
+        self._steps = 0
+        if self.render_mode == "human":
+            self.render()
+        return self.observation(), {}
+
+    def _redraw_plant(self, generator: np.random.Generator) -> None:
+        for name, spread in sorted(self.spreads.items()):
+            nominal = self.parameter(name)
+            setattr(self, name, (nominal * generator.uniform(1 - spread, 1 + spread, nominal.shape)).tolist())
+        self.system = self.build_system()
+        self._batch = EpisodeBatch(self, 1)
+
+    def step(self, action: np.ndarray) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        if self._steps is None:
+            raise gym.error.ResetNeeded("Call reset() before step().")
+        batch, inputs, limit = self._batch, self._inputs, self.task.max_input
+        # Python floats: on so few numbers, NumPy's overhead would be most of the step.
+        usual = type(action) is np.ndarray and action.shape == inputs.shape[:1] and action.dtype.kind == "f"
+        if not (usual and math.isfinite(sum(values := action.tolist()))):
+            values = checked_actions(action, inputs.shape[:1]).tolist()
+        for index, value in enumerate(values):
+            inputs[index, 0] = limit if value > 1 else -limit if value < -1 else limit * value
+        cost = batch.advance(inputs).item()
+        self._steps += 1
+        diverged = False
+        for (state,) in batch.states.tolist():
+            diverged = diverged or not abs(state) < STATE_LIMIT
+        info = {"diverged": diverged}
+        if not self.is_linear:
+            info.update({name: bool(flags[0]) for name, flags in self.events(batch.states).items()})
+        if diverged:
+            batch.halt(_ONLY)
+        if self.render_mode == "human":
+            self.render()
+        return batch.observations()[0], -cost, False, diverged or self._steps >= batch.episode_steps, info
+
+    def observation(self) -> Array:
+        """The latest observation, before any wrapper."""
+        return self._batch.observations()[0]
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            gym.logger.warn("render() needs gym.make(..., render_mode='rgb_array') or 'human'.")
+            return None
+        return self.show(self.observation(), self._inputs[:, 0], self._steps or 0)
+
+    def show(self, observation: Array, inputs: Array, steps: int) -> np.ndarray | None:
+        """Draw one moment of an episode in the render mode."""
+        if self._viewer is None:
+            from .rendering import Viewer
+
+            self._viewer = Viewer(self)
+        return self._viewer.show(observation, inputs, steps)
+
+    def close(self) -> None:
+        if self._viewer is not None:
+            self._viewer.close()
+            self._viewer = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_viewer": None}

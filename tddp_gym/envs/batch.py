@@ -1,0 +1,154 @@
+"""Episodes of one env, run side by side. The single env is a batch of one."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..basis import history_samples, history_values
+from ..errors import InvalidInputError
+from ..simulation import Stepper
+from ..step_map import build_step_map
+from ..validation import Array, steps_covering
+
+if TYPE_CHECKING:
+    from .base import DelayEnv
+
+STATE_LIMIT = 1e12
+_NOISE_BLOCK = 128
+
+
+class _Tape:
+    """The latest samples of a signal, a row per episode, so that a window is one slice."""
+
+    def __init__(self, batch: int, samples: int, width: int) -> None:
+        self._width, self._length = width, samples * width
+        self._values = np.zeros((batch, self._length + max(samples, 64) * width))
+        self._end = self._length
+
+    def window(self) -> Array:
+        return self._values[:, self._end - self._length : self._end]
+
+    def push(self, samples: Array) -> None:
+        if self._end == self._values.shape[1]:
+            self._values[:, : self._length] = self.window()
+            self._end = self._length
+        self._values[:, self._end : self._end + self._width] = samples.T
+        self._end += self._width
+
+
+class _Noise:
+    """Each episode's own normal numbers, drawn in blocks because a generator call is slow."""
+
+    def __init__(self, batch: int, deviation: Array) -> None:
+        self._deviation = deviation
+        self._blocks = np.zeros((batch, _NOISE_BLOCK, len(deviation)))
+
+    def next(self, steps: np.ndarray, generators: dict[int, np.random.Generator]) -> Array:
+        offsets = steps % _NOISE_BLOCK
+        for member in np.flatnonzero(offsets == 0):
+            generators[member].standard_normal(out=self._blocks[member])
+        return (self._blocks[np.arange(len(steps)), offsets] * self._deviation).T
+
+
+class EpisodeBatch:
+    """The stepper plus what makes it an env: random starts, noise, the observed window and the clock."""
+
+    def __init__(self, env: "DelayEnv", size: int) -> None:
+        task, self._env, self._size = env.task, env, size
+        self._history = env.random_history()
+        self._forced = env.is_forced or bool(env.disturbance.any())
+        step_map = build_step_map(
+            env.system, task.Q, task.R, task.dt, rate=env.resolution, forced=self._forced
+        )
+        self._stepper = Stepper(step_map, task.dt, task.n_states, task.n_inputs, size)
+        self._times = np.append(self._stepper.history_times, task.dt * np.arange(1 - task.n_samples, 1))
+        self._states = _Tape(size, task.n_samples, task.n_states)
+        self._inputs = _Tape(size, task.inputs_in_flight, task.n_inputs) if task.inputs_in_flight else None
+        self._sensor = _Noise(size, env.sensor_noise) if env.sensor_noise.any() else None
+        self._gusts = _Noise(size, env.disturbance / np.sqrt(task.dt)) if env.disturbance.any() else None
+        self._generators: dict[int, np.random.Generator] = {}
+        self._started_at = np.zeros(size, dtype=np.int64)
+        self.clock = 0
+        self.episode_steps = max(1, steps_covering(env.episode_duration, task.dt))
+        self.states = np.zeros((task.n_states, size))
+
+    @property
+    def steps(self) -> np.ndarray:
+        """Steps that each episode has taken."""
+        return self.clock - self._started_at
+
+    def observations(self) -> Array:
+        if self._inputs is None:
+            return self._states.window().copy()
+        return np.hstack([self._states.window(), self._inputs.window()])
+
+    def start(
+        self, members: np.ndarray, generators: Sequence[np.random.Generator], options: dict[str, Any] | None
+    ) -> None:
+        """Begin new episodes, each with its own generator."""
+        history = self._given_history(options)
+        if history is None:
+            draws = np.empty((len(members), self._history.draw_size))
+            for generator, row in zip(generators, draws, strict=True):
+                generator.random(out=row)
+            values = self._history.values(2 * draws - 1, self._times)
+        else:
+            values = np.repeat(history[..., None], len(members), axis=-1)
+        cut = len(self._stepper.history_times)
+        self._stepper.start(members, values[:cut])
+        window = values[cut:].transpose(2, 0, 1)
+        if self._sensor is not None:
+            noise = np.array([generator.standard_normal(window.shape[1:]) for generator in generators])
+            window = window + noise * self._env.sensor_noise
+        self._states.window()[members] = window.reshape(len(members), -1)
+        if self._inputs is not None:
+            self._inputs.window()[members] = 0.0
+        self._generators.update(zip(members.tolist(), generators, strict=True))
+        self._started_at[members] = self.clock
+        self.states[:, members] = values[-1]
+
+    def _given_history(self, options: dict[str, Any] | None) -> Array | None:
+        if unknown := set(options or ()) - {"history"}:
+            raise InvalidInputError(f"Unknown reset options {sorted(unknown)}; the only one is 'history'.")
+        history, task = (options or {}).get("history"), self._env.task
+        if history is None:
+            return None
+        if not callable(history) and len(history_samples(history, task.n_states)) not in (1, task.n_samples):
+            raise InvalidInputError(
+                f"history must be a function of θ, a constant state of shape ({task.n_states},), or the "
+                f"window's samples, shape ({task.n_samples}, {task.n_states}); got {np.shape(history)}."
+            )
+        values = history_values(history, self._times, task.n_states, task.window or task.dt)
+        if np.abs(values).max() >= STATE_LIMIT:
+            raise InvalidInputError(f"history must stay below {STATE_LIMIT:g}; use larger units.")
+        return values
+
+    def advance(self, inputs: Array) -> Array:
+        """Hold `inputs` (m, batch) for one step and return the costs."""
+        forcing = None
+        if self._forced:
+            times = self._stepper.map.times[:, None] + self._env.task.dt * self.steps
+            gust = 0.0 if self._gusts is None else self._gusts.next(self.steps, self._generators)
+            forcing = partial(self._forcing, self._env.external_term(times, inputs), gust)
+        self.states, costs = self._stepper.step(inputs, forcing)
+        if self._sensor is None:
+            self._states.push(self.states)
+        else:
+            self._states.push(self.states + self._sensor.next(self.steps, self._generators))
+        if self._inputs is not None:
+            self._inputs.push(inputs)
+        self.clock += 1
+        return costs
+
+    def _forcing(self, external: Array, gust: Array | float, states: Array) -> Array:
+        return external + gust + self._env.nonlinear_term(states, external)
+
+    def halt(self, members: np.ndarray) -> None:
+        """Stop diverged plants short of overflow, and keep their observations within bounds."""
+        window = self._states.window()
+        window[members] = np.clip(np.nan_to_num(window[members]), -STATE_LIMIT, STATE_LIMIT)
+        rest = np.zeros((len(self._stepper.history_times), len(self.states), len(members)))
+        rest[-1] = np.clip(np.nan_to_num(self.states[:, members]), -STATE_LIMIT, STATE_LIMIT)
+        self._stepper.start(members, rest)

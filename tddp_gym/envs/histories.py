@@ -1,0 +1,92 @@
+"""Random initial histories. Each is a function of `draw_size` uniform numbers in [−1, 1]."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from ..validation import Array
+
+_MAX_SERIES_TERMS = 64
+
+
+class RandomHistory(Protocol):
+    @property
+    def draw_size(self) -> int: ...
+
+    @property
+    def bandwidth(self) -> float: ...
+
+    def values(self, draws: Array, theta: Array) -> Array:
+        """The histories of `draws` (batch, draw_size) at `theta`, shape (len(theta), n, batch)."""
+
+
+class SineHistory:
+    """The paper's history: xᵢ(θ) = amplitudeᵢ Σⱼ sin(wᵢⱼ θ) + χᵢ, |w| ≤ bandwidth, |χᵢ| ≤ offsetᵢ."""
+
+    def __init__(self, amplitude: Array, offset: Array, terms: int, bandwidth: float) -> None:
+        self.amplitude, self.offset, self.terms, self.bandwidth = amplitude, offset, terms, bandwidth
+        self.draw_size = len(amplitude) * (terms + 1)
+        self._series: tuple[Array, Array] = (np.zeros(0), np.zeros(0))
+
+    def values(self, draws: Array, theta: Array) -> Array:
+        draws = draws.reshape(len(draws), -1, self.terms + 1).T
+        sums = self._sine_sums(np.ascontiguousarray(draws[1:]), theta)
+        sums *= self.amplitude[:, None]
+        sums += self.offset[:, None] * draws[0]
+        return sums
+
+    def _sine_sums(self, shares: Array, theta: Array) -> Array:
+        """Σⱼ sin(bandwidth · sharesⱼ · θ), to rounding error.
+
+        Expanding the sine in odd Chebyshev polynomials of the share leaves no sine to take per draw.
+        """
+        reach = self.bandwidth * np.abs(theta).max()
+        count = int(reach / 2 + 5 * reach ** (1 / 3)) + 4
+        if count > _MAX_SERIES_TERMS:
+            angles = self.bandwidth * theta[:, None, None]
+            return sum((np.sin(angles * share) for share in shares), np.zeros(1))
+        if not np.array_equal(self._series[0], theta):
+            points = chebyshev.chebpts1(2 * count)
+            odd = chebyshev.chebvander(points, 2 * count - 1)[:, 1::2]
+            self._series = theta, np.sin(self.bandwidth * np.outer(theta, points)) @ odd / count
+        moments = np.empty((count, *shares.shape[1:]))
+        factor, before, current = 4 * shares * shares - 2, shares, shares
+        for moment in moments:
+            np.add.reduce(current, axis=0, out=moment)
+            before, current = current, factor * current - before
+        return np.tensordot(self._series[1], moments, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class MotionHistory:
+    """Bodies that sway about random offsets, with velocities that are the derivatives of their positions.
+
+    The state is `from_positions @ positions + from_velocities @ velocities`. Each body's sway is a sum of
+    sines with frequencies in `band` and a root mean square of `sway`.
+    """
+
+    from_positions: Array
+    from_velocities: Array
+    sway: float
+    offset: float
+    band: tuple[float, float]
+    terms: int = 4
+
+    @property
+    def draw_size(self) -> int:
+        return self.from_positions.shape[1] * (2 * self.terms + 1)
+
+    @property
+    def bandwidth(self) -> float:
+        return self.band[1]
+
+    def values(self, draws: Array, theta: Array) -> Array:
+        draws = draws.reshape(len(draws), -1, 2 * self.terms + 1).T
+        frequencies = np.interp(draws[1::2], (-1, 1), self.band)
+        angles = theta[:, None, None, None] * frequencies + np.pi * draws[2::2]
+        amplitude = self.sway * np.sqrt(2 / self.terms)
+        positions = amplitude * np.sin(angles).sum(1) + self.offset * draws[0]
+        velocities = amplitude * (frequencies * np.cos(angles)).sum(1)
+        return self.from_positions @ positions + self.from_velocities @ velocities

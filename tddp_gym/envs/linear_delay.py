@@ -1,0 +1,65 @@
+"""The user's own linear plant."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import validation
+from ..errors import InvalidInputError
+from ..system import DelaySystem
+from .base import DelayEnv
+from .histories import SineHistory
+
+_SINES = 10
+_EXAMPLE = DelaySystem(A=0.0, Ad=-1.0, B=1.0, tau=1.0)
+
+
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class LinearDelayEnv(DelayEnv):
+    """Any `DelaySystem`: x' = A x + Σᵢ Adᵢ x(t − τᵢ) + B u(t − input_delay).
+
+    ## Spaces, reward and end
+    As in `DelayEnv`.
+
+    ## Start
+    Each state is a constant plus ten sines, of size `history_scale`. Their frequencies reach 10 / τ,
+    and at most half a radian a step. No input is in flight.
+
+    ## Arguments
+    Those of `DelayEnv`, and
+    - `system`: the plant, or a dict of its arguments; x' = −x(t − 1) + u unless given.
+    - `history_scale`: one number or one per state. The default, √(mean Rⱼⱼ / Qᵢᵢ), makes each state cost
+      about as much as a unit input, whatever its unit; it is 1 where Qᵢᵢ = 0.
+    """
+
+    parameter_names = ("A", "Ad", "B", "tau")
+
+    system: DelaySystem = _EXAMPLE
+    history_scale: ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.system, dict) and set(self.system) - {"input_delay"} == set(self.parameter_names):
+            self.system = DelaySystem(**self.system)
+        if not isinstance(self.system, DelaySystem):
+            raise InvalidInputError(
+                "system must be a tddp_gym.DelaySystem(A, Ad, B, tau) or a dict with those keys, "
+                f"got {self.system!r:.80}."
+            )
+        self.A, self.Ad, self.B, self.tau = self.system.A, self.system.Ad, self.system.B, self.system.tau
+        super().__post_init__()
+
+    def build_system(self) -> DelaySystem:
+        return DelaySystem(self.A, self.Ad, self.B, self.tau, self.system.input_delay)
+
+    def random_history(self) -> SineHistory:
+        task = self.task
+        if self.history_scale is None:
+            effort, weights = np.diag(task.R).mean(), np.diag(task.Q)
+            scale = np.sqrt(effort / np.where(weights > 0, weights, effort))
+        else:
+            scale = validation.per_entry("history_scale", self.history_scale, task.n_states)
+        bandwidth = 10 / max(*task.delays, 20 * task.dt)
+        return SineHistory(scale * np.sqrt(2 / _SINES), scale, _SINES, bandwidth)

@@ -1,0 +1,111 @@
+"""Regenerative chatter: the tool cuts the waves that it left one revolution ago."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import validation
+from ..errors import InvalidInputError
+from ..system import DelaySystem
+from ..validation import Array
+from .base import DelayEnv
+from .histories import MotionHistory, RandomHistory, SineHistory
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class MetalCuttingEnv(DelayEnv):
+    """The tool's position p and velocity under a control force u:
+
+        p'' = −k p − (c / m) p' + (F / m) (p(t − τ) − p) + u / m
+
+    This is the model as Cui, Pang and Jiang print it, with A₂₁ = −(k + F / m). Newton's law would
+    give −(k + F) / m, a plant that is already stable; the printed one chatters.
+
+    ## Spaces, reward and end
+    As in `DelayEnv`, with x = (p, p').
+
+    ## Start
+    Each state is 10 Σ₅₀ sin(w θ) + χ, with w and χ uniform in [−10, 10].
+
+    ## Arguments
+    Those of `DelayEnv`, and `mass` m, `damping` c, `stiffness` k, `cutting_stiffness` F and `tau`.
+    """
+
+    parameter_names = ("mass", "damping", "stiffness", "cutting_stiffness", "tau")
+
+    max_input: float = 250.0
+    Q: ArrayLike = (100.0, 100.0)
+    initial_gain: ArrayLike | None = (1.7417, 3.9239)
+    mass: float = 2.0
+    damping: float = 0.2
+    stiffness: float = 10.0
+    cutting_stiffness: float = 1.0
+    tau: float = 1.3
+
+    @property
+    def state_names(self) -> list[str]:
+        return ["position", "velocity"]
+
+    @property
+    def input_names(self) -> list[str]:
+        return ["force"]
+
+    def build_system(self) -> DelaySystem:
+        mass = validation.number("mass", self.mass, positive=True)
+        cutting = validation.number("cutting_stiffness", self.cutting_stiffness) / mass
+        spring = validation.number("stiffness", self.stiffness)
+        damping = validation.number("damping", self.damping) / mass
+        return DelaySystem(
+            A=[[0, 1], [-(spring + cutting), -damping]],
+            Ad=[[0, 0], [cutting, 0]],
+            B=[[0], [1 / mass]],
+            tau=validation.number("The delay tau", self.tau),
+        )
+
+    def random_history(self) -> RandomHistory:
+        return SineHistory(amplitude=np.full(2, 10.0), offset=np.full(2, 10.0), terms=50, bandwidth=10.0)
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class MetalCuttingNonlinearEnv(MetalCuttingEnv):
+    """Cutting with a power-law force that vanishes when the tool leaves the cut.
+
+    The chip is h = feed + p(t − τ) − p. The linear force F (h − feed) becomes
+    (F · feed / exponent) ((max(h, 0) / feed)^exponent − 1), which has the same slope at h = feed.
+
+    ## Spaces, reward and end
+    As in `MetalCuttingEnv`. `system` is the linearisation.
+
+    ## Start
+    A vibration of 1.5 to 5 rad/s with a root mean square of 0.8 feeds, and its derivative.
+
+    ## Arguments
+    Those of `MetalCuttingEnv`, and `feed` and `exponent`.
+    """
+
+    is_linear = False
+
+    feed: float = 5.0
+    exponent: float = 0.75
+
+    def __post_init__(self) -> None:
+        self.feed = validation.number("feed", self.feed, positive=True)
+        if validation.number("exponent", self.exponent, positive=True) > 1:
+            raise InvalidInputError(f"exponent must lie in (0, 1], got {self.exponent}.")
+        super().__post_init__()
+
+    @property
+    def resolution(self) -> float:
+        # The force has a corner where the tool leaves the cut, which only short pieces resolve.
+        return 40.0
+
+    def random_history(self) -> RandomHistory:
+        return MotionHistory(np.eye(2, 1), np.eye(2, 1, -1), sway=0.8 * self.feed, offset=0.0, band=(1.5, 5.0))
+
+    def nonlinear_term(self, states: Array, external: Array) -> Array:
+        excess = (states[1, :, 0] - states[0, :, 0]) / self.feed
+        force = (np.maximum(1 + excess, 0) ** self.exponent - 1) / self.exponent
+        term = np.zeros_like(states[0])
+        term[:, 1] = self.cutting_stiffness / self.mass * self.feed * (force - excess)
+        return term

@@ -1,0 +1,218 @@
+"""A connected vehicle behind human drivers who react late."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import validation
+from ..errors import InvalidInputError
+from ..system import DelaySystem
+from ..validation import Array
+from .base import DelayEnv
+from .histories import MotionHistory, RandomHistory, SineHistory
+
+_PAPER_GAIN = (-0.0897, -0.2772, -0.3, 0.5196)
+_MAX_DRIVERS = 50
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class _VehicleString(DelayEnv):
+    """A lead vehicle, `n_drivers` humans and the controlled vehicle; see `MixedTrafficEnv`."""
+
+    episode_duration: float = 50.0
+    Q: ArrayLike | None = None  # type: ignore[assignment]
+    initial_gain: ArrayLike | None = _PAPER_GAIN
+    n_drivers: int = 1
+    alpha: ArrayLike = 0.1
+    beta: ArrayLike = 0.2
+    tau: ArrayLike = 1.2
+    lead_speed: Callable[[float], float] | ArrayLike | None = None
+
+    def __post_init__(self) -> None:
+        self.n_drivers = validation.count("n_drivers", self.n_drivers)
+        if self.n_drivers > _MAX_DRIVERS:
+            raise InvalidInputError(f"n_drivers is limited to {_MAX_DRIVERS}, got {self.n_drivers}.")
+        if self.Q is None:
+            self.Q = [1.0, 1.0] * self.n_drivers + [10.0, 10.0]
+        if self.initial_gain is _PAPER_GAIN:
+            self.initial_gain = np.pad(_PAPER_GAIN, (2 * self.n_drivers - 2, 0))
+        if not (self.lead_speed is None or callable(self.lead_speed)):
+            table = self.lead_speed = validation.finite_array("lead_speed", self.lead_speed)
+            if table.ndim != 2 or table.shape[1] != 2 or (np.diff(table[:, 0]) <= 0).any():
+                raise InvalidInputError(
+                    "lead_speed must be a function of time, or rows of (time, speed) with rising times."
+                )
+        super().__post_init__()
+
+    @property
+    def slope(self) -> float:
+        """The slope of the range policy at the equilibrium."""
+        raise NotImplementedError
+
+    @property
+    def state_names(self) -> list[str]:
+        vehicles = [*(f"driver{index + 1}" for index in range(self.n_drivers)), "cav"]
+        return [f"{vehicle}_{quantity}" for vehicle in vehicles for quantity in ("headway", "speed")]
+
+    @property
+    def input_names(self) -> list[str]:
+        return ["acceleration"]
+
+    @property
+    def is_forced(self) -> bool:
+        return super().is_forced or self.lead_speed is not None
+
+    def build_system(self) -> DelaySystem:
+        count, n = self.n_drivers, 2 * self.n_drivers + 2
+        self._alpha = validation.per_entry("alpha", self.alpha, count)
+        self._beta = validation.per_entry("beta", self.beta, count)
+        self._tau = validation.per_entry("The delay tau", self.tau, count)
+        delays, self._delay_index = np.unique(self._tau, return_inverse=True)
+        headways = np.arange(0, n, 2)
+        A, Ad = np.zeros((n, n)), np.zeros((len(delays), n, n))
+        A[headways, headways + 1] = -1
+        A[headways[1:], headways[1:] - 1] = 1
+        own, index = headways[:-1], self._delay_index
+        Ad[index, own + 1, own] = self._alpha * self.slope
+        Ad[index, own + 1, own + 1] = -(self._alpha + self._beta)
+        Ad[index[1:], own[1:] + 1, own[1:] - 1] = self._beta[1:]
+        if len(delays) == 1:
+            return DelaySystem(A, Ad[0], np.eye(n)[-1], delays[0])
+        return DelaySystem(A, Ad, np.eye(n)[-1], delays)
+
+    def lead_deviation(self, times: Array) -> Array:
+        """The lead vehicle's speed above the cruise speed; zero before the start."""
+        if self.lead_speed is None:
+            return np.zeros_like(times)
+        if callable(self.lead_speed):
+            distinct, index = np.unique(np.maximum(times, 0), return_inverse=True)
+            speeds = validation.finite_array("lead_speed", [self.lead_speed(t) for t in distinct.tolist()])
+            return np.where(times >= 0, speeds[index], 0.0)
+        return np.where(times >= 0, np.interp(times, *np.transpose(self.lead_speed)), 0.0)
+
+    def external_term(self, times: Array, inputs: Array) -> Array:
+        term = super().external_term(times, inputs)
+        term[:, 0] = self.lead_deviation(times)
+        term[:, 1] = self._beta[0] * self.lead_deviation(times - self._tau[0])
+        return term
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class MixedTrafficEnv(_VehicleString):
+    """Headways h and speeds v, as deviations from uniform flow, of each vehicle behind the lead.
+
+        hᵢ' = vᵢ₋₁ − vᵢ
+        vᵢ' = [α (c hᵢ − vᵢ) + β (vᵢ₋₁ − vᵢ)](t − τ)   for a human driver
+        v'  = u                                         for the last, controlled vehicle
+
+    ## Spaces, reward and end
+    As in `DelayEnv`, with x = (h, v) of each driver from front to back, then of the controlled vehicle.
+
+    ## Start
+    Each state is 30 Σ₁₀ sin(w θ) + χ, with w uniform in [−10, 10] and χ in [−30, 30].
+
+    ## Arguments
+    Those of `DelayEnv`, and
+    - `n_drivers`: the humans between the lead and the controlled vehicle.
+    - `alpha`, `beta`, `tau`: one number or one per driver. `range_slope` is c.
+    - `lead_speed`: the lead's deviation from the cruise speed, a function of time or rows of (time, speed).
+
+    `Q` defaults to 1 on the drivers' states and 10 on the controlled vehicle's. `max_input` defaults to
+    350, times 4 for each further driver, who amplifies the motion about that much.
+    """
+
+    parameter_names = ("alpha", "beta", "range_slope", "tau")
+
+    max_input: float | None = None  # type: ignore[assignment]
+    range_slope: float = 1.5708
+
+    def __post_init__(self) -> None:
+        if self.max_input is None:
+            self.max_input = 350.0 * 4.0 ** (min(validation.count("n_drivers", self.n_drivers), 10) - 1)
+        super().__post_init__()
+
+    @property
+    def slope(self) -> float:
+        return validation.number("range_slope", self.range_slope)
+
+    def random_history(self) -> RandomHistory:
+        size = np.full(self.task.n_states, 30.0)
+        return SineHistory(amplitude=size, offset=size, terms=10, bandwidth=10.0)
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class MixedTrafficNonlinearEnv(_VehicleString):
+    """Mixed traffic with a saturating range policy and limited accelerations.
+
+    A driver's desired speed at the headway h is V(h) = v_max / 2 · (1 − cos(π (h − h_st) / (h_go − h_st))),
+    zero below h_st and v_max above h_go. Every acceleration is clipped to `acceleration_limits`.
+
+    ## Spaces and reward
+    As in `MixedTrafficEnv`; the cost counts the commanded input. `system` is the linearisation.
+
+    ## Start
+    Each vehicle is up to 3 m out of place and sways by 1.5 m at 0.3 to 0.8 rad/s.
+
+    ## End
+    As in `DelayEnv`. `info["collision"]` says that a headway is not positive; the episode goes on.
+
+    ## Arguments
+    Those of `MixedTrafficEnv` without `range_slope`, and `stop_headway` h_st, `free_headway` h_go,
+    `max_speed`, `cruise_speed` and `acceleration_limits`, in metres and seconds.
+    """
+
+    parameter_names = ("alpha", "beta", "tau")
+    is_linear = False
+
+    max_input: float = 5.0
+    stop_headway: float = 5.0
+    free_headway: float = 35.0
+    max_speed: float = 30.0
+    cruise_speed: float = 15.0
+    acceleration_limits: tuple[float, float] = (-5.0, 2.0)
+
+    def __post_init__(self) -> None:
+        stop = validation.number("stop_headway", self.stop_headway)
+        self._range = validation.number("free_headway", self.free_headway) - stop
+        share = validation.number("cruise_speed", self.cruise_speed)
+        share /= validation.number("max_speed", self.max_speed, positive=True)
+        if self._range <= 0 or not 0 < share < 1:
+            raise InvalidInputError("Choose stop_headway < free_headway and 0 < cruise_speed < max_speed.")
+        limits = validation.finite_array("acceleration_limits", self.acceleration_limits)
+        if limits.shape != (2,) or not limits[0] < 0 < limits[1]:
+            raise InvalidInputError(f"acceleration_limits must be (braking < 0, speeding > 0), got {limits}.")
+        self._phase = float(np.arccos(1 - 2 * share))
+        self.cruise_headway = stop + self._range * self._phase / np.pi
+        super().__post_init__()
+
+    @property
+    def slope(self) -> float:
+        return self.max_speed / 2 * np.pi / self._range * np.sin(self._phase)
+
+    def random_history(self) -> RandomHistory:
+        own, ahead = np.eye(self.n_drivers + 1), np.eye(self.n_drivers + 1, k=-1)
+        headways, speeds = np.kron(ahead - own, [[1], [0]]), np.kron(own, [[0], [1]])
+        return MotionHistory(headways, speeds, sway=1.5, offset=3.0, band=(0.3, 0.8))
+
+    def external_term(self, times: Array, inputs: Array) -> Array:
+        term = super().external_term(times, inputs)
+        term[:, -1] += np.clip(inputs[0], *self.acceleration_limits) - inputs[0]
+        return term
+
+    def nonlinear_term(self, states: Array, external: Array) -> Array:
+        term = np.zeros_like(states[0])
+        for driver, (alpha, beta) in enumerate(zip(self._alpha, self._beta, strict=True)):
+            seen = states[1 + self._delay_index[driver]]
+            headway, speed = seen[:, 2 * driver], seen[:, 2 * driver + 1]
+            following = beta * seen[:, 2 * driver - 1] if driver else external[:, 1]
+            following = following - (alpha + beta) * speed
+            phase = np.clip(self._phase + np.pi * headway / self._range, 0, np.pi)
+            desired = self.max_speed / 2 * (np.cos(self._phase) - np.cos(phase))
+            wanted = np.clip(alpha * desired + following, *self.acceleration_limits)
+            term[:, 2 * driver + 1] = wanted - (alpha * self.slope * headway + following)
+        return term
+
+    def events(self, states: Array) -> dict[str, np.ndarray]:
+        return {"collision": (states[::2] <= -self.cruise_headway).any(0)}

@@ -1,0 +1,214 @@
+"""One step of a delay system under a held input, as matrices.
+
+A step is cut into pieces, and the state is a polynomial on each. The discontinuous Galerkin
+equations make those polynomials linear in the current state, the input and the polynomials of
+earlier steps, whatever the delays are. With `nodes` coefficients a piece, the error of the samples
+and of the cost is of order 2·nodes − 1 when the delays are whole steps.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from .basis import gauss_rule
+from .errors import InvalidInputError
+from .system import DelaySystem
+from .validation import Array, steps_covering
+
+MAX_COEFFICIENTS = 3_000
+# Radians or time constants that one piece may span.
+_PIECE_SPAN = 0.55
+_SAME_TIME = 1e-9
+
+
+def _offsets(times: list[float], dt: float) -> list[float]:
+    """The distinct positions of `times` within a step."""
+    distinct = [0.0]
+    for share in sorted(time / dt % 1 for time in times):
+        if distinct[-1] + _SAME_TIME < share < 1 - _SAME_TIME:
+            distinct.append(share)
+    return [share * dt for share in distinct]
+
+
+def _mesh(system: DelaySystem, dt: float, nodes: int, rate: float) -> Array:
+    """Piece edges that meet the solution's kinks and resolve its fastest motion."""
+    # The input switches, and each delay echoes the kink one derivative higher.
+    kinks = [0.0, system.input_delay]
+    kinks += [kink + tau for kink in kinks for tau in system.delays]
+    echoes = kinks + [kink + tau for kink in kinks for tau in system.delays]
+    starts = _offsets(echoes if len(_offsets(echoes, dt)) <= 6 else kinks, dt)
+    if len(_offsets(list(system.delays), dt)) > 1:
+        # Later echoes fall inside pieces, so the delayed terms must be mild over each.
+        rate = max(rate, 2 * np.abs(np.linalg.eigvals(np.abs(system.delay_matrices).sum(0))).max())
+    phases = np.array([0, 1, -1, 1j])[:, None, None]
+    modes = np.linalg.eigvals(system.A + phases * system.delay_matrices.sum(0)).ravel()
+
+    edges = [0.0]
+    for start, end in pairwise([*starts, dt]):
+        lengths: list[float] = []
+        while (covered := sum(lengths)) < (end - start) * (1 - _SAME_TIME):
+            # A stiff mode dies out after a kink, and the pieces may then grow.
+            alive = np.abs(modes) * np.exp(np.minimum(modes.real, 0) * covered / (2 * nodes))
+            lengths.append(_PIECE_SPAN / max(rate, alive.max(), _PIECE_SPAN / (end - start)))
+            if (len(edges) + len(lengths)) * nodes * system.n_states > MAX_COEFFICIENTS:
+                raise InvalidInputError(
+                    f"The plant moves too fast for dt = {dt:g}: at rates up to "
+                    f"{max(rate, np.abs(modes).max()):.3g} /s, a step of its {system.n_states} states needs "
+                    f"more than the limit of {MAX_COEFFICIENTS:,} coefficients. Use a smaller dt."
+                )
+        edges.extend(start + np.cumsum(lengths) * (end - start) / sum(lengths))
+    return np.array(edges)
+
+
+def _lags(delay: float, dt: float) -> set[int]:
+    """The earlier steps that a step overlaps when moved back by `delay`."""
+    return {steps_covering(delay, dt), int(delay / dt * (1 + 1e-12) + _SAME_TIME)}
+
+
+@dataclass(frozen=True, eq=False)
+class StepMap:
+    """A step's record is [u; x at its end; the `stored` components of x at `times`].
+
+    The operands of a step are entry `entries[j]` of the record `lags[j]` steps ago, followed, on a
+    forced plant, by the extra term of x' at `times`. Every matrix here multiplies the operands.
+    """
+
+    times: Array
+    stored: np.ndarray
+    lags: np.ndarray
+    entries: np.ndarray
+    record: Array
+    """Gives the record after its u."""
+    cost: Array
+    """Gives a vector whose squared length is the step's cost."""
+    states: Array
+    """Gives x(t) and each x(t − τᵢ) at `times`, shape (1 + delays, times, n, operands); forced plants only."""
+
+
+class _Assembly:
+    """Solves for the pieces in turn. A quantity is held as its dependence on the operands, on a last axis."""
+
+    def __init__(self, system: DelaySystem, dt: float, edges: Array, nodes: int, forced: bool) -> None:
+        self.system, self.dt, self.edges, self.nodes = system, dt, edges, nodes
+        n, m, pieces = system.n_states, system.n_inputs, len(edges) - 1
+        self.stored = np.flatnonzero(forced | system.delay_matrices.any(axis=(0, 1)))
+        self.unit_nodes, unit_weights = gauss_rule([-1, 1], nodes)
+        self.to_values = legendre.legvander(self.unit_nodes, nodes - 1)
+        self.to_coefficients = (np.arange(nodes) + 0.5)[:, None] * self.to_values.T * unit_weights
+
+        past_size = pieces * nodes * len(self.stored)
+        state_lags = sorted({lag for tau in system.delays for lag in _lags(tau, dt)} - {0})
+        input_lags = sorted({0} | _lags(system.input_delay, dt))
+        self.operands = [(lag, entry) for lag in input_lags for entry in range(m)]
+        self.operands += [(1, m + entry) for entry in range(n)]
+        self.operands += [(lag, m + n + entry) for lag in state_lags for entry in range(past_size)]
+        self.width = len(self.operands) + forced * pieces * nodes * n
+        self.coefficients = np.zeros((pieces, nodes, n, self.width))
+
+    def select(self, start: int, *shape: int) -> Array:
+        return np.eye(np.prod(shape), self.width, start).reshape(*shape, self.width)
+
+    def held_input(self, lag: int) -> Array:
+        return self.select(self.operands.index((lag, 0)), self.system.n_inputs)
+
+    def piece(self, lag: int, index: int) -> Array:
+        """Legendre coefficients of a piece of the step `lag` steps ago."""
+        if lag == 0:
+            return self.coefficients[index]
+        result = np.zeros_like(self.coefficients[0])
+        if len(self.stored):
+            first = self.operands.index((lag, self.system.n_inputs + self.system.n_states))
+            values = self.select(first + index * self.nodes * len(self.stored), self.nodes, len(self.stored))
+            result[:, self.stored] = np.tensordot(self.to_coefficients, values, 1)
+        return result
+
+    def polynomials(self, index: int, times: Array) -> Array:
+        left, right = self.edges[index : index + 2]
+        return legendre.legvander(2 * (times - left) / (right - left) - 1, self.nodes - 1)
+
+    def overlaps(self, index: int, tau: float) -> list[tuple[int, int, Array]]:
+        """(lag, source, ∫ Pₗ(t) Pₖ(t − τ) dt) for each source piece that piece `index` looks back on."""
+        found = []
+        for lag in _lags(tau, self.dt):
+            shift = tau - lag * self.dt
+            lefts = np.maximum(self.edges[:-1] + shift, self.edges[index])
+            rights = np.minimum(self.edges[1:] + shift, self.edges[index + 1])
+            for source in np.flatnonzero(rights - lefts > 1e-13 * self.dt).tolist():
+                times, weights = gauss_rule([lefts[source], rights[source]], self.nodes)
+                tests = self.polynomials(index, times).T * weights
+                found.append((lag, source, tests @ self.polynomials(source, times - shift)))
+        return found
+
+    def solve(self) -> Array:
+        """Fill `coefficients` and return the state at the step's end."""
+        system, n, order = self.system, self.system.n_states, np.arange(self.nodes)
+        gap = order[:, None] - order
+        derivative = 1.0 - 2.0 * ((gap > 0) & (gap % 2 == 1))
+        state = self.select(self.operands.index((1, system.n_inputs)), n)
+        for index, (left, right) in enumerate(pairwise(self.edges)):
+            mass = np.diag((right - left) / (2 * order + 1))
+            unknown = np.kron(derivative, np.eye(n)) - np.kron(mass, system.A)
+            known = (-1.0) ** order[:, None, None] * state
+            input_lag = -int(np.floor(((left + right) / 2 - system.input_delay) / self.dt))
+            known[0] += (right - left) * system.B @ self.held_input(input_lag)
+            if self.width > len(self.operands):
+                forcing = self.select(len(self.operands) + index * self.nodes * n, self.nodes, n)
+                known += np.tensordot(mass @ self.to_coefficients, forcing, 1)
+            for tau, Ad in zip(system.delays, system.delay_matrices, strict=True):
+                for lag, source, overlap in self.overlaps(index, tau):
+                    if (lag, source) == (0, index):
+                        unknown -= np.kron(overlap, Ad)
+                    else:
+                        known += np.tensordot(overlap, Ad @ self.piece(lag, source), 1)
+            solved = np.linalg.solve(unknown, known.reshape(-1, self.width))
+            self.coefficients[index] = solved.reshape(known.shape)
+            state = self.coefficients[index].sum(0)
+        return state
+
+    def state_at(self, time: float) -> Array:
+        lag = -int(np.floor(time / self.dt))
+        time += lag * self.dt
+        index = int(np.searchsorted(self.edges[1:-1], time))
+        return np.tensordot(self.polynomials(index, np.array([time]))[0], self.piece(lag, index), 1)
+
+
+def _root(weight: Array) -> Array:
+    """F with F'F = weight."""
+    scale = np.sqrt(np.diag(weight))
+    safe = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(weight / np.outer(safe, safe))
+    return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * scale
+
+
+def build_step_map(
+    system: DelaySystem,
+    Q: Array,
+    R: Array,
+    dt: float,
+    *,
+    nodes: int = 6,
+    rate: float = 0.0,
+    forced: bool = False,
+) -> StepMap:
+    """`rate` is the fastest motion, in rad/s, that the history or the forcing brings in."""
+    edges = _mesh(system, dt, nodes, rate)
+    assembly = _Assembly(system, dt, edges, nodes, forced)
+    end = assembly.solve()
+    times, weights = gauss_rule(edges, nodes)
+    values = np.einsum("jk,pkno->pjno", assembly.to_values, assembly.coefficients)
+    values = values.reshape(len(times), system.n_states, -1)
+    state_cost = (np.sqrt(weights)[:, None, None] * (_root(Q) @ values)).reshape(-1, assembly.width)
+    input_cost = np.sqrt(dt) * _root(R) @ assembly.held_input(0)
+    delayed = [[assembly.state_at(time - tau) for time in times] for tau in system.delays if forced]
+    lags, entries = np.array(assembly.operands).T
+    return StepMap(
+        times=times,
+        stored=assembly.stored,
+        lags=lags,
+        entries=entries,
+        record=np.vstack([end, values[:, assembly.stored].reshape(-1, assembly.width)]),
+        cost=np.linalg.qr(np.vstack([state_cost, input_cost]), mode="r"),
+        states=np.array([values, *delayed]) if forced else np.zeros(0),
+    )

@@ -1,0 +1,188 @@
+"""Characteristic roots: eigenvalues of the reduction, each confirmed on the characteristic equation."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import validation
+from ..basis import Basis
+from ..errors import StabilityError, TddpWarning
+from ..functionals import Gain
+from ..system import DelaySystem
+from ..validation import Array
+from .reduction import as_gain, reduce, remembered_states, space_for, state_units
+
+_MAX_ORDER = 1_500
+_CIRCLE = np.exp(2j * np.pi * (np.arange(32) + 0.5) / 32)
+
+
+def _transform(basis: Basis, columns: Array, width: int, s: np.ndarray) -> np.ndarray:
+    """∫ K(θ) e^{sθ} dθ and its derivative in s, shape (2, len(s), m, width)."""
+    panels = int(np.abs(s).max() * basis.span / 24) + 2
+    theta, weights = basis.quadrature(np.linspace(-basis.span, 0, panels), extra=20)
+    kernel = basis(theta) @ columns.reshape(len(columns), basis.size, width)
+    waves = np.exp(np.outer(s, theta)) * weights
+    return np.tensordot(np.array([waves, waves * theta]), kernel, (2, 1))
+
+
+class CharacteristicMatrix:
+    """Δ(s) with Δ(s) [x; u] = 0 for a motion e^{st} of the closed loop."""
+
+    def __init__(self, system: DelaySystem, gain: Gain) -> None:
+        self.system, self.gain = system, gain
+        self.terms = [(tau, Ad) for tau, Ad in zip(system.delays, system.delay_matrices, strict=True) if Ad.any()]
+        self.input_delay = system.input_delay if gain.matrix.any() else 0.0
+        spans = (gain.space.state_basis.span, gain.space.input_basis.span, self.input_delay)
+        self.memory = max(*spans, *(tau for tau, _ in self.terms))
+
+    def __call__(self, s: np.ndarray) -> np.ndarray:
+        """Δ(s) and Δ'(s), shape (2, len(s), n + m, n + m)."""
+        system, gain, space = self.system, self.gain, self.gain.space
+        n, m, point = system.n_states, system.n_inputs, s[:, None, None]
+        result = np.zeros((2, len(s), n + m, n + m), dtype=complex)
+        result[0, :, :n, :n], result[1, :, :n, :n] = point * np.eye(n) - system.A, np.eye(n)
+        blocks = [(slice(n), *term) for term in self.terms] + [(slice(n, None), self.input_delay, system.B)]
+        for columns, delay, matrix in blocks:
+            result[:, :, :n, columns] -= np.multiply.outer([1, -delay], np.exp(-delay * point) * matrix)
+        result[0, :, n:] = np.hstack([gain.K0, np.eye(m)])
+        result[:, :, n:, :n] += _transform(space.state_basis, gain.matrix[:, space.state_moments], n, s)
+        result[:, :, n:, n:] += _transform(space.input_basis, gain.matrix[:, space.input_moments], m, s)
+        return result
+
+    def reach(self, real_part: float) -> float:
+        """An estimate of the largest |s| of a root to the right of `real_part`.
+
+        A root is an eigenvalue of the plant with its delayed terms frozen at that root, so sample those.
+        """
+        n, edge = self.system.n_states, max(real_part, -20 / self.memory) - 0.01 / self.memory
+        # Golden-ratio spacing spreads the phases of every delay evenly.
+        s = edge + 1j * np.append(np.linspace(0, 2 * np.pi, 96), 3.883 * np.arange(64)) / self.memory
+        delta = self(s)[0]
+        closed = delta[:, :n, :n] - delta[:, :n, n:] @ np.linalg.solve(delta[:, n:, n:], delta[:, n:, :n])
+        modes = np.linalg.eigvals(s[:, None, None] * np.eye(n) - closed)
+        return float(np.abs(modes[modes.real >= edge]).max(initial=0.0))
+
+    def enclosed_root(self, centre: complex, radius: float, multiplicity: int, scale: float) -> complex | None:
+        """The root in a circle, if the argument principle finds just one, of this multiplicity.
+
+        The contour gives the mean of a cluster, which stays accurate where Newton's method loses half its digits.
+        """
+        offsets = radius * _CIRCLE
+        with np.errstate(all="ignore"):
+            try:
+                density = np.trace(np.linalg.solve(*self(centre + offsets)), axis1=1, axis2=2) * offsets
+            except np.linalg.LinAlgError:
+                return None
+        if not abs(density.mean() - multiplicity) < 0.01:
+            return None
+        mean = (density * offsets).sum() / density.sum()
+        spreads = [abs((density * ((offsets - mean) / scale) ** k).mean()) for k in range(2, multiplicity + 1)]
+        return centre + mean if abs(mean) < radius / 2 and max(spreads, default=0) < 1e-12 else None
+
+
+def _confirmed(delta: CharacteristicMatrix, candidates: np.ndarray, scale: float) -> Iterator[list[complex]]:
+    """Each true root among the candidates, rightmost first, with its repeats and its conjugate."""
+    settled = np.zeros(len(candidates), dtype=bool)
+    for index in np.argsort(-candidates.real):
+        if settled[index] or candidates[index].imag < 0:
+            continue
+        nearest = np.argsort(np.abs(candidates - candidates[index]))
+        distances = np.append(np.abs(candidates[nearest] - candidates[index]), np.inf)
+        # Rounding splits a repeated root into a tight cluster that stands apart from the rest.
+        apart = (distances[:-1] < 0.05 * scale) & (distances[1:] > 8 * distances[:-1])
+        for size in (np.flatnonzero(apart) + 1)[::-1].tolist():
+            centre, radius = candidates[nearest[:size]].mean(), min(distances[size] / 3, scale)
+            root = delta.enclosed_root(centre, radius, size, scale)
+            if root is not None:
+                settled[nearest[:size]] = True
+                real = abs(centre.imag) < radius / 4
+                yield ([complex(root.real)] if real else [root, root.conjugate()]) * size
+                break
+
+
+def characteristic_roots(system: DelaySystem, gain: Gain | ArrayLike | None = None, count: int = 20) -> np.ndarray:
+    """The rightmost roots of det(sI − A − Σ Adᵢ e^{−sτᵢ} + B K(s)) = 0, rightmost first.
+
+    `gain` is a Gain, a plain K0, or None for the open loop. A repeated root is listed as often as it
+    occurs and a conjugate pair is never split, so a few more than `count` may come back; fewer do when
+    the plant has no more.
+    """
+    gain, count = as_gain(system, gain), validation.count("count", count)
+    delta = CharacteristicMatrix(system, gain)
+    units = state_units(system, np.zeros_like(system.A), np.eye(system.n_inputs))
+    channels = remembered_states(system, gain).sum() + system.n_inputs * (system.input_delay > 0)
+    most = max(_MAX_ORDER // max(channels, 1), 16)
+    modes = min(16 + 2 * count, most)
+    while True:
+        model = reduce(system, space_for(system, modes, gain, graded=False), units, gain)
+        candidates = np.linalg.eigvals(model.F - model.G @ model.feedback(gain)).astype(complex)
+        scale = np.abs(candidates).max() or 1.0
+        if delta.memory:
+            scale = min(scale, 1 / delta.memory)
+        roots: list[complex] = []
+        for group in _confirmed(delta, candidates, scale):
+            roots += group
+            if len(roots) >= count:
+                break
+        needed = int(0.6 * delta.memory * delta.reach(roots[-1].real)) + 14 if roots and delta.memory else 0
+        if (roots and needed <= modes) or modes >= most:
+            break
+        modes = min(max(min(needed, 3 * modes), modes * 3 // 2), most)
+    if needed > modes and 0.5 * delta.memory * delta.reach(max(roots[0].real, 0.0)) > modes:
+        warnings.warn(
+            f"Only roots with |s| below {2 * modes / delta.memory:.3g} were searched: the delay is too long for "
+            "the plant's fastest motion, and an unstable root may lie beyond.",
+            TddpWarning,
+            stacklevel=2,
+        )
+    return np.array(sorted(roots, key=lambda root: (-root.real, -root.imag)), dtype=complex)
+
+
+def _describe(root: complex, tolerance: float) -> str:
+    real = 0.0 if abs(root.real) <= tolerance else root.real
+    return f"{real:.6g} ± {abs(root.imag):.6g}i" if root.imag else f"{real:.6g}"
+
+
+def _axis_tolerance(system: DelaySystem) -> float:
+    rates = np.linalg.eigvals(np.abs(system.A) + np.abs(system.delay_matrices).sum(0))
+    return 1e-12 * (np.abs(rates).max() or 1.0)
+
+
+def require_stabilising(system: DelaySystem, gain: Gain) -> None:
+    root, tolerance = characteristic_roots(system, gain, count=1)[0], _axis_tolerance(system)
+    if root.real >= -tolerance:
+        raise StabilityError(
+            f"The gain does not stabilise the plant: the closed loop has the root {_describe(root, tolerance)}. "
+            "Use a stabilising gain; theory.solve_lqr needs none."
+        )
+
+
+def require_solvable(system: DelaySystem, Q: Array, R: Array) -> None:
+    """The Hautus test: the input must reach every unstable root, and the cost must see those on the axis."""
+    n, tolerance, count = system.n_states, _axis_tolerance(system), 2
+    while len(roots := characteristic_roots(system, count=count)) >= count and roots[-1].real >= -tolerance:
+        count = 2 * len(roots)
+    roots, units = roots[roots.real >= -tolerance], state_units(system, Q, R)
+    if not len(roots):
+        return
+    deltas = CharacteristicMatrix(system, as_gain(system, None))(roots)[0, :, :n, :n]
+    for root, delta in zip(roots, deltas * units / units[:, None], strict=True):
+        size = np.linalg.norm(delta) + abs(root) + tolerance
+        if _loses_rank(delta / size, system.B / units[:, None]):
+            raise StabilityError(
+                f"The plant cannot be stabilised: no input reaches its root {_describe(root, tolerance)}. "
+                "Check B, or leave that mode out of the model."
+            )
+        if root.real <= tolerance and _loses_rank(delta.T / size, units[:, None] * Q):
+            raise StabilityError(
+                f"No optimal gain stabilises the plant: Q does not see its undamped root "
+                f"{_describe(root, tolerance)}. Give the states of that mode some weight."
+            )
+
+
+def _loses_rank(delta: np.ndarray, columns: Array) -> bool:
+    lengths = np.linalg.norm(columns, axis=0)
+    unit_columns = columns / np.where(lengths > 0, lengths, 1.0)
+    return bool(np.linalg.svd(np.hstack([delta, unit_columns]), compute_uv=False)[-1] < 1e-11)
