@@ -2,7 +2,7 @@
 
 import os
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -10,6 +10,16 @@ from typing import Any, TypeAlias
 from tddp_gym.errors import InvalidInputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
+
+
+def require_writable(path: PathLike, sources: Sequence[PathLike] = ()) -> None:
+    """Fail before long work, not after it, and never overwrite what the work reads."""
+    target = Path(path)
+    if target.resolve() in [Path(source).resolve() for source in sources]:
+        raise InvalidInputError(f"{path} is one of the files being read. Write to another.")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    if target.is_dir() or not os.access(target.parent, os.W_OK):
+        raise InvalidInputError(f"Cannot write {path}: it is a folder, or its folder is read-only.")
 
 
 @contextmanager

@@ -117,16 +117,19 @@ class Basis:
         edges = np.union1d(self.edges, np.clip(breaks, -self.span, 0))
         return gauss_rule(edges, max(self.sizes, default=0) // 2 + extra)
 
-    def sample_weights(self, dt: float, count: int) -> Array:
-        """W with W @ samples = ∫ φ(θ) x(θ) dθ for x linear between `count` samples that end at θ = 0."""
-        grid = dt * np.arange(1 - count, 1)
-        theta, weights = self.quadrature(grid)
-        position = np.clip((theta - grid[0]) / dt, 0, count - 1)
-        left = np.minimum(position.astype(int), max(count - 2, 0))
-        weighted, share = self(theta) * weights[:, None], (position - left)[:, None]
-        result = np.zeros((count, self.size))
-        np.add.at(result, left, weighted * (1 - share))
-        np.add.at(result, np.minimum(left + 1, count - 1), weighted * share)
+    def sample_weights(self, dt: float, count: int, points: int = 2) -> Array:
+        """W with W @ samples = ∫ φ(θ) x(θ) dθ for `count` samples that end at θ = 0.
+
+        Between two samples, x is the polynomial through the nearest `points`: by default a line.
+        """
+        grid, points = dt * np.arange(1 - count, 1), min(points, count)
+        theta, weights = self.quadrature(grid, extra=1 + (points + 1) // 2)
+        position = (theta - grid[0]) / dt
+        first = np.clip(position.astype(int) + 1 - points // 2, 0, count - points)
+        weighted, result = self(theta) * weights[:, None], np.zeros((count, self.size))
+        for node in range(points):
+            factors = [(position - first - other) / (node - other) for other in range(points) if other != node]
+            np.add.at(result, first + node, weighted * np.prod(factors, axis=0)[..., None])
         return result.T
 
     def held_weights(self, dt: float, count: int) -> Array:

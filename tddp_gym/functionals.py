@@ -70,12 +70,12 @@ class Gain:
         """The projection onto another basis."""
         return Gain(space, self.matrix @ self.space.projection(space))
 
-    def taps(self, task: Task) -> Array:
-        """T with u = −T @ observation: the integrals over the samples, joined by lines."""
+    def taps(self, task: Task, points: int = 2) -> Array:
+        """T with u = −T @ observation: the integrals over the samples, joined as in `sample_weights`."""
         space, m = self.space, self.space.n_inputs
         task.require_window_covers([space.state_basis.span])
         past = self.matrix[:, space.state_moments].reshape(m, space.state_basis.size, space.n_states)
-        states = space.state_basis.sample_weights(task.dt, task.n_samples).T @ past
+        states = space.state_basis.sample_weights(task.dt, task.n_samples, points).T @ past
         states[:, -1] += self.K0
         flight = self.matrix[:, space.input_moments].reshape(m, -1, m)
         inputs = space.input_basis.held_weights(task.dt, task.inputs_in_flight).T @ flight

@@ -8,9 +8,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from tddp_gym import validation
+from tddp_gym import Task, validation
 from tddp_gym.errors import InvalidInputError, MissingExtraError
 
+from ..env_link import link_to
 from ..env_spec import EnvSpec
 from ..files import PathLike
 from ..storage import read_agent, write_agent
@@ -64,6 +65,7 @@ class SB3Agent:
         self.settings = shipped_settings(algorithm, self.env_spec.name) if settings is None else settings
         changes = self.settings.get("env_kwargs", {})
         training = self.env_spec.updated(**{k: v for k, v in changes.items() if self.env_spec.accepts(k)})
+        self.task: Task | None = link_to(self.env_spec.make()).optional("task")
         self._build(algorithm, training.make_vec(self.settings.get("n_envs", 1)), seed, tensorboard_log)
 
     def _build(
@@ -88,6 +90,10 @@ class SB3Agent:
     @property
     def num_timesteps(self) -> int:
         return self.model.num_timesteps
+
+    @property
+    def logger(self) -> Any:
+        return self.model.logger
 
     @property
     def resets(self) -> int:
@@ -118,6 +124,7 @@ class SB3Agent:
             "agent": "SB3Agent",
             "algorithm": self.algorithm,
             "env": asdict(self.env_spec),
+            "task": self.task and self.task.to_dict(),
             "settings": self.settings,
             "num_timesteps": self.num_timesteps,
             "sizes": [self._envs.observation_space.shape[0], self._envs.action_space.shape[0]],  # type: ignore[index]
@@ -131,6 +138,7 @@ class SB3Agent:
                 raise InvalidInputError(f"{path} holds a {header['agent']}; open it with agents.load_agent.")
             agent = cls.__new__(cls)
             agent.env_spec, agent.settings = EnvSpec(**header["env"]), header["settings"]
+            agent.task = header["task"] and Task(**header["task"])
             agent._build(header["algorithm"], _Spaces(*header["sizes"], agent.settings.get("n_envs", 1)), None, None)
             names = agent.model.policy.state_dict()
             agent.model.policy.load_state_dict({name: torch.tensor(arrays[f"policy/{name}"]) for name in names})

@@ -5,26 +5,44 @@ from typing import Any
 
 from tddp_gym.errors import InvalidInputError, MissingExtraError
 
-from ..files import PathLike
+from ..files import PathLike, atomic_path
 
 ALGORITHMS = ("ppo", "sac", "td3", "a2c", "ddpg")
 SHIPPED = Path(__file__).with_name("hyperparams")
 
 
-def read_settings(path: PathLike, env_id: str) -> dict[str, Any]:
-    """The entry for `env_id`, or else the one named `default`."""
+def _yaml() -> Any:
     try:
         import yaml
     except ImportError:
         raise MissingExtraError.naming("baselines", "Stable-Baselines3") from None
+    return yaml
+
+
+def _entries(path: PathLike) -> dict[str, Any]:
     try:
-        entries = yaml.safe_load(Path(path).read_bytes())
-    except yaml.YAMLError as error:
+        entries = _yaml().safe_load(Path(path).read_bytes())
+    except _yaml().YAMLError as error:
         raise InvalidInputError(f"{path} is not valid YAML: {error}") from None
-    found = entries.get(env_id.rpartition(":")[2], entries.get("default")) if isinstance(entries, dict) else None
+    if not isinstance(entries, dict):
+        raise InvalidInputError(f"{path} must map env ids to their settings, as rl-zoo3's files do.")
+    return entries
+
+
+def read_settings(path: PathLike, env_id: str) -> dict[str, Any]:
+    """The entry for `env_id`, or else the one named `default`."""
+    entries = _entries(path)
+    found = entries.get(env_id.rpartition(":")[2], entries.get("default"))
     if not isinstance(found, dict):
         raise InvalidInputError(f"{path} has no settings under {env_id!r} or 'default'.")
     return found
+
+
+def write_settings(path: Path, env_id: str, settings: dict[str, Any]) -> None:
+    """Set the entry for `env_id`, keeping the file's others."""
+    entries = {**(_entries(path) if path.exists() else {}), env_id.rpartition(":")[2]: settings}
+    with atomic_path(path) as scratch:
+        scratch.write_text(_yaml().safe_dump(entries, sort_keys=False, default_flow_style=None), encoding="utf-8")
 
 
 def shipped_settings(algorithm: str, env_id: str) -> dict[str, Any]:

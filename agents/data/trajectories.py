@@ -1,10 +1,20 @@
 """Recorded states and inputs: what every learner learns from."""
 
+import json
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from tddp_gym import Task
+from tddp_gym.errors import InvalidInputError
 from tddp_gym.validation import Array
+
+
+def signal_names(n: int, m: int, states: Sequence[str] = (), inputs: Sequence[str] = ()) -> tuple[str, ...]:
+    """The states' names, then the inputs'; x1, x2, … and u1, u2, … where none are given."""
+    return (*(states or (f"x{i + 1}" for i in range(n))), *(inputs or (f"u{i + 1}" for i in range(m))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,29 +30,31 @@ class Episode:
     inputs: Array
     lead_in: int = 0
 
-    @property
-    def steps(self) -> int:
-        return len(self.states) - 1 - self.lead_in
-
     @classmethod
     def from_window(cls, window: Array, in_flight: Array, states: Array, inputs: Array) -> "Episode":
         """The run that starts from an observation's two parts, where `inputs[k]` led to `states[k]`."""
         lead_in = max(len(window) - 1, len(in_flight))
+        before, after = np.zeros((lead_in - len(in_flight), inputs.shape[1])), np.zeros_like(inputs[:1])
         return cls(
-            np.concatenate([np.pad(window, ((lead_in + 1 - len(window), 0), (0, 0)), "edge"), states]),
-            np.pad(np.concatenate([in_flight, inputs]), ((lead_in - len(in_flight), 1), (0, 0))),
+            np.concatenate([np.repeat(window[:1], lead_in + 1 - len(window), axis=0), window, states]),
+            np.concatenate([before, in_flight, inputs, after]),
             lead_in,
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Trajectories:
-    """Episodes sampled every `dt` seconds, in physical units."""
+    """Episodes sampled every `dt` seconds, in physical units. `task` is that of the env that made them.
+
+    `units` are what a log's header says of its states and inputs.
+    """
 
     episodes: tuple[Episode, ...]
     dt: float
     state_names: tuple[str, ...] = ()
     input_names: tuple[str, ...] = ()
+    task: Task | None = None
+    units: tuple[str, ...] = ()
 
     @property
     def n_states(self) -> int:
@@ -53,5 +65,46 @@ class Trajectories:
         return self.episodes[0].inputs.shape[1]
 
     @property
+    def signal_names(self) -> tuple[str, ...]:
+        return signal_names(self.n_states, self.n_inputs, self.state_names, self.input_names)
+
+    @property
     def steps(self) -> int:
-        return sum(episode.steps for episode in self.episodes)
+        return self.usable_steps(0)
+
+    def usable_steps(self, lookback: int) -> int:
+        """The steps that have `lookback` rows of history before them."""
+        return sum(max(len(episode.states) - 1 - max(episode.lead_in, lookback), 0) for episode in self.episodes)
+
+    def task_with(self, delay: Any, given: dict[str, Any], base: Task | None) -> Task:
+        """The task of these data. `delay` and the entries of `given` that are not None replace those of `base`."""
+        base = base or self.task
+        largest = max(float(np.abs(episode.inputs).max()) for episode in self.episodes)
+        known = {"max_input": largest or 1.0} if base is None else base.to_dict()
+        if isinstance(delay, str) and delay != "estimate":
+            raise InvalidInputError(f'delay must be a time in seconds or "estimate", got {delay!r}.')
+        if delay is not None:
+            known["delay"] = None if isinstance(delay, str) else delay
+        known |= {name: value for name, value in given.items() if value is not None}
+        if missing := [name for name in ("delay", "Q", "R") if name not in known]:
+            raise InvalidInputError(f"The data do not say what {' and '.join(missing)} should be; give them.")
+        return Task(**{**known, "n_states": self.n_states, "n_inputs": self.n_inputs, "dt": self.dt})
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        about = {"states": self.state_names, "inputs": self.input_names, "task": self.task and self.task.to_dict()}
+        return {
+            "states": np.concatenate([episode.states for episode in self.episodes]),
+            "inputs": np.concatenate([episode.inputs for episode in self.episodes]),
+            "lengths": np.array([len(episode.states) for episode in self.episodes]),
+            "lead_ins": np.array([episode.lead_in for episode in self.episodes]),
+            "dt": np.array(self.dt),
+            "about": np.array(json.dumps(about)),
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Trajectories":
+        about, cuts = json.loads(str(arrays["about"])), np.cumsum(arrays["lengths"])[:-1]
+        parts = np.split(arrays["states"], cuts), np.split(arrays["inputs"], cuts), arrays["lead_ins"].tolist()
+        episodes = tuple(Episode(*part) for part in zip(*parts, strict=True))
+        task = about["task"] and Task(**about["task"])
+        return cls(episodes, float(arrays["dt"]), tuple(about["states"]), tuple(about["inputs"]), task)

@@ -183,7 +183,7 @@ class DelayEnv(gym.Env[Array, np.ndarray]):
         self._steps = 0
         if self.render_mode == "human":
             self.render()
-        return self.observation(), {}
+        return self.latest_observation, {}
 
     def _redraw_plant(self, generator: np.random.Generator) -> None:
         for name, spread in sorted(self.spreads.items()):
@@ -216,7 +216,8 @@ class DelayEnv(gym.Env[Array, np.ndarray]):
             self.render()
         return batch.observations()[0], -cost, False, diverged or self._steps >= batch.episode_steps, info
 
-    def observation(self) -> Array:
+    @property
+    def latest_observation(self) -> Array:
         """The latest observation, before any wrapper."""
         return self._batch.observations()[0]
 
@@ -224,7 +225,7 @@ class DelayEnv(gym.Env[Array, np.ndarray]):
         if self.render_mode is None:
             gym.logger.warn("render() needs gym.make(..., render_mode='rgb_array') or 'human'.")
             return None
-        return self.show(self.observation(), self._inputs[:, 0], self._steps or 0)
+        return self.show(self.latest_observation, self._inputs[:, 0], self._steps or 0)
 
     def show(self, observation: Array, inputs: Array, steps: int) -> np.ndarray | None:
         """Draw one moment of an episode in the render mode."""

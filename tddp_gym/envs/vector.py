@@ -22,7 +22,8 @@ class DelayVectorEnv(VectorEnv):
 
     def __init__(self, env: DelayEnv, num_envs: int, autoreset_mode: AutoresetMode) -> None:
         self.prototype, self.num_envs, self.autoreset_mode = env, num_envs, autoreset_mode
-        self.task, self.system, self.render_mode = env.task, env.system, env.render_mode
+        self.task, self.render_mode = env.task, env.render_mode
+        self.system = self.nominal_system = env.nominal_system
         self.metadata = {**env.metadata, "autoreset_mode": autoreset_mode}
         self.single_observation_space, self.single_action_space = env.observation_space, env.action_space
         self.observation_space = batch_space(env.observation_space, num_envs)
@@ -45,7 +46,7 @@ class DelayVectorEnv(VectorEnv):
             if seed[member] is not None or member not in self._generators:
                 self._generators[member] = np.random.default_rng(seed[member])
         self._restart(mask, options)
-        return self.observation(), {}
+        return self.latest_observation, {}
 
     def _restart(self, mask: np.ndarray, options: dict[str, Any] | None = None) -> None:
         members = np.flatnonzero(mask)
@@ -82,7 +83,7 @@ class DelayVectorEnv(VectorEnv):
         return batch.observations(), rewards, np.zeros(self.num_envs, dtype=bool), truncated.copy(), info
 
     def _final_info(self, flags: dict[str, np.ndarray], ended: np.ndarray) -> dict[str, Any]:
-        finals, observations = np.full(self.num_envs, None, dtype=object), self.observation()
+        finals, observations = np.full(self.num_envs, None, dtype=object), self.latest_observation
         for member in np.flatnonzero(ended):
             finals[member] = observations[member]
         return {
@@ -92,7 +93,8 @@ class DelayVectorEnv(VectorEnv):
             "_final_info": ended.copy(),
         }
 
-    def observation(self) -> Array:
+    @property
+    def latest_observation(self) -> Array:
         """The latest observations, before any wrapper."""
         return self._batch.observations()
 
@@ -100,7 +102,7 @@ class DelayVectorEnv(VectorEnv):
         """A frame for each copy; the human mode shows the first."""
         if self.render_mode is None:
             return self.prototype.render()
-        moments = zip(self.observation(), self._inputs.T, self._batch.steps.tolist(), strict=True)
+        moments = zip(self.latest_observation, self._inputs.T, self._batch.steps.tolist(), strict=True)
         if self.render_mode == "human":
             return self.prototype.show(*next(moments))
         return tuple(self.prototype.show(*moment) for moment in moments)

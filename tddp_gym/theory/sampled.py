@@ -77,7 +77,7 @@ def optimal_taps(system: DelaySystem, task: Task, optimum: Solution) -> Array:
     for _ in range(waiting):
         K, newest = np.split(K @ transition, [size + m], axis=1)
         later.insert(0, newest)
-    states = model.gain(K[:, :size]).taps(task)[:, : task.n_samples * task.n_states]
+    states = model.gain(K[:, :size]).taps(task, points=4)[:, : task.n_samples * task.n_states]
     return np.hstack([states, K[:, size:], *later]) if task.inputs_in_flight else states
 
 

@@ -1,0 +1,144 @@
+"""Each recorded step as one vector, and the second moments of those vectors."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from tddp_gym.basis import Basis, HistorySpace, lag_weights
+from tddp_gym.validation import Array, steps_covering
+
+from ..data import Trajectories
+
+_CHUNK_NUMBERS = 2_000_000
+_FOLD_STEPS = 100
+
+
+def windows(data: Trajectories, states_back: int, inputs_back: int) -> Iterator[tuple[Array, Array, np.ndarray]]:
+    """Chunks of steps: the states from `states_back` steps before each to its end, (steps, states_back + 2, n),
+    the inputs from `inputs_back` steps before it to its own, and a label that unbroken runs of steps share.
+    """
+    size = max(_CHUNK_NUMBERS // ((states_back + 2) * data.n_states + 256), 1)
+    block = int(np.clip(data.steps // 20, 1, _FOLD_STEPS))
+    states: list[Array] = []
+    inputs: list[Array] = []
+    labels: list[np.ndarray] = []
+    label = count = 0
+    for episode in data.episodes:
+        last = len(episode.states) - 1
+        for start in range(max(episode.lead_in, states_back, inputs_back), last, block):
+            steps = np.arange(start, min(start + block, last))[:, None]
+            states.append(episode.states[steps + np.arange(-states_back, 2)])
+            inputs.append(episode.inputs[steps + np.arange(-inputs_back, 1)])
+            labels.append(np.full(len(steps), label))
+            label, count = label + 1, count + len(steps)
+            if count >= size:
+                yield np.concatenate(states), np.concatenate(inputs), np.concatenate(labels)
+                states, inputs, labels, count = [], [], [], 0
+    if states:
+        yield np.concatenate(states), np.concatenate(inputs), np.concatenate(labels)
+
+
+def history_space(
+    n_states: int, n_inputs: int, dt: float, delays: tuple[float, ...], input_delay: float, degree: int
+) -> HistorySpace:
+    """Polynomials of `degree` over the history, shared out among pieces that end at each delay.
+
+    A piece gets no more functions than its samples can tell apart.
+    """
+
+    def size(length: float, span: float) -> int:
+        return max(min(math.ceil((degree + 1) * length / span - 1e-9), steps_covering(length, dt)), 1)
+
+    return HistorySpace(n_states, n_inputs, Basis.between(delays, size), Basis.between([input_delay], size))
+
+
+class Layout:
+    """A step's record is [z at its middle; z'; u; the signals that the delays deliver during it].
+
+    z at the middle is the mean of z at the two ends and z' their difference over dt, so that
+    2 z'P z' dt is exactly the change of the value over the step.
+    """
+
+    def __init__(self, space: HistorySpace, dt: float, delays: tuple[float, ...], input_delay: float) -> None:
+        self.space, self.dt = space, dt
+        self.states_back, self.inputs_back = steps_covering(max(delays), dt), steps_covering(input_delay, dt)
+        samples = self.states_back + 1
+        self._moments = np.vstack([lag_weights(0, samples), space.state_basis.sample_weights(dt, samples)])
+        self._flight = space.input_basis.held_weights(dt, self.inputs_back)
+        self.delays = sorted(set(delays) - {0.0})
+        self._delayed = np.reshape([lag_weights(tau / dt, samples) for tau in self.delays], (-1, samples))
+        self._arriving = lag_weights(input_delay / dt, self.inputs_back + 1)[None][: int(input_delay > 0)]
+        size, m = space.size, space.n_inputs
+        self.z, self.rate = np.arange(size), size + np.arange(size)
+        self.u = 2 * size + np.arange(m)
+        self.delivered = 2 * size + m + np.arange(len(self.delays) * space.n_states + len(self._arriving) * m)
+        self.size = 2 * size + m + len(self.delivered)
+        self.x, self.x_rate = self.z[: space.n_states], self.rate[: space.n_states]
+        self.delayed_states = self.delivered[: len(self.delays) * space.n_states]
+
+    def sensor_covariance(self, variances: Array) -> Array:
+        """What independent errors of the state samples add to the covariance of the records."""
+        weights = np.vstack([self._moments, self._delayed])
+        before, after = np.pad(weights, ((0, 0), (0, 1))), np.pad(weights, ((0, 0), (1, 0)))
+        count, states = len(self._moments), self.space.state_moments.stop
+        effect = np.vstack([(before + after) / 2, (after - before)[:count] / self.dt])
+        entries = np.concatenate([self.z[:states], self.delayed_states, self.rate[:states]])
+        covariance = np.zeros((self.size, self.size))
+        covariance[np.ix_(entries, entries)] = np.kron(effect @ effect.T, np.diag(variances))
+        return covariance
+
+    def records(self, states: Array, inputs: Array) -> Array:
+        """Shape (steps, size), from a chunk of `windows`."""
+
+        def apply(weights: Array, signal: Array) -> Array:
+            return (weights @ signal).reshape(len(signal), -1)
+
+        before = np.hstack([apply(self._moments, states[:, :-1]), apply(self._flight, inputs[:, :-1])])
+        after = np.hstack([apply(self._moments, states[:, 1:]), apply(self._flight, inputs[:, 1:])])
+        delayed = (apply(self._delayed, states[:, :-1]) + apply(self._delayed, states[:, 1:])) / 2
+        middle, rate = (before + after) / 2, (after - before) / self.dt
+        return np.hstack([middle, rate, inputs[:, -1], delayed, apply(self._arriving, inputs)])
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Sums of outer products of [record; 1], for two halves of the data that alternate in time.
+
+    `lagged` is the same sum for each record with the one before it, over all the data.
+    """
+
+    halves: Array
+    lagged: Array
+    steps: int
+
+    def covariance(self, half: int | None = None) -> Array:
+        """Centred, so that a constant offset of a sensor or of the operating point drops out."""
+        return _centred(self.halves.sum(0) if half is None else self.halves[half])
+
+    def lag_covariance(self) -> Array:
+        return _centred(self.lagged)
+
+
+def _centred(sums: Array) -> Array:
+    means = sums / (sums[-1, -1] or 1.0)
+    return means[:-1, :-1] - np.outer(means[:-1, -1], means[-1, :-1])
+
+
+def accumulate(layout: Layout, data: Trajectories) -> Moments:
+    """One pass over the data, in memory that does not grow with it."""
+    halves, lagged, steps = np.zeros((2, layout.size + 1, layout.size + 1)), np.zeros((layout.size + 1,) * 2), 0
+    origin = None
+    for states, inputs, labels in windows(data, layout.states_back, layout.inputs_back):
+        records = layout.records(states, inputs)
+        # Centring roughly first keeps a large offset from swamping the sums.
+        origin = np.median(records, axis=0) if origin is None else origin
+        rows = np.column_stack([records - origin, np.ones(len(records))])
+        for half, sums in enumerate(halves):
+            chosen = rows[labels % 2 == half]
+            sums += chosen.T @ chosen
+        follows = np.flatnonzero(labels[1:] == labels[:-1])
+        lagged += rows[follows + 1].T @ rows[follows]
+        steps += len(rows)
+    return Moments(halves, lagged, steps)

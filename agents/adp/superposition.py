@@ -1,0 +1,118 @@
+"""The recorded steps, added up into a few trajectories in well-scaled coordinates.
+
+Weighting each step by one of its own signals and summing keeps what the plant did and averages the noise
+away. The sums are entries of the records' covariance, so their number does not grow with the data.
+"""
+
+import numpy as np
+
+from tddp_gym import Gain, Value
+from tddp_gym.validation import Array
+
+from .equations import Samples
+from .noise import Noise, innovation, whitener
+from .records import Layout, Moments
+
+# A history direction smaller than this share of its state is left out, and gets no gain.
+_WEAKEST_DIRECTION = 1e-4
+_FAINT_DIRECTION = 1e-2
+# No polynomial meets the boundary conditions at −τ exactly; at full weight they bend the gain's ends.
+_BOUNDARY_WEIGHT = 0.05
+
+
+def excitation(layout: Layout, covariance: Array) -> tuple[float, float]:
+    """The weakest independent motion of the states, and of the inputs given the history, as shares of their size."""
+    entries = np.eye(layout.size)
+    history = np.vstack([entries[layout.z] - layout.dt / 2 * entries[layout.rate], entries[layout.delayed_states]])
+    if layout.delays and layout.delays[0] < layout.dt:
+        # A delay shorter than a step delivers part of the step's own outcome.
+        history = history[: len(layout.z)]
+    spread = history @ covariance @ history.T
+    free = innovation(covariance, entries[layout.u], whitener(spread, 1e-10 * np.diag(spread)) @ history)
+
+    def weakest(rows: Array, indices: np.ndarray) -> float:
+        variances = np.diag(covariance)[indices]
+        scaled = rows / np.sqrt(np.where(variances > 0, variances, np.inf))[:, None]
+        return float(np.sqrt(max(np.linalg.eigvalsh(scaled @ covariance @ scaled.T)[0], 0)))
+
+    return weakest(entries[layout.x], layout.x), weakest(free, layout.u)
+
+
+class Superposition:
+    """The coordinates w = to_white @ z, of unit covariance on the data, and the equations' samples in them."""
+
+    def __init__(self, layout: Layout, moments: Moments, noise: Noise) -> None:
+        self.layout, self._moments, self._noise = layout, moments, noise
+        self.covariance = covariance = noise.removed_from(layout, moments.covariance())
+        space, variances = layout.space, np.diag(moments.covariance())
+        sizes = np.concatenate([
+            np.tile(variances[layout.x] * space.state_basis.span, space.state_basis.size),
+            np.tile(variances[layout.u] * space.input_basis.span, space.input_basis.size),
+        ])  # fmt: skip
+        self._floor = 1e-14 * variances
+        errors, past = np.diag(layout.sensor_covariance(noise.sensor)), layout.z[space.n_states :]
+        self._floor[past] = _WEAKEST_DIRECTION**2 * sizes + errors[past]
+        self._floor[layout.delivered] = 1e-8 * variances[layout.delivered] + errors[layout.delivered]
+        self._white = self._extended(covariance, self._extended(covariance, np.zeros((0, layout.size)), layout.x), past)
+        self.to_white = self._white[:, layout.z]
+        self.from_white = (covariance @ self._white.T)[layout.z]
+        self.size = len(self._white)
+        # The history directions follow x, faintest first.
+        strengths = np.linalg.norm(self.to_white[space.n_states :, space.n_states :] * np.sqrt(sizes), axis=1)
+        self.faint = int((strengths > 1 / _FAINT_DIRECTION).sum())
+
+    def _extended(self, covariance: Array, known: Array, indices: np.ndarray) -> Array:
+        """White signals, followed by whatever the record's entries `indices` add to them."""
+        new = innovation(covariance, np.eye(self.layout.size)[indices], known)
+        return np.vstack([known, whitener(new @ covariance @ new.T, self._floor[indices]) @ new])
+
+    def samples(self, half: int | None = None) -> Samples:
+        """From all the data, or from one half. The first `size` trajectories span the coordinates."""
+        layout, covariance, weights = self.layout, self.covariance, self._white
+        if half is not None:
+            covariance = self._noise.removed_from(layout, self._moments.covariance(half))
+            variances, directions = np.linalg.eigh(weights @ covariance @ weights.T)
+            weights = (directions / np.sqrt(np.maximum(variances, 1e-6))) @ directions.T @ weights
+        weights = self._extended(covariance, weights, layout.u)
+        inner = len(weights)
+        sums = self._extended(covariance, weights, layout.delivered) @ covariance
+        sums[inner:] *= _BOUNDARY_WEIGHT
+        # The later trajectories have z = 0, so a pair of two of them says nothing.
+        left, right = np.triu_indices(self.size, m=len(sums))
+        z, rate = sums[:, layout.z] @ self.to_white.T, sums[:, layout.rate] @ self.to_white.T
+        return Samples(z, rate, sums[:, layout.u], left, right)
+
+    def without_faintest(self, count: int) -> np.ndarray:
+        """A mask of the coordinates."""
+        index, n = np.arange(self.size), self.layout.space.n_states
+        return (index < n) | (index >= n + count)
+
+    @property
+    def states(self) -> Array:
+        """x = states @ w."""
+        return self.from_white[self.layout.x]
+
+    def feedback(self, gain: Gain) -> Array:
+        return gain.on(self.layout.space).matrix @ self.from_white
+
+    def gain(self, K: Array) -> Gain:
+        return Gain(self.layout.space, K @ self.to_white)
+
+    def value(self, P: Array) -> Value:
+        return Value(self.layout.space, self.to_white.T @ P @ self.to_white)
+
+    def held(self, K: Array, R: Array) -> Array:
+        """The gain whose held input minimises ∫ |u + K w|²_R over the coming step, the price of holding it.
+
+        With y the change of K w over half the step, that is |u + K w + y|²_R + |y|²_R / 3. The change y is
+        regressed on the step's first w and its u.
+        """
+        layout, entries = self.layout, np.eye(self.layout.size)
+        half_step = layout.dt / 2 * self.to_white @ entries[layout.rate]
+        known = np.vstack([self._white - half_step, entries[layout.u]])
+        spread = known @ self.covariance @ known.T
+        white = whitener(spread, 1e-9 * np.diag(spread))
+        ahead = K @ half_step @ self.covariance @ known.T @ white.T @ white
+        mean = np.hstack([K, np.eye(len(K))]) + ahead
+        price = (mean.T @ R @ mean + ahead.T @ R @ ahead / 3)[self.size :]
+        return np.linalg.solve(price[:, self.size :], price[:, : self.size])

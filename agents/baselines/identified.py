@@ -1,0 +1,113 @@
+"""Identify the plant by least squares, then use its optimum."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import expm, logm
+
+from tddp_gym import DelaySystem, Gain, Task, TddpError, theory
+from tddp_gym.basis import HistorySpace
+from tddp_gym.validation import Array
+
+from ..adp.noise import estimate_noise, whitener
+from ..adp.records import Layout, accumulate
+from ..adp.superposition import excitation
+from ..data import Trajectories
+from ..learner import Candidate, Learner
+from ..report import MAX_USABLE_EXCESS, Report, excitation_problem, precision_problems
+from .model_based import held_optimum
+
+_STEPS_PER_COEFFICIENT = 6
+
+
+def _regress(layout: Layout, covariance: Array, input_delay: float) -> tuple[Array, np.ndarray]:
+    """The coefficients of x' on x, the delayed states and the arriving input, and those entries."""
+    arriving = layout.delivered[len(layout.delayed_states) :] if input_delay else layout.u
+    causes = np.concatenate([layout.x, layout.delayed_states, arriving])
+    spread = covariance[np.ix_(causes, causes)]
+    white = whitener(spread, 1e-12 * np.diag(spread))
+    return covariance[np.ix_(layout.x_rate, causes)] @ white.T @ white, causes
+
+
+def _system(layout: Layout, coefficients: Array, task: Task) -> DelaySystem:
+    """The plant whose exact step the regression, a trapezoid rule, describes."""
+    n, dt = task.n_states, task.dt
+    implicit = np.eye(n) - dt / 2 * coefficients[:, :n]
+    step = np.linalg.solve(implicit, 2 * np.eye(n) - implicit)
+    # A mode much faster than dt can leave a step with no real logarithm; the trapezoid's plant then serves.
+    if (np.linalg.eigvals(step).real > 1e-3).all():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            A = logm(step).real / dt
+        integral = expm(np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]]) * dt)[:n, n:]
+        coefficients = np.hstack([A, np.linalg.solve(implicit @ integral, dt * coefficients[:, n:])])
+    A, *Ad, B = np.split(coefficients, n * np.arange(1, len(layout.delays) + 2), axis=1)
+    if len(Ad) > 1:
+        return DelaySystem(A, Ad, B, layout.delays, task.input_delay)
+    return DelaySystem(A, Ad[0] if Ad else 0 * A, B, max(layout.delays, default=0.0), task.input_delay)
+
+
+class IdentifiedLQRAgent(Learner):
+    """Least-squares A, Ad and B, then the optimum of that model. `model` is the identified `DelaySystem`.
+
+    It explores, and takes noise out of the data, exactly as `ADPAgent` does. The arguments are `Learner`'s.
+    """
+
+    run_name = "IdentifiedLQR"
+    model: DelaySystem | None = None
+
+    def _minimum_steps(self, task: Task) -> int:
+        return _STEPS_PER_COEFFICIENT * (task.n_states * (1 + len(task.delays)) + task.n_inputs)
+
+    def _fit(self, task: Task, data: Trajectories) -> Candidate:
+        layout = Layout(HistorySpace(task.n_states, task.n_inputs), task.dt, task.delays, task.input_delay)
+        moments = accumulate(layout, data)
+        excited = excitation(layout, moments.covariance())
+        report = Report("failed", steps=moments.steps, excitation=min(excited))
+        if problem := excitation_problem(*excited):
+            return Candidate(replace(report, problems=(problem,)))
+        noise, sizes = estimate_noise(layout, moments), np.diag(moments.covariance())
+        covariances = [noise.removed_from(layout, moments.covariance(half)) for half in (None, 0, 1)]
+        fits = [_regress(layout, covariance, task.input_delay) for covariance in covariances]
+        model, *halves = (_system(layout, coefficients, task) for coefficients, _ in fits)
+        try:
+            gain, taps = held_optimum(model, task)
+            excess = float(np.mean([_excess(half, task, gain, sizes[layout.x]) for half in halves]))
+        except TddpError as error:
+            problem = f"The identified model, or that of half the data, is not stabilised. Give it more data. {error}"
+            return Candidate(replace(report, problems=(problem,)))
+
+        misfit = float(np.sqrt((np.diag(noise.drift) / sizes[layout.x_rate]).max()))
+        (first, causes), (second, _) = fits[1:]
+        gap = np.diag((first - second) @ covariances[0][np.ix_(causes, causes)] @ (first - second).T)
+        problems = precision_problems(excess, misfit, 0.02 + 3 * np.sqrt((noise.sensor / sizes[layout.x]).max()))
+        report = replace(
+            report,
+            status="failed" if excess >= MAX_USABLE_EXCESS else "doubtful" if problems else "good",
+            problems=tuple(problems),
+            converged=True,
+            residual=float(np.hypot(misfit, np.sqrt(np.abs(gap / sizes[layout.x_rate]).max()))),
+            value_positive=True,
+            value_decreasing=True,
+            estimated_excess=excess,
+            noise=tuple(np.sqrt(noise.sensor).tolist()),
+        )
+        return Candidate(report, taps, gain, adopt=lambda: setattr(self, "model", model))
+
+    def _store(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        super()._store(header, arrays)
+        header["model"] = None if self.model is None else self.model.to_dict()
+
+    def _restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        super()._restore(header, arrays)
+        self.model = header["model"] and DelaySystem(**header["model"])
+
+
+def _excess(system: DelaySystem, task: Task, gain: Gain, variances: Array) -> float:
+    """The share of its cost on `system` that one policy improvement saves `gain`, from constant histories."""
+    value = theory.evaluate_gain(system, task.Q, task.R, gain, tolerance=1e-3)
+    better = theory.evaluate_gain(system, task.Q, task.R, value.improved, tolerance=1e-3)
+    starts = np.diag(np.sqrt(variances))
+    return abs(sum(map(value, starts)) / sum(map(better, starts)) - 1)

@@ -1,0 +1,55 @@
+"""One door for every kind of recorded data."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from tddp_gym import Task
+from tddp_gym.errors import InvalidInputError
+
+from .arrays import from_arrays, read_npz
+from .minari_data import from_minari, open_minari
+from .trajectories import Trajectories
+
+
+def is_table(path: Path) -> bool:
+    """Whether a name stands for a text log, rather than an NPZ file or a Minari data set."""
+    return path.suffix.lower() != ".npz" and (path.is_file() or path.suffix.lower() in (".csv", ".tsv", ".txt"))
+
+
+def load_data(data: Any, inputs: Any = None, *, dt: float | None = None, task: Task | None = None) -> Trajectories:
+    """See `Learner.from_data`."""
+    dt = task.dt if dt is None and task is not None else dt
+    if isinstance(data, str | os.PathLike):
+        if is_table(Path(data)):
+            raise InvalidInputError(
+                f"Name the columns of a log first: agents.data.read_log({str(data)!r}, states=[...], inputs=[...])."
+            )
+        data = read_npz(data, dt) if Path(data).suffix.lower() == ".npz" else open_minari(str(data))
+    if hasattr(data, "iterate_episodes"):
+        data = from_minari(data, task)
+    if not isinstance(data, Trajectories):
+        return from_arrays(data, inputs, dt)
+    if not data.episodes:
+        raise InvalidInputError("The data hold no episodes.")
+    if dt is not None and abs(dt - data.dt) > 1e-3 * data.dt:
+        raise InvalidInputError(f"The data are sampled every {data.dt:g} s, but dt is given as {dt:g}.")
+    return data
+
+
+def combine(parts: Sequence[Trajectories], names: Sequence[str]) -> Trajectories:
+    """The episodes of several sources, which must agree in their sampling and their signals."""
+    first = parts[0]
+    for name, part in zip(names, parts, strict=True):
+        if abs(part.dt - first.dt) > 1e-3 * first.dt:
+            raise InvalidInputError(
+                f"{name} is sampled every {part.dt:g} s, but {names[0]} every {first.dt:g} s. Fit them apart."
+            )
+        if (part.n_states, part.n_inputs) != (first.n_states, first.n_inputs):
+            raise InvalidInputError(f"{name} and {names[0]} differ in their numbers of states or inputs.")
+        for signal, ours, theirs in zip(first.signal_names, first.units, part.units, strict=False):
+            if ours and theirs and ours != theirs:
+                raise InvalidInputError(f"{name} has {signal} in {theirs}, but {names[0]} in {ours}. Convert one.")
+    return replace(first, episodes=tuple(episode for part in parts for episode in part.episodes))

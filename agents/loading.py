@@ -1,0 +1,41 @@
+"""Opening a saved agent of any kind."""
+
+from typing import Any
+
+from tddp_gym.errors import InvalidInputError
+
+from .adp.agent import ADPAgent
+from .base import require_compatible
+from .baselines.discrete_adp import DiscreteADPAgent
+from .baselines.identified import IdentifiedLQRAgent
+from .baselines.model_based import DLQRAgent, InitialGainAgent, OptimalAgent
+from .env_link import link_to
+from .env_spec import EnvSpec
+from .files import PathLike
+from .storage import read_agent
+
+_LINEAR = (ADPAgent, DiscreteADPAgent, DLQRAgent, IdentifiedLQRAgent, InitialGainAgent, OptimalAgent)
+
+
+def load_agent(path: PathLike, env: Any = None) -> Any:
+    """The agent that `save` wrote to `path`. Give `env` to check that it suits, and to go on learning."""
+    with read_agent(path) as (header, _):
+        kind = None if header["agent"] == "SB3Agent" else {cls.__name__: cls for cls in _LINEAR}[header["agent"]]
+    if kind is not None:
+        return kind.load(path, env)
+    from .baselines.deep_rl import SB3Agent
+
+    agent = SB3Agent.load(path)
+    if env is not None and agent.task is not None:
+        require_compatible(agent.task, link_to(env).task())
+    return agent
+
+
+def saved_env(path: PathLike) -> EnvSpec:
+    """The env that an agent was trained on. Only our own are taken on a file's word, since others run code."""
+    with read_agent(path) as (header, _):
+        spec = header["env"] and EnvSpec(**header["env"])
+    if not spec or not spec.name.startswith("tddp/") or ":" in spec.name:
+        hint = f" It was trained on {spec}." if spec else ""
+        raise InvalidInputError(f"{path} does not name a built-in env; give one with --env.{hint}")
+    return spec

@@ -1,0 +1,72 @@
+"""tddp benchmark"""
+
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from agents.env_spec import EnvSpec, parse_settings
+from agents.experiments.benchmark import PAPER_ENVS, plan
+from agents.experiments.command import run_command
+from agents.experiments.registry import is_installed
+from agents.experiments.report import write_report
+from agents.experiments.store import RunStore
+from agents.experiments.workers import run_all
+from tddp_gym.errors import MissingExtraError
+
+
+def benchmark(
+    quick: bool = False,
+    envs: tuple[str, ...] = PAPER_ENVS,
+    set: tuple[str, ...] = (),
+    agents: tuple[str, ...] = (),
+    seeds: int | None = None,
+    steps: tuple[str, ...] = (),
+    episodes: int = 100,
+    hyperparams: Path | None = None,
+    out: Path | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> None:
+    """Compare agents on the true quadratic cost. After an interruption, the same command resumes.
+
+    Args:
+        quick: one seed and small deep-RL budgets, to finish in minutes.
+        envs: env ids, or module:id or module:Class for your own.
+        set: keywords for the envs, as name=value.
+        agents: names such as adp or sac, or module:Class for your own. By default all that suit the env.
+        seeds: training seeds of each agent; 5, or 1 with --quick.
+        steps: budgets that replace the defaults, as agent=steps.
+        episodes: evaluation histories.
+        hyperparams: a folder of rl-zoo3 files, such as sac.yml, that replace the shipped settings.
+        out: the folder for the results; results/full, or results/quick with --quick.
+        workers: local processes; by default one a core.
+        scheduler: the address of a Dask scheduler to use in their place.
+    """
+    out = out or Path("results/quick" if quick else "results/full")
+    configs = plan(
+        [EnvSpec(name, parse_settings(set)) for name in dict.fromkeys(envs)],
+        agents,
+        quick=quick,
+        seeds=(1 if quick else 5) if seeds is None else seeds,
+        episodes=episodes,
+        steps=parse_settings(steps),
+        hyperparams=hyperparams,
+    )
+    notes = ["Quick run: the budgets are small, and deep RL does better with more steps."] * quick
+    if not agents and not is_installed("ppo"):
+        notes.append(f"Left out: {MissingExtraError.naming('baselines', 'deep RL')}")
+    results, failures = run_all(configs, RunStore(out / "runs"), workers, scheduler)
+    if results:
+        print("\n" + write_report(out, results, [*notes, *(f"Failed: {failure}" for failure in failures)]))
+        print(f"\nWrote report.html, excess_cost.png, results.csv and results.json to {out}.")
+        print(f"Curves: tensorboard --logdir {out / 'tensorboard'} --host 127.0.0.1")
+    if failures:
+        sys.exit(f"error: {len(failures)} of {len(configs)} runs failed. The same command tries them again.")
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    run_command(benchmark, argv, "benchmark")
+
+
+if __name__ == "__main__":
+    main()

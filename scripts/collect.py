@@ -1,0 +1,46 @@
+"""tddp collect"""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from tyro.conf import Positional
+
+from agents.adp import exploration
+from agents.data.arrays import write_npz
+from agents.data.logs import write_log
+from agents.env_link import link_to
+from agents.env_spec import EnvSpec, parse_settings
+from agents.experiments.command import run_command
+from agents.files import require_writable
+from tddp_gym import validation
+from tddp_gym.errors import InvalidInputError
+
+
+def collect(
+    env: Positional[str], steps: int = 2_000, seed: int = 0, set: tuple[str, ...] = (), out: Path = Path("data.npz")
+) -> None:
+    """Record exploration data for `tddp fit`.
+
+    Args:
+        env: an env id, or module:id or module:Class for your own.
+        steps: env steps.
+        seed: the seed of the env and of the exploration.
+        set: env keywords, as name=value.
+        out: a .csv log, or a .npz file, which also keeps the delay and the cost weights.
+    """
+    write = {".csv": write_log, ".npz": write_npz}.get(out.suffix.lower())
+    if write is None:
+        raise InvalidInputError(f"{out} must end in .csv or .npz.")
+    require_writable(out)
+    link = link_to(EnvSpec(env, parse_settings(set)).make())
+    data = exploration.collect(link, validation.count("steps", steps), validation.count("seed", seed, 0))
+    write(out, data)
+    print(f"Wrote {data.steps:,} steps in {len(data.episodes):,} episodes to {out}: {', '.join(data.signal_names)}.")
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    run_command(collect, argv, "collect")
+
+
+if __name__ == "__main__":
+    main()

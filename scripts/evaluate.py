@@ -1,0 +1,59 @@
+"""tddp evaluate"""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from tyro.conf import Positional
+
+from agents.data.trajectories import signal_names
+from agents.env_link import link_to
+from agents.env_spec import EnvSpec, parse_settings
+from agents.experiments.command import run_command
+from agents.experiments.comparison import cost_table, references
+from agents.experiments.evaluation import EVALUATION_SEED, respond
+from agents.experiments.plots import response_figure, save_figure, save_gif
+from agents.files import require_writable
+from agents.loading import load_agent, saved_env
+
+
+def evaluate(
+    agent: Positional[Path],
+    env: str | None = None,
+    set: tuple[str, ...] = (),
+    episodes: int = 100,
+    seed: int = EVALUATION_SEED,
+    plot: Path | None = None,
+    gif: Path | None = None,
+) -> None:
+    """Score a saved agent beside the optimum and the initial gain, and plot their responses.
+
+    Args:
+        agent: the saved agent.
+        env: the env; by default the one it was trained on.
+        set: env keywords, as name=value.
+        episodes: evaluation histories.
+        seed: the seed of the first history, which is the one plotted.
+        plot: the response figure; AGENT-response.png by default.
+        gif: also write an animation to this file.
+    """
+    spec = (EnvSpec(env) if env else saved_env(agent)).updated(**parse_settings(set))
+    link, plot = link_to(spec.make()), plot or agent.with_name(f"{agent.name.removesuffix('.zip')}-response.png")
+    for path in filter(None, (plot, gif)):
+        require_writable(path, [agent])
+    agents = {agent.name: load_agent(agent, link.env), **references(spec)}
+    print(f"{spec}, {episodes} histories\n\n{cost_table(agents, spec, episodes, seed)}\n")
+    if task := link.optional("task"):
+        responses = {label: respond(controller, spec, seed) for label, controller in agents.items()}
+        save_figure(response_figure(responses, signal_names(task.n_states, task.n_inputs, *link.names())), plot)
+        print(f"Wrote {plot}.")
+    if gif is not None:
+        save_gif(agents[agent.name], spec, seed, gif)
+        print(f"Wrote {gif}.")
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    run_command(evaluate, argv, "evaluate")
+
+
+if __name__ == "__main__":
+    main()

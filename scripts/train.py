@@ -1,0 +1,71 @@
+"""tddp train"""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from tyro.conf import Positional
+
+from agents.baselines.settings import ALGORITHMS, read_settings, shipped_settings
+from agents.env_spec import EnvSpec, parse_settings
+from agents.experiments.command import run_command
+from agents.experiments.comparison import cost_table, references
+from agents.experiments.evaluation import EVALUATION_SEED
+from agents.experiments.registry import agent_kind, build_agent
+from agents.experiments.store import file_name
+from agents.experiments.training import train_with_curve
+from agents.files import require_writable
+from agents.storage import with_zip_suffix
+from tddp_gym import validation
+
+
+def train(
+    env: Positional[str],
+    agent: str = "adp",
+    steps: int | None = None,
+    seed: int = 0,
+    set: tuple[str, ...] = (),
+    options: tuple[str, ...] = (),
+    hyperparams: Path | None = None,
+    episodes: int = 20,
+    out: Path | None = None,
+    tensorboard_log: Path = Path("runs"),
+) -> None:
+    """Train an agent, score it and save it.
+
+    Args:
+        env: an env id, or module:id or module:Class for your own.
+        agent: adp, adp-no-gain, identified-lqr, discrete-adp, optimal, dlqr, initial-gain, ppo, sac, td3,
+            a2c, ddpg, or module:Class for your own.
+        steps: env steps; by default the benchmark's.
+        seed: the training seed.
+        set: env keywords, as name=value.
+        options: the agent's keywords or SB3 settings, as name=value.
+        hyperparams: an rl-zoo3 file that replaces the shipped SB3 settings.
+        episodes: evaluation histories.
+        out: the file to write; results/AGENT-ENV.zip by default.
+        tensorboard_log: the folder for TensorBoard runs.
+    """
+    spec, kind, keywords = EnvSpec(env, parse_settings(set)), agent_kind(agent), parse_settings(options)
+    rivals = references(spec)
+    if agent in ALGORITHMS:
+        keywords = (read_settings(hyperparams, env) if hyperparams else shipped_settings(agent, env)) | keywords
+    budget = kind.steps and validation.count("steps", keywords.get("n_timesteps", kind.steps) if steps is None else steps)
+    out = with_zip_suffix(out or Path("results") / file_name(f"{agent}-{env.rpartition('/')[2]}"))
+    require_writable(out)
+    trained, usage = build_agent(agent, spec, validation.count("seed", seed, 0), tensorboard_log, keywords)
+    seconds = train_with_curve(trained, usage, budget, spec, validation.count("episodes", episodes))
+    print(f"{kind.label} took {usage.num_timesteps:,} steps and {seconds:.2f} s on {spec}.\n")
+    if hasattr(trained, "save"):
+        trained.save(out)
+    if hasattr(trained, "report"):
+        print(f"{trained.report}\n")
+    print(cost_table({kind.label: trained, **rivals}, spec, episodes, EVALUATION_SEED))
+    print(f"\nSaved {out}." if hasattr(trained, "save") else f"\n{kind.label} has no save(), so nothing was saved.")
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    run_command(train, argv, "train")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,66 @@
+"""tddp tune"""
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+
+from tyro.conf import Positional
+
+from agents.baselines.settings import write_settings
+from agents.env_spec import EnvSpec, parse_settings
+from agents.experiments.command import run_command
+from agents.experiments.evaluation import percent
+from agents.experiments.registry import agent_kind, require_installed
+from agents.experiments.store import RunStore, file_name, write_json
+from agents.experiments.tuning import search
+from agents.experiments.workers import run_all
+from tddp_gym import validation
+from tddp_gym.errors import LearningError
+
+
+def tune(
+    env: Positional[str],
+    agent: str = "ppo",
+    set: tuple[str, ...] = (),
+    steps: int | None = None,
+    trials: int = 8,
+    finalists: int = 3,
+    out: Path = Path("results/tuning"),
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> None:
+    """Search the hyperparameters of a deep-RL baseline. The same command resumes.
+
+    Args:
+        env: an env id, or module:id or module:Class for your own.
+        agent: ppo, sac or td3.
+        set: env keywords, as name=value.
+        steps: env steps of each trial; by default the benchmark's.
+        trials: settings to draw.
+        finalists: the best trials, which get a second seed.
+        out: the folder for the record of the search and for AGENT.yml.
+        workers: local processes; by default one a core.
+        scheduler: the address of a Dask scheduler to use in their place.
+    """
+    spec, store = EnvSpec(env, parse_settings(set)), RunStore(out / "runs")
+    spec.make()
+    require_installed(agent)
+    steps = validation.count("steps", agent_kind(agent).steps if steps is None else steps)
+    counts = validation.count("trials", trials), validation.count("finalists", finalists)
+    ranked = search(agent, spec, steps, *counts, lambda configs: run_all(configs, store, workers, scheduler)[0])
+    record = out / f"{agent}-{file_name(env.rpartition('/')[2])}.json"
+    header = {"format": "tddp-gym search", "version": 1, "env": asdict(spec), "agent": agent, "steps": steps}
+    write_json(record, {**header, "trials": [asdict(trial) for trial in ranked]})
+    if min(ranked[0].scores) == float("inf"):
+        raise LearningError(f"Every trial failed or diverged; see {record}.")
+    write_settings(out / f"{agent}.yml", env, {"n_timesteps": steps, **ranked[0].settings})
+    print(f"Best of {trials} trials: excess cost {' and '.join(map(percent, ranked[0].scores))}.")
+    print(f"Wrote {record} and {out / f'{agent}.yml'}.")
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    run_command(tune, argv, "tune")
+
+
+if __name__ == "__main__":
+    main()
