@@ -54,8 +54,11 @@ class LinearAgent:
             raise InvalidInputError("This agent has no env to learn on; use load(path, env=env).")
         return self._link
 
-    def _use_gain(self, gain: Gain) -> None:
-        self.gain, self._taps = gain, gain.taps(self.task)
+    def use(self, law: Gain | Array) -> None:
+        """Act by a continuous-time gain, sampled and held as it is, or by a matrix of taps."""
+        self.gain = law if isinstance(law, Gain) else None
+        taps = law.taps(self.task) if isinstance(law, Gain) else law
+        self._taps = validation.matrix("The taps", taps, self._taps.shape)
 
     @property
     def taps(self) -> Array:

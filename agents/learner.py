@@ -4,7 +4,7 @@ import time
 import warnings
 from collections import deque
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeVar
 
 import numpy as np
@@ -70,7 +70,7 @@ class Learner(LinearAgent):
         self.task.require_window_covers(self.task.delays or [0.0])
         self._set_up(None if seed is None else validation.count("seed", seed, 0), tensorboard_log, task is None)
         if self.task.initial_gain is not None:
-            self._use_gain(Gain.from_kernel(self.task.initial_gain))
+            self.use(Gain.from_kernel(self.task.initial_gain))
 
     def _set_up(self, seed: int | None, tensorboard_log: PathLike | None, task_is_envs: bool) -> None:
         self.seed, self.tensorboard_log, self._task_is_envs = seed, tensorboard_log, task_is_envs
@@ -139,11 +139,11 @@ class Learner(LinearAgent):
         if not adopted and self._status_in_use == "failed":
             raise LearningError(problems)
         if problems:
-            warnings.warn(problems + ("" if adopted else " The previous controller is kept."), TddpWarning, stacklevel=3)
+            warnings.warn(
+                problems + ("" if adopted else " The previous controller is kept."), TddpWarning, stacklevel=3
+            )
 
-    def learn(
-        self: Self, total_timesteps: int = 2_000, callback: Any = None, progress_bar: bool = False
-    ) -> Self:
+    def learn(self: Self, total_timesteps: int = 2_000, callback: Any = None, progress_bar: bool = False) -> Self:
         """Explore for `total_timesteps` more steps, then learn from all the data.
 
         While the rank condition fails, exploring goes on for up to as many steps again.
@@ -251,17 +251,15 @@ class Learner(LinearAgent):
         return agent
 
     def _store(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        report = {name: None if value != value else value for name, value in asdict(self.report).items()}
-        header |= {"seed": self.seed, "delay": self.delay, "report": report, "status_in_use": self._status_in_use}
-        header["task_is_envs"] = self._task_is_envs
+        header |= {"seed": self.seed, "delay": self.delay, "report": self.report.to_dict()}
+        header |= {"status_in_use": self._status_in_use, "task_is_envs": self._task_is_envs}
         if self.data.episodes:
             arrays |= {f"data/{name}": array for name, array in self.data.to_arrays().items()}
 
     def _restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         self._set_up(header["seed"], None, header["task_is_envs"])
         self.delay = replace(self.task, delay=header["delay"]).delay
-        report = {name: value for name, value in header["report"].items() if value is not None}
-        self.report = Report(**{name: tuple(v) if isinstance(v, list) else v for name, v in report.items()})
+        self.report = Report.from_dict(header["report"])
         self._status_in_use = header["status_in_use"]
         if stored := {name.removeprefix("data/"): array for name, array in arrays.items() if name.startswith("data/")}:
             data = Trajectories.from_arrays(stored)

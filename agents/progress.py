@@ -6,7 +6,7 @@ from functools import partial
 
 
 @contextmanager
-def progress_bar(label: str, total: int, enabled: bool = True) -> Iterator[Callable[[int], None]]:
+def progress_bar(label: str, total: int | None, enabled: bool = True) -> Iterator[Callable[[int], None]]:
     """Yields the function that advances the bar."""
     if not enabled:
         yield lambda _: None
@@ -14,6 +14,6 @@ def progress_bar(label: str, total: int, enabled: bool = True) -> Iterator[Calla
     from rich.console import Console
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-    columns = TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
     with Progress(*columns, console=Console(stderr=True), redirect_stdout=Console().is_terminal) as progress:
         yield partial(progress.advance, progress.add_task(label, total=total))

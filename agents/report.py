@@ -1,8 +1,8 @@
 """A learner's verdict on its own controller, from the data alone."""
 
-from dataclasses import dataclass
-from math import nan
-from typing import Literal
+from dataclasses import asdict, dataclass
+from math import isfinite, nan
+from typing import Any, Literal
 
 # Below this, a state or input moves only in step with the others.
 MIN_EXCITATION = 1e-5
@@ -46,6 +46,15 @@ class Report:
     @property
     def lacks_rank(self) -> bool:
         return self.excitation < MIN_EXCITATION
+
+    def to_dict(self) -> dict[str, Any]:
+        """As JSON values; a figure that was not measured is left out."""
+        return {name: value for name, value in asdict(self).items() if not isinstance(value, float) or isfinite(value)}
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Report":
+        fields: Any = {name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()}
+        return cls(**fields)
 
     def __str__(self) -> str:
         answer = {True: "yes", False: "no"}

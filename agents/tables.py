@@ -1,7 +1,8 @@
 """Tables for spreadsheets and terminals, in which users' text stays text."""
 
 import csv
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from .files import PathLike, atomic_path
@@ -9,7 +10,8 @@ from .files import PathLike, atomic_path
 
 def _inert(cell: Any) -> Any:
     """A spreadsheet would run text that starts like a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+    risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if risky and not re.fullmatch(r"-[\d.e+-]+%?", cell) else cell
 
 
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
@@ -25,3 +27,10 @@ def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
     return "\n".join(f"| {' | '.join(map(str.ljust, line, widths))} |" for line in lines)
+
+
+def publish(path: PathLike, rows: Sequence[Mapping[str, str]]) -> str:
+    """Write rows that are keyed by column as CSV, and return them as Markdown."""
+    cells = [list(row.values()) for row in rows]
+    write_csv(path, list(rows[0]), cells)
+    return markdown(list(rows[0]), cells)

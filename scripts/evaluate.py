@@ -37,7 +37,7 @@ def evaluate(
         gif: also write an animation to this file.
     """
     spec = (EnvSpec(env) if env else saved_env(agent)).updated(**parse_settings(set))
-    link, plot = link_to(spec.make()), plot or agent.with_name(f"{agent.name.removesuffix('.zip')}-response.png")
+    link, plot = (link_to(spec.make()), plot or agent.with_name(f"{agent.name.removesuffix('.zip')}-response.png"))
     for path in filter(None, (plot, gif)):
         require_writable(path, [agent])
     agents = {agent.name: load_agent(agent, link.env), **references(spec)}

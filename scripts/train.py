@@ -49,7 +49,9 @@ def train(
     rivals = references(spec)
     if agent in ALGORITHMS:
         keywords = (read_settings(hyperparams, env) if hyperparams else shipped_settings(agent, env)) | keywords
-    budget = kind.steps and validation.count("steps", keywords.get("n_timesteps", kind.steps) if steps is None else steps)
+    budget = kind.steps and validation.count(
+        "steps", keywords.get("n_timesteps", kind.steps) if steps is None else steps
+    )
     out = with_zip_suffix(out or Path("results") / file_name(f"{agent}-{env.rpartition('/')[2]}"))
     require_writable(out)
     trained, usage = build_agent(agent, spec, validation.count("seed", seed, 0), tensorboard_log, keywords)

@@ -185,9 +185,7 @@ class HistorySpace:
         """z for a state history and the past inputs, which default to zero."""
         now = history_values(history, np.zeros(1), self.n_states, self.state_basis.span or 1.0)
         past = self.state_basis.moments(history, self.n_states)
-        flight = self.input_basis.moments(
-            np.zeros(self.n_inputs) if inputs is None else inputs, self.n_inputs
-        )
+        flight = self.input_basis.moments(np.zeros(self.n_inputs) if inputs is None else inputs, self.n_inputs)
         return np.concatenate([now.ravel(), past.ravel(), flight.ravel()])
 
     def projection(self, other: "HistorySpace") -> Array:

@@ -23,8 +23,7 @@ class MissingExtraError(TddpError, ImportError):
     @classmethod
     def naming(cls, extra: str, purpose: str) -> "MissingExtraError":
         return cls(
-            f"{purpose} needs the '{extra}' extra. "
-            f'Install it from the tddp-gym checkout: pip install ".[{extra}]"'
+            f"{purpose} needs the '{extra}' extra. Install it from the tddp-gym checkout: pip install \".[{extra}]\""
         )
 
 

@@ -29,11 +29,7 @@ class Gain:
 
     @classmethod
     def from_kernel(
-        cls,
-        K0: ArrayLike,
-        K1: Callable[[float], ArrayLike] | None = None,
-        tau: float = 0.0,
-        degree: int = 31,
+        cls, K0: ArrayLike, K1: Callable[[float], ArrayLike] | None = None, tau: float = 0.0, degree: int = 31
     ) -> "Gain":
         """The gain with K0 of shape (m, n) and a history term K1(θ) of the same shape on [−tau, 0]."""
         K0 = np.atleast_2d(validation.finite_array("K0", K0))

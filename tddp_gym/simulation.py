@@ -51,7 +51,7 @@ class Stepper:
         ring[first + m : first + size] = result[: size - m]
         self._slot = (slot + 1) % self._slots
         root = result[size - m :]
-        return result[: self._n], np.vecdot(root, root, axis=0)
+        return result[: self._n], np.vecdot(root.T, root.T)
 
     def _with_forcing(self, operands: Array, forcing: Forcing) -> Array:
         """Append the forcing that agrees with the states it causes, found by fixed-point iteration."""

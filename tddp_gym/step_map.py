@@ -6,6 +6,7 @@ earlier steps, whatever the delays are. With `nodes` coefficients a piece, the e
 and of the cost is of order 2·nodes − 1 when the delays are whole steps.
 """
 
+import math
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -108,7 +109,7 @@ class _Assembly:
         self.coefficients = np.zeros((pieces, nodes, n, self.width))
 
     def select(self, start: int, *shape: int) -> Array:
-        return np.eye(np.prod(shape), self.width, start).reshape(*shape, self.width)
+        return np.eye(math.prod(shape), self.width, start).reshape(*shape, self.width)
 
     def held_input(self, lag: int) -> Array:
         return self.select(self.operands.index((lag, 0)), self.system.n_inputs)
@@ -183,14 +184,7 @@ def _root(weight: Array) -> Array:
 
 
 def build_step_map(
-    system: DelaySystem,
-    Q: Array,
-    R: Array,
-    dt: float,
-    *,
-    nodes: int = 6,
-    rate: float = 0.0,
-    forced: bool = False,
+    system: DelaySystem, Q: Array, R: Array, dt: float, *, nodes: int = 6, rate: float = 0.0, forced: bool = False
 ) -> StepMap:
     """`rate` is the fastest motion, in rad/s, that the history or the forcing brings in."""
     edges = _mesh(system, dt, nodes, rate)
@@ -209,6 +203,6 @@ def build_step_map(
         lags=lags,
         entries=entries,
         record=np.vstack([end, values[:, assembly.stored].reshape(-1, assembly.width)]),
-        cost=np.linalg.qr(np.vstack([state_cost, input_cost]), mode="r"),
+        cost=np.asarray(np.linalg.qr(np.vstack([state_cost, input_cost]), mode="r")),
         states=np.array([values, *delayed]) if forced else np.zeros(0),
     )

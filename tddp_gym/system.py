@@ -56,9 +56,7 @@ class DelaySystem(_Record):
     tau: float | tuple[float, ...]
     input_delay: float
 
-    def __init__(
-        self, A: ArrayLike, Ad: ArrayLike, B: ArrayLike, tau: ArrayLike, input_delay: float = 0.0
-    ) -> None:
+    def __init__(self, A: ArrayLike, Ad: ArrayLike, B: ArrayLike, tau: ArrayLike, input_delay: float = 0.0) -> None:
         A = np.atleast_2d(validation.finite_array("A", A))
         n = len(A)
         if A.shape != (n, n):
@@ -72,9 +70,7 @@ class DelaySystem(_Record):
         elif Ad.size == len(delays) * n * n and (n == 1 or Ad.shape[-2:] == (n, n)):
             Ad = Ad.reshape(-1, n, n)
         else:
-            raise InvalidInputError(
-                f"Ad must hold one matrix per delay, shape {(len(delays), n, n)}, got {Ad.shape}."
-            )
+            raise InvalidInputError(f"Ad must hold one matrix per delay, shape {(len(delays), n, n)}, got {Ad.shape}.")
         self._set(A=A, Ad=Ad, B=B, tau=delays, input_delay=validation.number("input_delay", input_delay))
 
     @property
@@ -138,9 +134,7 @@ class Task(_Record):
             Q=Q,
             R=R,
             max_input=validation.number("max_input", max_input, positive=True),
-            initial_gain=None
-            if initial_gain is None
-            else validation.matrix("initial_gain", initial_gain, (m, n)),
+            initial_gain=None if initial_gain is None else validation.matrix("initial_gain", initial_gain, (m, n)),
             input_delay=validation.number("input_delay", input_delay),
         )
         if window is None and delay is None:
@@ -159,6 +153,11 @@ class Task(_Record):
         if self.delay is None:
             return ()
         return self.delay if isinstance(self.delay, tuple) else (self.delay,)
+
+    @property
+    def behaviour_gain(self) -> Array:
+        """The initial gain, or zero if there is none."""
+        return np.zeros((self.n_inputs, self.n_states)) if self.initial_gain is None else self.initial_gain
 
     @property
     def n_samples(self) -> int:

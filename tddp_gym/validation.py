@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from .errors import InvalidInputError
 
-Array: TypeAlias = NDArray[np.float64]
+Array: TypeAlias = NDArray[np.floating[Any]]
 
 
 def finite_array(name: str, value: Any) -> Array:
@@ -19,9 +19,7 @@ def finite_array(name: str, value: Any) -> Array:
             raise TypeError
         array = np.array(value, dtype=np.float64)
     except (TypeError, ValueError):
-        raise InvalidInputError(
-            f"{name} must be real numbers in rows of equal length, got {value!r:.80}."
-        ) from None
+        raise InvalidInputError(f"{name} must be real numbers in rows of equal length, got {value!r:.80}.") from None
     if not np.isfinite(array).all():
         raise InvalidInputError(f"{name} contains NaN or infinite values; every entry must be finite.")
     array.flags.writeable = False

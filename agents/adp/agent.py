@@ -13,7 +13,8 @@ from tddp_gym.errors import InvalidInputError
 from ..data import Trajectories
 from ..files import PathLike
 from ..learner import Candidate, Learner
-from .fitting import DEGREES, MAX_UNKNOWNS, Iterate, Settings, fit_best_degree, space_of, unknowns
+from .degree import DEGREES, fit_best_degree
+from .fitting import MAX_UNKNOWNS, Iterate, Settings, space_of, unknowns
 
 _FIGURES = ("cost", "weight_change", "residual", "condition", "discount")
 

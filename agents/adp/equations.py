@@ -58,12 +58,12 @@ class Samples:
 class SplitLeastSquares:
     """Least squares on [fixed, varying] columns, where the large fixed block is factorised once."""
 
-    def __init__(self, fixed: Array) -> None:
+    def __init__(self, fixed: Array, ridge: float = 1e-14) -> None:
         self._lengths = np.linalg.norm(fixed, axis=0) + 1e-300
         fixed /= self._lengths
         self._fixed, gram = fixed, fixed.T @ fixed
         size = np.abs(gram).sum(0).max()
-        gram[np.diag_indices_from(gram)] += 1e-14 * (size + 1)
+        gram[np.diag_indices_from(gram)] += ridge * (size + 1)
         self._factor = cho_factor(gram.T, overwrite_a=True, check_finite=False)
         self._condition = float(np.sqrt(1 / (dpocon(self._factor[0], size)[0] + 1e-300)))
 

@@ -147,7 +147,11 @@ class Explorer:
 def collect(link: EnvLink, steps: int, seed: int | None) -> Trajectories:
     """What a learner would record in `steps`, around the task's initial gain if it has one."""
     task = link.task()
-    K0 = np.zeros((task.n_inputs, task.n_states)) if task.initial_gain is None else task.initial_gain
     explorer = Explorer(link, task, seed, compare_unwrapped=True)
-    deque(itertools.islice(explorer.steps(Gain.from_kernel(K0).taps(task), steps), steps), maxlen=0)
+    deque(
+        itertools.islice(
+            explorer.steps(Gain.from_kernel(task.behaviour_gain).taps(task), steps), math.ceil(steps / link.num_envs)
+        ),
+        maxlen=0,
+    )
     return Trajectories(tuple(explorer.episodes), task.dt, *link.names(), task=task)

@@ -1,4 +1,4 @@
-"""From data to a judged controller: policy iteration at rising degrees, for as long as the data support it."""
+"""From data to a judged controller: policy iteration at one degree, and its verdict."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,17 +13,11 @@ from ..data import Trajectories
 from ..report import MAX_USABLE_EXCESS, Report, excitation_problem, precision_problems
 from .equations import Equations
 from .iteration import Evaluation, Problem, evaluate, iterate, iterate_from_nothing
-from .noise import Noise, estimate_noise
-from .records import Layout, accumulate, history_space
+from .noise import measure
+from .records import Layout, history_space
 from .superposition import Superposition, excitation
 
-DEGREES = (3, 5, 8, 12, 17, 24, 33, 45, 60)
 MAX_UNKNOWNS = 10_000
-# Beyond this a factorisation takes seconds, so only a user's own choice of degree goes there.
-_AUTOMATIC_UNKNOWNS = 4_000
-_MAX_FAILURES = 2
-# Each step up in degree typically leaves less than this share of the excess cost.
-_CONVERGENCE_RATIO = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,14 +67,13 @@ class Fit:
         self.task, self.degree = task, degree
         self._earlier: tuple[Iterate, ...] = ()
         self.layout = layout = Layout(space_of(task, degree), task.dt, task.delays, task.input_delay)
-        moments = accumulate(layout, data)
+        moments, self.noise = measure(layout, data)
         self.steps, self.excitation = moments.steps, excitation(layout, moments.covariance())
         self.path: list[Evaluation] = []
         self.converged = self.rejected_initial_gain = False
         self.truncation: float | None = None
         if excitation_problem(*self.excitation):
             return
-        self.noise: Noise = estimate_noise(layout, moments)
         self.data = data_sums = Superposition(layout, moments, self.noise)
         Q, firm = data_sums.states.T @ task.Q @ data_sums.states, data_sums.without_faintest(data_sums.faint)
         self.problem = Problem(Q, task.R, firm, settings.threshold, settings.max_iterations)
@@ -90,8 +83,8 @@ class Fit:
             self.path, self.converged = iterate(self.equations, self.problem, start, settings.threshold)
             self._earlier, self.rejected_initial_gain = coarser.iterates, coarser.rejected_initial_gain
             return
-        K0 = np.zeros((task.n_inputs, task.n_states)) if task.initial_gain is None else task.initial_gain
-        self.path, self.converged = iterate(self.equations, self.problem, K0 @ data_sums.states, settings.threshold)
+        start = task.behaviour_gain @ data_sums.states
+        self.path, self.converged = iterate(self.equations, self.problem, start, settings.threshold)
         if not self.path[-1].stabilising:
             self.rejected_initial_gain = task.initial_gain is not None
             self.path, self.converged = iterate_from_nothing(self.equations, self.problem, task.dt)
@@ -119,14 +112,18 @@ class Fit:
     def iterates(self) -> tuple[Iterate, ...]:
         data = self.data
         return self._earlier + tuple(
-            Iterate(data.gain(s.K), data.value(s.P), float(np.trace(s.P)), s.change, s.residual, s.condition, s.discount)
+            Iterate(
+                data.gain(s.K), data.value(s.P), float(np.trace(s.P)), s.change, s.residual, s.condition, s.discount
+            )
             for s in self.path
         )
 
     def excess_of(self, gains: list[Array]) -> list[float]:
         """The relative cost of each gain's distance from the learned one, ∫ |(K − K*) z|²_R dt / V*."""
         best, R = self.path[-1], self.task.R
-        values = self.equations.solve(best.improved, [(K - best.improved).T @ R @ (K - best.improved) for K in gains])[0]
+        values = self.equations.solve(best.improved, [(K - best.improved).T @ R @ (K - best.improved) for K in gains])[
+            0
+        ]
         return [abs(float(np.trace(value))) / (abs(float(np.trace(best.P))) or 1.0) for value in values]
 
     def gap_to(self, coarser: "Fit") -> float:
@@ -166,11 +163,7 @@ class Fit:
         if problem := excitation_problem(*self.excitation):
             return replace(report, problems=(problem,))
         deviations = np.sqrt(self.noise.sensor)
-        report = replace(
-            report,
-            iterations=len(self._earlier) + len(self.path),
-            noise=tuple(deviations.tolist()),
-        )
+        report = replace(report, iterations=len(self._earlier) + len(self.path), noise=tuple(deviations.tolist()))
         if not self.converged:
             problem = (
                 "Policy iteration found no stabilising gain. Check the delay and that the input can stabilise the "
@@ -181,13 +174,15 @@ class Fit:
             return replace(report, problems=(problem,))
 
         miss, decreasing = self._held_out()
-        residual, excess = float(np.hypot(miss, self._drift_residual())), self.scatter + (self.truncation or 0.0)
+        residual, excess = (float(np.hypot(miss, self._drift_residual())), self.scatter + (self.truncation or 0.0))
         positive = all(half.stabilising for half in self.halves)
         relative_noise = float((deviations / np.linalg.norm(self.data.states, axis=1)).max())
         problems = precision_problems(excess, self._drift_residual(), 0.05 + 3 * relative_noise)
         usable = positive and decreasing and excess < MAX_USABLE_EXCESS
         if not usable:
-            problems.insert(0, "Held-out data do not confirm that the controller stabilises the plant. Give it more data.")
+            problems.insert(
+                0, "Held-out data do not confirm that the controller stabilises the plant. Give it more data."
+            )
         return replace(
             report,
             status="failed" if not usable else "doubtful" if problems else "good",
@@ -199,39 +194,3 @@ class Fit:
             value_decreasing=decreasing,
             estimated_excess=excess,
         )
-
-
-def fit_best_degree(task: Task, data: Trajectories, settings: Settings) -> Fit:
-    """Raise the degree while the gain changes by more than chance, or than sampling at dt can resolve.
-
-    A degree that the user chose is kept; the next one then only shows what it costs.
-    """
-    best = Fit(task, data, DEGREES[0] if settings.degree is None else settings.degree, settings)
-    space, failures, exhausted = best.layout.space, 0, True
-    for degree in DEGREES[1:] if settings.degree is None else [best.degree + 2] * best.converged:
-        if space_of(task, degree) == space:
-            continue
-        space, exhausted = space_of(task, degree), False
-        if not best.path or failures == _MAX_FAILURES or unknowns(space) > min(_AUTOMATIC_UNKNOWNS, best.steps):
-            break
-        finer = Fit(task, data, degree, settings, best)
-        if not finer.converged:
-            failures += 1
-        elif not best.converged:
-            best = finer
-        elif (gap := finer.gap_to(best)) < resolvable_excess(task):
-            best.truncation = gap
-            break
-        elif gap < 2 * finer.scatter or settings.degree is not None:
-            best.truncation = max(gap - finer.scatter, 0.0)
-            break
-        elif finer.report().status == "failed":
-            best.truncation, failures = gap, failures + 1
-        else:
-            best = finer
-            best.truncation = gap * _CONVERGENCE_RATIO
-    if best.converged and best.truncation is None and not exhausted:
-        # No finer fit can vouch for this one, so a coarser one must.
-        coarser = Fit(task, data, max(best.degree - 2, 0), settings, best)
-        best.truncation = best.gap_to(coarser) * _CONVERGENCE_RATIO if coarser.converged else MAX_USABLE_EXCESS / 10
-    return best

@@ -6,15 +6,22 @@ import numpy as np
 
 from tddp_gym.validation import Array
 
-from .records import Layout, Moments
+from ..data import Trajectories
+from .records import Layout, Moments, accumulate
+
+# The share of a rate's variance that smoothing leaves to noise.
+_NOISE_SHARE = 0.003
 
 
-def whitener(covariance: Array, floor: Array) -> Array:
-    """Rows that give unit variance to each direction whose variance exceeds the per-entry `floor`."""
-    scale = np.sqrt(np.where(floor > 0, floor, np.inf))
-    variances, directions = np.linalg.eigh(covariance / np.outer(scale, scale))
+def whitener(covariance: Array, floor: Array, noise: Array | None = None) -> Array:
+    """Rows that give unit variance to each direction whose variance exceeds the per-entry `floor` plus `noise`."""
+    units = np.diag(1 / np.sqrt(np.where(floor > 0, floor, np.inf)))
+    if noise is not None:
+        levels, axes = np.linalg.eigh(units @ noise @ units)
+        units = (axes / np.sqrt(1 + np.maximum(levels, 0))).T @ units
+    variances, directions = np.linalg.eigh(units @ covariance @ units.T)
     kept = variances > 1
-    return (directions[:, kept] / np.sqrt(variances[kept])).T / scale
+    return (directions[:, kept] / np.sqrt(variances[kept])).T @ units
 
 
 def innovation(covariance: Array, rows: Array, known: Array) -> Array:
@@ -26,19 +33,26 @@ def innovation(covariance: Array, rows: Array, known: Array) -> Array:
 class Noise:
     """`sensor` is the variance of each state's samples. `drift` is the covariance of what else x' does
     that no linear plant with these delays would: disturbances, nonlinearity or a wrong delay.
+    `taper` holds the weights with which neighbouring records are summed, and `share` is the largest
+    ratio of either noise to the rest of a state's rate, in variance.
     """
 
     sensor: Array
     drift: Array
+    taper: Array
+    share: float
 
     def removed_from(self, layout: Layout, covariance: Array) -> Array:
         """The covariance that the records would have had without either."""
-        effect = np.zeros((layout.size, len(self.sensor)))
-        effect[layout.x], effect[layout.x_rate] = np.multiply.outer([layout.dt / 2, 1], np.eye(len(self.sensor)))
-        return covariance - layout.sensor_covariance(self.sensor) - effect @ self.drift @ effect.T
+        # A disturbance moves x within its own step, and so correlates with it.
+        kept, half = self.taper @ self.taper, layout.dt / 2
+        entries = np.ix_(*[np.concatenate([layout.x, layout.x_rate])] * 2)
+        clean = covariance - layout.sensor_covariance(self.sensor, self.taper)
+        clean[entries] -= np.kron([[half**2 * kept, half], [half, kept]], self.drift)
+        return clean
 
 
-def estimate_noise(layout: Layout, moments: Moments) -> Noise:
+def _split_noise(layout: Layout, moments: Moments) -> tuple[Array, Array]:
     """Split the part of x' that is uncorrelated with the state, input and delayed signals.
 
     A sample's error enters two successive differences with opposite signs, so it shows as a negative
@@ -50,8 +64,32 @@ def estimate_noise(layout: Layout, moments: Moments) -> Noise:
     rest = innovation(covariance, entries[layout.x_rate], whitener(spread, 1e-13 * np.diag(spread)) @ causes)
     variance, lagged = rest @ covariance @ rest.T, rest @ moments.lag_covariance() @ rest.T
     own = np.maximum(np.diag(variance), 0)
-    differenced = np.clip(-np.diag(lagged), 0, own / 2)
+    # The errors of x and of the delayed x also reach the rest, through their own correlation with x'.
+    leaks = (rest[:, np.concatenate([layout.x, layout.delayed_states])] ** 2).reshape(len(own), -1, len(own)).sum(1)
+    differenced = leaked = np.zeros(len(own))
+    for _ in range(8):
+        differenced = np.clip(leaked - np.diag(lagged), 0, own / 2)
+        leaked = np.minimum(leaks @ differenced * layout.dt**2 / 4, own / 2)
     # Chance alone leaves a few 1/√steps of the sensors' share, which is no evidence of a disturbance.
-    left = np.maximum(own - 2 * differenced * (1 + 4 / np.sqrt(moments.steps)), 0)
+    left = np.maximum(own - 2 * (differenced + leaked) * (1 + 4 / np.sqrt(moments.steps or 1)), 0)
     shrink = np.sqrt(left / np.where(own > 0, own, 1.0))
-    return Noise(differenced * layout.dt**2, variance * np.outer(shrink, shrink))
+    return differenced * layout.dt**2, variance * np.outer(shrink, shrink)
+
+
+def measure(layout: Layout, data: Trajectories) -> tuple[Moments, Noise]:
+    """The moments of the records, smoothed over as many steps as their noise calls for.
+
+    Differencing amplifies a sensor's error, and feedback carries it into the input. A Hann taper over
+    L steps cuts both by about L³ / 10.
+    """
+    moments = accumulate(layout, data, taper := np.ones(1))
+    sensor, drift = _split_noise(layout, moments)
+    in_rates = 2 * sensor / layout.dt**2
+    signal = np.maximum(np.diag(moments.covariance())[layout.x_rate] - in_rates, 1e-3 * in_rates + 1e-300)
+    runs = np.array([len(run.states) - 1 - max(run.lead_in, layout.states_back) for run in data.episodes]).clip(0)
+    longest = min(runs @ runs / max(runs.sum(), 1) / 4, moments.steps / 200)
+    length = int(min(np.cbrt(10 * (in_rates / signal).max() / _NOISE_SHARE), longest))
+    if length > 1:
+        taper = np.hanning(length + 2)[1:-1]
+        moments = accumulate(layout, data, taper := taper / taper.sum())
+    return moments, Noise(sensor, drift, taper, float(((in_rates + np.diag(drift)) / signal).max()))

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import correlate1d
 
 from tddp_gym.basis import Basis, HistorySpace, lag_weights
 from tddp_gym.validation import Array, steps_covering
@@ -15,12 +16,16 @@ _CHUNK_NUMBERS = 2_000_000
 _FOLD_STEPS = 100
 
 
-def windows(data: Trajectories, states_back: int, inputs_back: int) -> Iterator[tuple[Array, Array, np.ndarray]]:
+def windows(
+    data: Trajectories, states_back: int, inputs_back: int, stretch: int = 1
+) -> Iterator[tuple[Array, Array, np.ndarray]]:
     """Chunks of steps: the states from `states_back` steps before each to its end, (steps, states_back + 2, n),
-    the inputs from `inputs_back` steps before it to its own, and a label that unbroken runs of steps share.
+    the inputs from `inputs_back` steps before it to its own, and a label that blocks of steps share.
+
+    Blocks are long enough for sums over `stretch` steps to lose little at their ends.
     """
     size = max(_CHUNK_NUMBERS // ((states_back + 2) * data.n_states + 256), 1)
-    block = int(np.clip(data.steps // 20, 1, _FOLD_STEPS))
+    block = max(min(data.steps // 20, max(_FOLD_STEPS, 12 * stretch)), 4 * stretch)
     states: list[Array] = []
     inputs: list[Array] = []
     labels: list[np.ndarray] = []
@@ -78,12 +83,13 @@ class Layout:
         self.x, self.x_rate = self.z[: space.n_states], self.rate[: space.n_states]
         self.delayed_states = self.delivered[: len(self.delays) * space.n_states]
 
-    def sensor_covariance(self, variances: Array) -> Array:
-        """What independent errors of the state samples add to the covariance of the records."""
+    def sensor_covariance(self, variances: Array, taper: Array) -> Array:
+        """What independent errors of the state samples add to the covariance of the tapered records."""
         weights = np.vstack([self._moments, self._delayed])
         before, after = np.pad(weights, ((0, 0), (0, 1))), np.pad(weights, ((0, 0), (1, 0)))
         count, states = len(self._moments), self.space.state_moments.stop
         effect = np.vstack([(before + after) / 2, (after - before)[:count] / self.dt])
+        effect = np.array([np.convolve(row, taper) for row in effect])
         entries = np.concatenate([self.z[:states], self.delayed_states, self.rate[:states]])
         covariance = np.zeros((self.size, self.size))
         covariance[np.ix_(entries, entries)] = np.kron(effect @ effect.T, np.diag(variances))
@@ -126,12 +132,17 @@ def _centred(sums: Array) -> Array:
     return means[:-1, :-1] - np.outer(means[:-1, -1], means[-1, :-1])
 
 
-def accumulate(layout: Layout, data: Trajectories) -> Moments:
-    """One pass over the data, in memory that does not grow with it."""
-    halves, lagged, steps = np.zeros((2, layout.size + 1, layout.size + 1)), np.zeros((layout.size + 1,) * 2), 0
+def accumulate(layout: Layout, data: Trajectories, taper: Array) -> Moments:
+    """One pass over the data, in memory that does not grow with it. Neighbouring records are summed under `taper`."""
+    halves, lagged, steps = (np.zeros((2, layout.size + 1, layout.size + 1)), np.zeros((layout.size + 1,) * 2), 0)
     origin = None
-    for states, inputs, labels in windows(data, layout.states_back, layout.inputs_back):
-        records = layout.records(states, inputs)
+    for states, inputs, labels in windows(data, layout.states_back, layout.inputs_back, len(taper)):
+        records, steps = layout.records(states, inputs), steps + len(labels)
+        starts = np.flatnonzero(labels[len(taper) - 1 :] == labels[: max(len(labels) - len(taper) + 1, 0)])
+        if not len(starts):
+            continue
+        records = correlate1d(records, taper, axis=0)[starts + len(taper) // 2]
+        labels = labels[starts]
         # Centring roughly first keeps a large offset from swamping the sums.
         origin = np.median(records, axis=0) if origin is None else origin
         rows = np.column_stack([records - origin, np.ones(len(records))])
@@ -140,5 +151,4 @@ def accumulate(layout: Layout, data: Trajectories) -> Moments:
             sums += chosen.T @ chosen
         follows = np.flatnonzero(labels[1:] == labels[:-1])
         lagged += rows[follows + 1].T @ rows[follows]
-        steps += len(rows)
     return Moments(halves, lagged, steps)

@@ -4,6 +4,8 @@ Weighting each step by one of its own signals and summing keeps what the plant d
 away. The sums are entries of the records' covariance, so their number does not grow with the data.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from tddp_gym import Gain, Value
@@ -16,6 +18,11 @@ from .records import Layout, Moments
 # A history direction smaller than this share of its state is left out, and gets no gain.
 _WEAKEST_DIRECTION = 1e-4
 _FAINT_DIRECTION = 1e-2
+# So is one whose variance is less than this many times that of its noise.
+_CLEARANCE = 3.0
+# Real noise is never quite white. One half takes out this much more of it and the other this much less,
+# so that a result which hangs on the correction shows as a disagreement between them.
+_DOUBT = 0.1
 # No polynomial meets the boundary conditions at −τ exactly; at full weight they bend the gain's ends.
 _BOUNDARY_WEIGHT = 0.05
 
@@ -50,10 +57,13 @@ class Superposition:
             np.tile(variances[layout.u] * space.input_basis.span, space.input_basis.size),
         ])  # fmt: skip
         self._floor = 1e-14 * variances
-        errors, past = np.diag(layout.sensor_covariance(noise.sensor)), layout.z[space.n_states :]
-        self._floor[past] = _WEAKEST_DIRECTION**2 * sizes + errors[past]
-        self._floor[layout.delivered] = 1e-8 * variances[layout.delivered] + errors[layout.delivered]
-        self._white = self._extended(covariance, self._extended(covariance, np.zeros((0, layout.size)), layout.x), past)
+        past = layout.z[space.n_states :]
+        self._floor[past] = _WEAKEST_DIRECTION**2 * sizes
+        self._floor[layout.delivered] = 1e-8 * variances[layout.delivered]
+        self._errors = _CLEARANCE * layout.sensor_covariance(noise.sensor, noise.taper)
+        self._white = self._extended(
+            covariance, self._extended(covariance, np.zeros((0, layout.size)), layout.x, False), past
+        )
         self.to_white = self._white[:, layout.z]
         self.from_white = (covariance @ self._white.T)[layout.z]
         self.size = len(self._white)
@@ -61,19 +71,22 @@ class Superposition:
         strengths = np.linalg.norm(self.to_white[space.n_states :, space.n_states :] * np.sqrt(sizes), axis=1)
         self.faint = int((strengths > 1 / _FAINT_DIRECTION).sum())
 
-    def _extended(self, covariance: Array, known: Array, indices: np.ndarray) -> Array:
-        """White signals, followed by whatever the record's entries `indices` add to them."""
+    def _extended(self, covariance: Array, known: Array, indices: np.ndarray, noisy: bool = True) -> Array:
+        """White signals, followed by whatever the record's entries `indices` add to them, clear of noise if `noisy`."""
         new = innovation(covariance, np.eye(self.layout.size)[indices], known)
-        return np.vstack([known, whitener(new @ covariance @ new.T, self._floor[indices]) @ new])
+        errors = new @ self._errors @ new.T if noisy else None
+        return np.vstack([known, whitener(new @ covariance @ new.T, self._floor[indices], errors) @ new])
 
     def samples(self, half: int | None = None) -> Samples:
         """From all the data, or from one half. The first `size` trajectories span the coordinates."""
         layout, covariance, weights = self.layout, self.covariance, self._white
         if half is not None:
-            covariance = self._noise.removed_from(layout, self._moments.covariance(half))
+            factor = 1 + _DOUBT * (-1) ** half
+            noise = replace(self._noise, sensor=factor * self._noise.sensor, drift=factor * self._noise.drift)
+            covariance = noise.removed_from(layout, self._moments.covariance(half))
             variances, directions = np.linalg.eigh(weights @ covariance @ weights.T)
             weights = (directions / np.sqrt(np.maximum(variances, 1e-6))) @ directions.T @ weights
-        weights = self._extended(covariance, weights, layout.u)
+        weights = self._extended(covariance, weights, layout.u, False)
         inner = len(weights)
         sums = self._extended(covariance, weights, layout.delivered) @ covariance
         sums[inner:] *= _BOUNDARY_WEIGHT

@@ -139,7 +139,7 @@ class SB3Agent:
             agent = cls.__new__(cls)
             agent.env_spec, agent.settings = EnvSpec(**header["env"]), header["settings"]
             agent.task = header["task"] and Task(**header["task"])
-            agent._build(header["algorithm"], _Spaces(*header["sizes"], agent.settings.get("n_envs", 1)), None, None)
+            agent._build(header["algorithm"], _Spaces(agent.settings.get("n_envs", 1), *header["sizes"]), None, None)
             names = agent.model.policy.state_dict()
             agent.model.policy.load_state_dict({name: torch.tensor(arrays[f"policy/{name}"]) for name in names})
             agent.model.num_timesteps = header["num_timesteps"]
@@ -154,7 +154,7 @@ class SB3Agent:
 class _Spaces(gym.vector.VectorEnv):
     """Only the spaces of an env, so that loading an agent imports nothing that its file names."""
 
-    def __init__(self, observation_size: int, n_inputs: int, num_envs: int) -> None:
+    def __init__(self, num_envs: int, observation_size: int, n_inputs: int) -> None:
         self.num_envs, self.metadata = num_envs, {"autoreset_mode": gym.vector.AutoresetMode.SAME_STEP}
         self.single_observation_space = gym.spaces.Box(-np.inf, np.inf, (observation_size,), np.float64)
         self.single_action_space = gym.spaces.Box(-1.0, 1.0, (n_inputs,), np.float32)

@@ -17,6 +17,8 @@ from ..report import Report, excitation_problem
 
 _MAX_ITERATIONS = 50
 _THRESHOLD = 1e-6
+# Smooth histories leave parts of P undetermined; without this, the paper's exploration gives unstable gains.
+_RIDGE = 1e-7
 _MAX_MATRIX_ENTRIES = 500_000_000
 
 
@@ -27,6 +29,66 @@ def _triangle(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     for index, block in enumerate(np.split(columns, np.cumsum(np.arange(size, 1, -1)), axis=1)):
         block[:] = 2 * (first[:, [index]] * first[:, index:] - second[:, [index]] * second[:, index:])
     return columns
+
+
+def _unknowns(task: Task) -> int:
+    size = task.observation_size + task.n_inputs
+    return size * (size + 1) // 2
+
+
+def discrete_policy_iteration(task: Task, data: Trajectories) -> Candidate:
+    """See `DiscreteADPAgent`."""
+    if data.steps * _unknowns(task) > _MAX_MATRIX_ENTRIES:
+        raise InvalidInputError(
+            f"{data.steps:,} steps make a data matrix of over {_MAX_MATRIX_ENTRIES:,} entries. Use fewer steps."
+        )
+    states, inputs, _ = map(np.concatenate, zip(*windows(data, task.n_samples - 1, task.inputs_in_flight), strict=True))
+    before, after = (
+        np.hstack([states[:, part].reshape(len(states), -1), inputs[:, part].reshape(len(states), -1)])
+        for part in (slice(-1), slice(1, None))
+    )
+    u, covariance = inputs[:, -1], before.T @ before / len(before)
+    white = whitener(covariance, 1e-10 * np.diag(covariance))
+    now, then = before @ white.T, after @ white.T
+    free = u - now @ (now.T @ u) / len(u)
+    excited = float(np.linalg.svd(free / (np.linalg.norm(u, axis=0) + 1e-300), compute_uv=False)[-1])
+    report = Report("failed", steps=len(u), excitation=excited, directions=(len(white), len(covariance)))
+    if problem := excitation_problem(1.0, excited):
+        return Candidate(replace(report, problems=(problem,)))
+
+    # Rows are scaled by the signal's size, so that no episode outweighs the others.
+    weights = 1 / (np.linalg.norm(now, axis=1, keepdims=True) + 1e-300)
+    now, then, u, x = (weights * signal for signal in (now, then, u, states[:, -2]))
+    solver, state_cost = SplitLeastSquares(_triangle(now, then), _RIDGE), np.vecdot(x @ task.Q, x)
+    K = Gain.from_kernel(task.behaviour_gain).taps(task) @ covariance @ white.T
+    for iteration in range(1, _MAX_ITERATIONS + 1):  # noqa: B007
+        feedback = now @ K.T
+        cross = 2 * ((u + feedback)[:, :, None] * now[:, None]).reshape(len(u), -1)
+        cost = state_cost + np.vecdot(feedback @ task.R, feedback)
+        _, rest, missed, _ = solver.solve(np.hstack([cross, _triangle(u, feedback)]), cost[:, None])
+        H, G = rest[: K.size].reshape(K.shape), from_triangle(rest[K.size :, 0], len(K))
+        K, previous = np.linalg.solve(task.R + G, H), K
+        if converged := bool(np.linalg.norm(K - previous) < _THRESHOLD * np.linalg.norm(K)):
+            break
+    # Smooth histories leave P itself undetermined, even where H and G are not.
+    positive = bool(np.linalg.eigvalsh(G)[0] > 0)
+    residual = float(np.linalg.norm(missed) / np.linalg.norm(cost))
+    good = converged and positive and residual < 0.05
+    problem = (
+        "Discrete-time policy iteration did not reach a positive value that fits the data. "
+        "It needs clean data that excite the whole window, and a stabilising initial gain."
+    )
+    report = replace(
+        report,
+        status="good" if good else "doubtful" if converged and positive else "failed",
+        problems=() if good else (problem,),
+        converged=converged,
+        iterations=iteration,
+        residual=residual,
+        value_positive=positive,
+        value_decreasing=residual < 1,
+    )
+    return Candidate(report, K @ white)
 
 
 class DiscreteADPAgent(Learner):
@@ -42,9 +104,7 @@ class DiscreteADPAgent(Learner):
     run_name = "DiscreteADP"
 
     def _minimum_steps(self, task: Task) -> int:
-        size = task.observation_size + task.n_inputs
-        count = size * (size + 1) // 2
-        if count > MAX_UNKNOWNS:
+        if (count := _unknowns(task)) > MAX_UNKNOWNS:
             raise InvalidInputError(
                 f"The augmented state has {count:,} unknowns; the limit is {MAX_UNKNOWNS:,}. Use a larger dt."
             )
@@ -53,54 +113,4 @@ class DiscreteADPAgent(Learner):
         return count
 
     def _fit(self, task: Task, data: Trajectories) -> Candidate:
-        if data.steps * self._minimum_steps(task) > _MAX_MATRIX_ENTRIES:
-            raise InvalidInputError(
-                f"{data.steps:,} steps make a data matrix of over {_MAX_MATRIX_ENTRIES:,} entries. Use fewer steps."
-            )
-        states, inputs, _ = map(np.concatenate, zip(*windows(data, task.n_samples - 1, task.inputs_in_flight), strict=True))
-        before, after = (
-            np.hstack([states[:, part].reshape(len(states), -1), inputs[:, part].reshape(len(states), -1)])
-            for part in (slice(-1), slice(1, None))
-        )
-        u, covariance = inputs[:, -1], before.T @ before / len(before)
-        white = whitener(covariance, 1e-10 * np.diag(covariance))
-        now, then = before @ white.T, after @ white.T
-        free = u - now @ (now.T @ u) / len(u)
-        excited = float(np.linalg.svd(free / (np.linalg.norm(u, axis=0) + 1e-300), compute_uv=False)[-1])
-        report = Report("failed", steps=len(u), excitation=excited, directions=(len(white), len(covariance)))
-        if problem := excitation_problem(1.0, excited):
-            return Candidate(replace(report, problems=(problem,)))
-
-        # Rows are scaled by the signal's size, so that no episode outweighs the others.
-        weights = 1 / (np.linalg.norm(now, axis=1, keepdims=True) + 1e-300)
-        now, then, u, x = (weights * signal for signal in (now, then, u, states[:, -2]))
-        solver, state_cost = SplitLeastSquares(_triangle(now, then)), np.vecdot(x @ task.Q, x)
-        K = Gain.from_kernel(task.initial_gain).taps(task) @ covariance @ white.T  # type: ignore[arg-type]
-        for iteration in range(1, _MAX_ITERATIONS + 1):  # noqa: B007
-            feedback = now @ K.T
-            cross = 2 * ((u + feedback)[:, :, None] * now[:, None]).reshape(len(u), -1)
-            cost = state_cost + np.vecdot(feedback @ task.R, feedback)
-            _, rest, missed, _ = solver.solve(np.hstack([cross, _triangle(u, feedback)]), cost[:, None])
-            H, G = rest[: K.size].reshape(K.shape), from_triangle(rest[K.size :, 0], len(K))
-            K, previous = np.linalg.solve(task.R + G, H), K
-            if converged := bool(np.linalg.norm(K - previous) < _THRESHOLD * np.linalg.norm(K)):
-                break
-        # Smooth histories leave P itself undetermined, even where H and G are not.
-        positive = bool(np.linalg.eigvalsh(G)[0] > 0)
-        residual = float(np.linalg.norm(missed) / np.linalg.norm(cost))
-        good = converged and positive and residual < 0.05
-        problem = (
-            "Discrete-time policy iteration did not reach a positive value that fits the data. "
-            "It needs clean data that excite the whole window, and a stabilising initial gain."
-        )
-        report = replace(
-            report,
-            status="good" if good else "doubtful" if converged and positive else "failed",
-            problems=() if good else (problem,),
-            converged=converged,
-            iterations=iteration,
-            residual=residual,
-            value_positive=positive,
-            value_decreasing=residual < 1,
-        )
-        return Candidate(report, K @ white)
+        return discrete_policy_iteration(task, data)

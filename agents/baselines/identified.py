@@ -11,8 +11,8 @@ from tddp_gym import DelaySystem, Gain, Task, TddpError, theory
 from tddp_gym.basis import HistorySpace
 from tddp_gym.validation import Array
 
-from ..adp.noise import estimate_noise, whitener
-from ..adp.records import Layout, accumulate
+from ..adp.noise import measure, whitener
+from ..adp.records import Layout
 from ..adp.superposition import excitation
 from ..data import Trajectories
 from ..learner import Candidate, Learner
@@ -63,12 +63,12 @@ class IdentifiedLQRAgent(Learner):
 
     def _fit(self, task: Task, data: Trajectories) -> Candidate:
         layout = Layout(HistorySpace(task.n_states, task.n_inputs), task.dt, task.delays, task.input_delay)
-        moments = accumulate(layout, data)
+        moments, noise = measure(layout, data)
         excited = excitation(layout, moments.covariance())
         report = Report("failed", steps=moments.steps, excitation=min(excited))
         if problem := excitation_problem(*excited):
             return Candidate(replace(report, problems=(problem,)))
-        noise, sizes = estimate_noise(layout, moments), np.diag(moments.covariance())
+        sizes = np.diag(moments.covariance())
         covariances = [noise.removed_from(layout, moments.covariance(half)) for half in (None, 0, 1)]
         fits = [_regress(layout, covariance, task.input_delay) for covariance in covariances]
         model, *halves = (_system(layout, coefficients, task) for coefficients, _ in fits)

@@ -58,4 +58,4 @@ class InitialGainAgent(LinearAgent):
         super().__init__(env, task=task)
         if self.task.initial_gain is None:
             raise InvalidInputError("The env has no initial gain; give it one with initial_gain=K0.")
-        self._use_gain(Gain.from_kernel(self.task.initial_gain))
+        self.use(Gain.from_kernel(self.task.initial_gain))

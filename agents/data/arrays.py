@@ -71,6 +71,7 @@ def read_npz(path: PathLike, dt: float | None = None) -> Trajectories:
             return from_arrays(states, inputs, dt)
         labels = arrays["episode"].reshape(len(states))
         cuts = np.flatnonzero(labels[1:] != labels[:-1]) + 1
-        return from_arrays(*(np.split(array.reshape(len(labels), -1), cuts) for array in (states, inputs)), dt)
+        state_runs, input_runs = (np.split(array.reshape(len(labels), -1), cuts) for array in (states, inputs))
+        return from_arrays(state_runs, input_runs, dt)
     except (KeyError, TypeError, ValueError) as error:
         raise InvalidInputError(f"{path} cannot be used: {error}") from None

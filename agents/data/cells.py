@@ -57,7 +57,11 @@ class Clock:
     def __call__(self, cell: str) -> float | None:
         if not (stamp := _CLOCK.fullmatch(cell)):
             return None
-        hours, minutes, seconds = int(stamp["hours"] or 0), int(stamp["minutes"]), float(stamp["seconds"].replace(",", "."))
+        hours, minutes, seconds = (
+            int(stamp["hours"] or 0),
+            int(stamp["minutes"]),
+            float(stamp["seconds"].replace(",", ".")),
+        )
         if stamp["half"]:
             hours = hours % 12 + 12 * (stamp["half"].upper() == "PM")
         time = 3600 * hours + 60 * minutes + seconds

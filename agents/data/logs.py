@@ -103,7 +103,7 @@ def _read_rows(table: TextTable, columns: list[int], episode: int | None, timed:
             name = table.header[columns[words[0]]].strip()
             cause = f"{wanted[words[0]]!r} in column {name!r} is not a finite number. Correct it or empty the cell."
             footer = footer or (line, cause)
-            if not (timed and words[0] == 0 or all(value is None for value in row)):
+            if not ((timed and words[0] == 0) or all(value is None for value in row)):
                 raise table.error(line, cause)
         elif None in row or len(cells) < shortest:
             incomplete.append(line)
@@ -119,7 +119,9 @@ def _read_rows(table: TextTable, columns: list[int], episode: int | None, timed:
     if footer and lines:
         _notice(table, f"ignored the text from row {footer[0]} on, below the data.")
     if not any(joined):
-        raise table.error(*footer or (table.header_line + 1, "the log is too short: no two complete rows follow each other."))
+        raise table.error(
+            *footer or (table.header_line + 1, "the log is too short: no two complete rows follow each other.")
+        )
     shaped = np.frombuffer(values).reshape(len(lines), -1)
     return _Rows(shaped, np.frombuffer(lines, np.int64), np.frombuffer(joined, bool)[1:], units, incomplete)
 
@@ -129,7 +131,9 @@ def _notice(table: TextTable, text: str) -> None:
 
 
 def _some_rows(lines: Sequence[int]) -> str:
-    return f"row{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:5]))}" + f" and {len(lines) - 5} more" * (len(lines) > 5)
+    return f"row{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:5]))}" + f" and {len(lines) - 5} more" * (
+        len(lines) > 5
+    )
 
 
 def _timing(table: TextTable, rows: _Rows, column: int, dt: float | None) -> tuple[float, np.ndarray]:
@@ -176,7 +180,9 @@ def read_log(
     signals = [column for name in (*states, *inputs) if (column := table.column(name)) is not None]
     clock, flags = table.column(time) if time else _time_column(table, signals), table.column(_LEAD_IN)
     if clock is None and dt is None:
-        raise table.error(table.header_line, "no column is named time. Name it with --time, or give the period with --dt.")
+        raise table.error(
+            table.header_line, "no column is named time. Name it with --time, or give the period with --dt."
+        )
     columns = [column for column in (clock, *signals, flags) if column is not None]
     rows = _read_rows(table, columns, table.column(episode or "episode"), clock is not None, decimal)
     if rows.incomplete:

@@ -50,7 +50,7 @@ def find_sampling(times: Array, joined: np.ndarray) -> Sampling:
     # Rounding alone can stretch a step to the next multiple of the resolution.
     stretched = resolution and math.ceil(typical / resolution - 0.02) * resolution
     gaps = joined & (steps > max(1.5 * typical, 1.01 * stretched))
-    uneven = f"the sampling is irregular: most steps are near {typical:.4g}, but {{}}. Resample the log at a fixed period."
+    uneven = f"the sampling is irregular: most steps are near {typical:.4g}, but {{}}. Resample the log evenly."
     if gaps.sum() > max(_MOST_GAPS * joined.sum(), 1):
         raise IrregularSamplingError(gaps.argmax() + 1, uneven.format(f"{gaps.sum():,} from here on are much longer"))
 

@@ -66,7 +66,7 @@ class TextTable:
     def rows(self) -> Iterator[tuple[int, list[str]]]:
         """The line number and the cells of each row below the header."""
         with self.path.open(encoding=self.encoding, errors="replace") as file:
-            reader, line = _rows(itertools.islice(file, self.header_line, None), self.delimiter), self.header_line
+            reader, line = (_rows(itertools.islice(file, self.header_line, None), self.delimiter), self.header_line)
             try:
                 for cells in reader:
                     yield line + 1, cells

@@ -80,7 +80,7 @@ class Trajectories:
         """The task of these data. `delay` and the entries of `given` that are not None replace those of `base`."""
         base = base or self.task
         largest = max(float(np.abs(episode.inputs).max()) for episode in self.episodes)
-        known = {"max_input": largest or 1.0} if base is None else base.to_dict()
+        known: dict[str, Any] = {"max_input": largest or 1.0} if base is None else base.to_dict()
         if isinstance(delay, str) and delay != "estimate":
             raise InvalidInputError(f'delay must be a time in seconds or "estimate", got {delay!r}.')
         if delay is not None:
@@ -104,7 +104,7 @@ class Trajectories:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Trajectories":
         about, cuts = json.loads(str(arrays["about"])), np.cumsum(arrays["lengths"])[:-1]
-        parts = np.split(arrays["states"], cuts), np.split(arrays["inputs"], cuts), arrays["lead_ins"].tolist()
+        parts = (np.split(arrays["states"], cuts), np.split(arrays["inputs"], cuts), arrays["lead_ins"].tolist())
         episodes = tuple(Episode(*part) for part in zip(*parts, strict=True))
         task = about["task"] and Task(**about["task"])
         return cls(episodes, float(arrays["dt"]), tuple(about["states"]), tuple(about["inputs"]), task)

@@ -38,7 +38,7 @@ def cost_table(agents: Mapping[str, Policy], env: EnvSpec, episodes: int, seed: 
     columns: dict[str, Any] = {
         "Controller": list(scores),
         "Mean cost": [f"{score.costs.mean():.6g}" for score in scores.values()],
-        "Excess cost": [percent(reference and score.excess_over(reference)) for score in scores.values()],
+        "Excess cost": [percent(score.excess_over(reference) if reference else np.nan) for score in scores.values()],
         "Diverged": [f"{np.isinf(score.costs).sum()}/{episodes}" for score in scores.values()],
     }
     if plant.optional("cruise_headway") is not None:

@@ -32,7 +32,7 @@ class Score:
         return float(self.costs.sum() / reference.costs.sum() - 1)
 
     def is_unstable(self, reference: "Score") -> bool:
-        """Whether an episode diverged, or the last fifth costs more than the reference's first and ten times its last."""
+        """Whether an episode diverged, or the last fifth costs more than the reference's first and 10× its last."""
         fifth = max(len(self.profile) // 5, 1)
         bound = max(reference.profile[:fifth].sum(), 10 * reference.profile[-fifth:].sum())
         return bool(np.isinf(self.costs).any() or self.profile[-fifth:].sum() > bound)
@@ -46,7 +46,9 @@ def evaluate(agent: Policy, env: EnvSpec | str, episodes: int = 100, seed: int =
     costs, profile = np.zeros(episodes), []
     running, collided = np.ones(episodes, dtype=bool), np.zeros(episodes, dtype=bool)
     while running.any():
-        observations, rewards, terminated, truncated, info = envs.step(agent.predict(observations, deterministic=True)[0])
+        observations, rewards, terminated, truncated, info = envs.step(
+            agent.predict(observations, deterministic=True)[0]
+        )
         costs[running] -= rewards[running]
         profile.append(-rewards[running].sum() / episodes)
         for flags in (info, info.get("final_info", {})):
@@ -97,8 +99,8 @@ def speed_amplification(agent: Policy, env: EnvSpec, seed: int) -> Array:
     return np.linalg.norm(response.states[:, 1::2], axis=0) / (lead or np.nan)
 
 
-def percent(share: float | None) -> str:
-    if share is None or np.isnan(share):
+def percent(share: float) -> str:
+    if np.isnan(share):
         return "–"
     if np.isinf(share):
         return "diverged"

@@ -88,13 +88,15 @@ def _write_tensorboard(folder: Path, results: Sequence[RunResult]) -> None:
     for env, agents in group(results).items():
         horizon = max(run.env_steps for runs in agents.values() for run in runs)
         for run in (run for runs in agents.values() for run in runs):
-            logger = Logger(folder / file_name(env.removeprefix("tddp/")) / f"{file_name(run.config.agent)}_{run.config.seed}")
+            logger = Logger(
+                folder / file_name(env.removeprefix("tddp/")) / f"{file_name(run.config.agent)}_{run.config.seed}"
+            )
             # A controller that takes no steps is drawn as a level line.
             curve = run.curve if run.env_steps else [(step, run.curve[-1][1]) for step in (0, horizon)]
             scalars = {**run.scalars, "eval/mean_reward": [(step, -cost) for step, cost in curve]}
             if run.reference_costs is not None:
                 scalars["eval/excess_cost"] = [(step, run.excess(cost)) for step, cost in curve]
-            for step, tag, value in sorted((step, tag, value) for tag in scalars for step, value in scalars[tag]):
+            for step, tag, value in sorted((at, name, v) for name, points in scalars.items() for at, v in points):
                 logger.write(step, {tag: float(value)})
             logger.close()
 

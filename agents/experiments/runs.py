@@ -113,7 +113,8 @@ def versions() -> dict[str, str]:
 
 def execute(config: RunConfig) -> RunResult:
     """Train and score on one thread. Nothing is left on this machine's disk."""
-    kind, curve = agent_kind(config.agent), []
+    kind = agent_kind(config.agent)
+    curve: list[tuple[int, float]] = []
     if config.agent in ALGORITHMS:
         from ..baselines.deep_rl import torch
 

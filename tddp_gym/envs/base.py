@@ -60,6 +60,7 @@ class DelayEnv(gym.Env[Array, np.ndarray]):
     """
 
     metadata: ClassVar[dict[str, Any]] = {"render_modes": ["human", "rgb_array"], "render_fps": 20}  # type: ignore[misc]
+    # The first is the stability chart's default axis.
     parameter_names: ClassVar[tuple[str, ...]] = ()
     is_linear: ClassVar[bool] = True
 
@@ -137,9 +138,7 @@ class DelayEnv(gym.Env[Array, np.ndarray]):
         self.episode_duration = validation.number("episode_duration", self.episode_duration, positive=True)
         self.sensor_noise = validation.per_entry("observation_noise", self.observation_noise, task.n_states)
         self.disturbance = validation.per_entry("process_noise", self.process_noise, task.n_states)
-        self.observation_space = gym.spaces.Box(
-            -STATE_LIMIT, STATE_LIMIT, (task.observation_size,), np.float64
-        )
+        self.observation_space = gym.spaces.Box(-STATE_LIMIT, STATE_LIMIT, (task.observation_size,), np.float64)
         self.action_space = gym.spaces.Box(-1.0, 1.0, (task.n_inputs,), np.float32)
         vars(self)["metadata"] = {**self.metadata, "render_fps": max(1, round(1 / task.dt))}
         self._batch = EpisodeBatch(self, 1)
@@ -171,9 +170,7 @@ class DelayEnv(gym.Env[Array, np.ndarray]):
         vars(variant).update({**self._nominal, **values})
         return variant.build_system()
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
         if self.spreads:
             # A child generator, so that a seed gives the same history with and without variation.

@@ -47,7 +47,7 @@ class _Noise:
 
     def next(self, steps: np.ndarray, generators: dict[int, np.random.Generator]) -> Array:
         offsets = steps % _NOISE_BLOCK
-        for member in np.flatnonzero(offsets == 0):
+        for member in np.flatnonzero(offsets == 0).tolist():
             generators[member].standard_normal(out=self._blocks[member])
         return (self._blocks[np.arange(len(steps)), offsets] * self._deviation).T
 
@@ -59,9 +59,7 @@ class EpisodeBatch:
         task, self._env, self._size = env.task, env, size
         self._history = env.random_history()
         self._forced = env.is_forced or bool(env.disturbance.any())
-        step_map = build_step_map(
-            env.system, task.Q, task.R, task.dt, rate=env.resolution, forced=self._forced
-        )
+        step_map = build_step_map(env.system, task.Q, task.R, task.dt, rate=env.resolution, forced=self._forced)
         self._stepper = Stepper(step_map, task.dt, task.n_states, task.n_inputs, size)
         self._times = np.append(self._stepper.history_times, task.dt * np.arange(1 - task.n_samples, 1))
         self._states = _Tape(size, task.n_samples, task.n_states)

@@ -15,8 +15,6 @@ _SINES = 10
 _EXAMPLE = DelaySystem(A=0.0, Ad=-1.0, B=1.0, tau=1.0)
 
 
-
-
 @dataclass(kw_only=True, eq=False, repr=False)
 class LinearDelayEnv(DelayEnv):
     """Any `DelaySystem`: x' = A x + Σᵢ Adᵢ x(t − τᵢ) + B u(t − input_delay).
@@ -35,7 +33,7 @@ class LinearDelayEnv(DelayEnv):
       about as much as a unit input, whatever its unit; it is 1 where Qᵢᵢ = 0.
     """
 
-    parameter_names = ("A", "Ad", "B", "tau")
+    parameter_names = ("Ad", "A", "B", "tau")
 
     system: DelaySystem = _EXAMPLE
     history_scale: ArrayLike | None = None

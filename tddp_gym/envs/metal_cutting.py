@@ -32,7 +32,7 @@ class MetalCuttingEnv(DelayEnv):
     Those of `DelayEnv`, and `mass` m, `damping` c, `stiffness` k, `cutting_stiffness` F and `tau`.
     """
 
-    parameter_names = ("mass", "damping", "stiffness", "cutting_stiffness", "tau")
+    parameter_names = ("cutting_stiffness", "mass", "damping", "stiffness", "tau")
 
     max_input: float = 250.0
     Q: ArrayLike = (100.0, 100.0)
@@ -57,9 +57,9 @@ class MetalCuttingEnv(DelayEnv):
         spring = validation.number("stiffness", self.stiffness)
         damping = validation.number("damping", self.damping) / mass
         return DelaySystem(
-            A=[[0, 1], [-(spring + cutting), -damping]],
-            Ad=[[0, 0], [cutting, 0]],
-            B=[[0], [1 / mass]],
+            A=[[0.0, 1.0], [-(spring + cutting), -damping]],
+            Ad=[[0.0, 0.0], [cutting, 0.0]],
+            B=[[0.0], [1 / mass]],
             tau=validation.number("The delay tau", self.tau),
         )
 

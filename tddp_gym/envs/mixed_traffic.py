@@ -18,7 +18,7 @@ _MAX_DRIVERS = 50
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class _VehicleString(DelayEnv):
+class VehicleString(DelayEnv):
     """A lead vehicle, `n_drivers` humans and the controlled vehicle; see `MixedTrafficEnv`."""
 
     episode_duration: float = 50.0
@@ -100,7 +100,7 @@ class _VehicleString(DelayEnv):
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class MixedTrafficEnv(_VehicleString):
+class MixedTrafficEnv(VehicleString):
     """Headways h and speeds v, as deviations from uniform flow, of each vehicle behind the lead.
 
         hᵢ' = vᵢ₋₁ − vᵢ
@@ -143,7 +143,7 @@ class MixedTrafficEnv(_VehicleString):
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class MixedTrafficNonlinearEnv(_VehicleString):
+class MixedTrafficNonlinearEnv(VehicleString):
     """Mixed traffic with a saturating range policy and limited accelerations.
 
     A driver's desired speed at the headway h is V(h) = v_max / 2 · (1 − cos(π (h − h_st) / (h_go − h_st))),
@@ -215,4 +215,4 @@ class MixedTrafficNonlinearEnv(_VehicleString):
         return term
 
     def events(self, states: Array) -> dict[str, np.ndarray]:
-        return {"collision": (states[::2] <= -self.cruise_headway).any(0)}
+        return {"collision": states[::2].min(0) <= -self.cruise_headway}

@@ -73,7 +73,7 @@ class _Problem:
                 break
             try:
                 value = solve(model, None if best is None else best[1])
-                best = model, replace(value, error=np.inf if best is None else _difference(model, value, best[1]))
+                best = (model, replace(value, error=np.inf if best is None else _difference(model, value, best[1])))
             except (np.linalg.LinAlgError, ValueError):
                 # A coarse model can lack a property that the plant has.
                 if model.space.size == self.system.n_states:

@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag, expm
 
-from ..basis import Basis, lag_weights
+from ..basis import Basis, HistorySpace, lag_weights
 from ..errors import InvalidInputError, StabilityError
 from ..system import DelaySystem, Task
 from ..validation import Array
-from .reduction import reduce, state_units
+from .reduction import Reduction, reduce, space_for, state_units
 from .solution import Solution
 
 MAX_AUGMENTED_SIZE = 1_500
@@ -50,35 +50,63 @@ def _flow(F: Array, weight: Array, duration: float) -> tuple[Array, Array]:
     return flow, cost
 
 
-def optimal_taps(system: DelaySystem, task: Task, optimum: Solution) -> Array:
-    """T of the best u = −T @ observation when u is held for dt. `optimum` sets the resolution."""
+def _held_step(system: DelaySystem, task: Task, basis: Basis) -> tuple[Reduction, Array, Array]:
+    """The reduction, and a step's transition and cost on [z; the oldest input in flight; the next input].
+
+    A step runs under the oldest input in flight at first, and then under the next one.
+    """
     m, dt = system.n_inputs, task.dt
     # The inputs in flight are constants here, so they need no basis.
-    space = replace(optimum.gain.space, input_basis=Basis())
+    space = HistorySpace(system.n_states, m, basis)
     model = reduce(replace(system, input_delay=0.0), space, state_units(system, task.Q, task.R))
     size = len(model.F)
     F = np.block([[model.F, model.G], [np.zeros((m, size + m))]])
-    weight = block_diag(model.state_weight(task.Q), task.R)
-
-    # A step runs under the oldest input in flight at first, and then under the next one.
-    waiting = max(task.inputs_in_flight - 1, 0)
-    early = min(system.input_delay - waiting * dt, dt)
+    weight = block_diag(model.state_weight(task.Q), np.zeros((m, m)))
+    early = min(system.input_delay - max(task.inputs_in_flight - 1, 0) * dt, dt)
     first, first_cost = _flow(F, weight, early)
     second, second_cost = _flow(F, weight, dt - early)
     switched = block_diag(first[:size], np.eye(m))
-    transition = second @ switched
-    cost = block_diag(first_cost, np.zeros((m, m))) + switched.T @ second_cost @ switched
-    # Charge each input when it is chosen, so that the problem stays regular when it acts only in the next step.
-    cost[size:, size:] += np.kron(np.diag([-early, early]), task.R)
+    # An input is charged in full when it is chosen, however little of it acts in this step.
+    return model, second @ switched, block_diag(first_cost, dt * task.R) + switched.T @ second_cost @ switched
+
+
+def optimal_taps(system: DelaySystem, task: Task, optimum: Solution) -> Array:
+    """T of the best u = −T @ observation when u is held for dt. `optimum` sets the resolution."""
+    model, transition, cost = _held_step(system, task, optimum.gain.space.state_basis)
+    size, m = len(model.F), system.n_inputs
     K = _discrete_lqr(transition, cost)
 
     # Whole steps of input delay only call for the same gain on the predicted state.
     later: list[Array] = []
-    for _ in range(waiting):
+    for _ in range(task.inputs_in_flight - 1):
         K, newest = np.split(K @ transition, [size + m], axis=1)
         later.insert(0, newest)
     states = model.gain(K[:, :size]).taps(task, points=4)[:, : task.n_samples * task.n_states]
     return np.hstack([states, K[:, size:], *later]) if task.inputs_in_flight else states
+
+
+def growth_rate(system: DelaySystem, task: Task, taps: Array) -> float:
+    """The exponent, per second, of the slowest-decaying motion under the held input u = −taps @ observation."""
+    n, m, size = system.n_states, system.n_inputs, _augmented_size(task)
+    rate = np.abs(np.linalg.eigvals(system.A)).max() + np.abs(np.linalg.eigvals(system.delay_matrices)).max()
+    modes = min(14 + int(0.6 * rate * max(system.delays)), 120)
+    model, step, _ = _held_step(system, task, space_for(system, modes, graded=False).state_basis)
+    order, cut = len(model.F), task.n_samples * n
+    z, observation = np.split(np.eye(order + size), [order])
+    inputs = np.vstack([observation[cut:], -taps @ observation])
+    acting = inputs[: 2 * m] if task.inputs_in_flight else np.vstack([0 * inputs, inputs])
+    z = step[:order] @ np.vstack([z, acting])
+    closed = np.vstack([z, observation[n:cut], model.lift[:n] @ z, inputs[m:]])
+    return float(np.log(np.abs(np.linalg.eigvals(closed)).max() + 1e-300) / task.dt)
+
+
+def _augmented_size(task: Task) -> int:
+    if task.observation_size > MAX_AUGMENTED_SIZE:
+        raise InvalidInputError(
+            f"The augmented state has {task.observation_size:,} entries; the limit is {MAX_AUGMENTED_SIZE:,}. "
+            "Use a larger dt."
+        )
+    return task.observation_size
 
 
 def semi_discretise(system: DelaySystem, task: Task) -> Array:
@@ -86,11 +114,7 @@ def semi_discretise(system: DelaySystem, task: Task) -> Array:
 
     This is the zeroth-order semi-discretisation of Insperger and Stépán.
     """
-    n, m, dt, size = system.n_states, system.n_inputs, task.dt, task.observation_size
-    if size > MAX_AUGMENTED_SIZE:
-        raise InvalidInputError(
-            f"The augmented state has {size:,} entries; the limit is {MAX_AUGMENTED_SIZE:,}. Use a larger dt."
-        )
+    n, m, dt, size = system.n_states, system.n_inputs, task.dt, _augmented_size(task)
     task.require_window_covers(system.delays)
     flow = expm(np.block([[system.A, np.eye(n)], [np.zeros((n, 2 * n))]]) * dt)[:n]
     states = task.n_samples * n

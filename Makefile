@@ -1,0 +1,24 @@
+PYTHON ?= python3
+# The release that the published benchmark used. TORCH=torch takes the newest.
+TORCH ?= torch==2.13.0
+BIN := .venv/bin
+
+.PHONY: benchmark test lint install
+
+benchmark: install
+	$(BIN)/tddp benchmark --quick
+
+test: install
+	$(BIN)/pytest -n 2 --dist worksteal
+
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+install: .venv/installed
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet "$(TORCH)" --editable ".[baselines,cluster,offline,dev]"
+	touch $@

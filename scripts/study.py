@@ -1,0 +1,45 @@
+"""tddp study"""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+from tyro.conf import Positional
+
+from agents.experiments.command import run_command
+from agents.experiments.studies.learning import STUDIES
+from agents.files import require_writable
+from agents.progress import progress_bar
+from agents.tables import publish
+from tddp_gym import validation
+from tddp_gym.errors import InvalidInputError
+
+
+def study(
+    names: Positional[tuple[str, ...]] = tuple(STUDIES), seeds: int = 20, out: Path = Path("results/studies")
+) -> None:
+    """Measure the learners' accuracy, robustness and scaling, with default settings.
+
+    Args:
+        names: the studies to run.
+        seeds: training seeds of each case.
+        out: the folder for the tables, as CSV.
+    """
+    if unknown := [name for name in names if name not in STUDIES]:
+        raise InvalidInputError(f"Unknown study {unknown[0]!r}; choose from {', '.join(STUDIES)}.")
+    for name in names:
+        require_writable(out / f"{name}.csv")
+        rows = []
+        with threadpool_limits(1), progress_bar(name, None) as advance:
+            for row in STUDIES[name](validation.count("seeds", seeds)):
+                rows.append(row)
+                advance(1)
+        print(f"{STUDIES[name].__doc__}\n\n{publish(out / f'{name}.csv', rows)}\n", flush=True)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    run_command(study, argv, "study")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,67 @@
+"""Frames that show the plant beside its history window."""
+
+import logging
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from ..validation import Array
+from .base import DelayEnv
+from .scenes import Moment, draw_scene
+
+_FIGURE = {"figsize": (9.6, 3.6), "dpi": 80}
+_MOST_LABELS = 8
+
+
+class Viewer:
+    def __init__(self, env: DelayEnv) -> None:
+        self._env, task = env, env.task
+        if env.render_mode == "human":
+            from matplotlib import pyplot
+
+            self._figure: Figure = pyplot.figure(**_FIGURE)  # type: ignore[arg-type]
+            if self._figure.canvas.required_interactive_framework:
+                pyplot.show(block=False)
+            else:
+                logging.getLogger(__name__).warning("No window can be opened here; use render_mode='rgb_array'.")
+        else:
+            self._figure = FigureCanvasAgg(Figure(**_FIGURE)).figure  # type: ignore[arg-type]
+        self._scene = self._figure.add_axes((0.01, 0.03, 0.48, 0.87))
+        self._window = panel = self._figure.add_axes((0.57, 0.15, 0.41, 0.74))
+        theta = task.dt * np.arange(1 - task.n_samples, 1)
+        self._curves = panel.plot(theta, np.zeros((len(theta), task.n_states)), marker="o", markevery=[-1], ms=4)
+        panel.set(xlabel="θ (s)", title="history window x(t + θ)")
+        panel.grid(alpha=0.25)
+        if task.n_states <= _MOST_LABELS:
+            panel.legend(self._curves, env.state_names, loc="upper left", ncols=2, fontsize=8, framealpha=0.6)
+        self._clock = self._figure.text(0.25, 0.915, "", ha="center", fontsize=12)
+        self._steps, self._reach = 0, np.zeros(task.n_states)
+
+    def show(self, observation: Array, inputs: Array, steps: int) -> np.ndarray | None:
+        task, canvas = self._env.task, self._figure.canvas
+        window = task.split(observation)[0]
+        # The scale only grows during an episode, so that a decaying motion is seen to decay.
+        self._reach = np.maximum(np.abs(window).max(0), self._reach * (steps > self._steps))
+        self._steps, reach = steps, np.where(self._reach > 0, self._reach, 1.0)
+        for curve, values in zip(self._curves, window.T, strict=True):
+            curve.set_ydata(values)
+        self._window.set_ylim(-1.1 * reach.max(), 1.45 * reach.max())
+        self._clock.set_text(f"t = {steps * task.dt:.2f} s")
+        for artist in (*self._scene.patches, *self._scene.lines, *self._scene.texts):
+            artist.remove()
+        self._scene.set(xlim=(0, 10), ylim=(-3.4, 3.4), aspect="equal")
+        self._scene.set_axis_off()
+        draw_scene(self._scene, self._env, Moment(steps * task.dt, window, inputs, reach))
+        canvas.draw()
+        if self._env.render_mode != "human":
+            return np.array(canvas.buffer_rgba())[..., :3].copy()  # type: ignore[attr-defined]
+        if canvas.required_interactive_framework:
+            canvas.start_event_loop(min(task.dt, 0.1) / 2)
+        return None
+
+    def close(self) -> None:
+        if self._env.render_mode == "human":
+            from matplotlib import pyplot
+
+            pyplot.close(self._figure)
