@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from .errors import InvalidInputError
 
-Array: TypeAlias = NDArray[np.floating[Any]]
+Array: TypeAlias = NDArray[Any]
 
 
 def finite_array(name: str, value: Any) -> Array:

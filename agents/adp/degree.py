@@ -40,7 +40,7 @@ def fit_best_degree(task: Task, data: Trajectories, settings: Settings) -> Fit:
             # A rich basis can extrapolate a smooth input from the states, and noise then decides which gets the credit.
             bound = gap
             break
-        elif gap < 2 * finer.scatter or settings.degree is not None:
+        elif settings.degree is not None or (gap < 2 * finer.scatter and best.scatter < finer.scatter):
             best.truncation = max(gap - finer.scatter, 0.0)
             break
         elif finer.report().status == "failed":

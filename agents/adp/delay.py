@@ -11,6 +11,7 @@ from .noise import innovation, whitener
 from .records import windows
 
 _SUBSTEPS = 10
+_NEGLIGIBLE = 0.02
 
 
 def estimate_delay(task: Task, data: Trajectories) -> float:
@@ -44,7 +45,19 @@ def estimate_delay(task: Task, data: Trajectories) -> float:
     own = near**2 * own[whole] + far**2 * own[whole + 1] + near * far * (adjacent + adjacent.mT)[whole]
     explained, shared = cross @ known.T, cross @ rates.T
     fresh = own * (1 + 1e-11 * np.eye(n)) - explained @ explained.mT + 1e-300 * np.eye(n)
-    rest = rates @ present @ rates.T - shared.mT @ np.linalg.solve(fresh, shared)
     # The floor keeps a rate that every lag explains, such as that of a position, from deciding.
-    volumes = np.linalg.slogdet(rest + 1e-6 * np.diag(np.diag(present)[:n]))[1]
-    return float(f"{lags[volumes.argmin()] * task.dt:.12g}")
+    total = rates @ present @ rates.T + 1e-6 * np.diag(np.diag(present)[:n]) + 1e-300 * np.eye(n)
+
+    def volumes(kept: list[int]) -> Array:
+        part = shared[:, kept]
+        return np.linalg.slogdet(total - part.mT @ np.linalg.solve(fresh[:, kept][:, :, kept], part))[1]
+
+    # On smooth data a delayed velocity can make up for a wrong lag of its position, which blunts the dip.
+    # So delayed states that explain nothing of their own are left out.
+    kept, steps = list(range(n)), present[-1, -1]
+    while len(kept) > 1:
+        fewer = min(([k for k in kept if k != out] for out in kept), key=lambda some: volumes(some).min())
+        if volumes(fewer).min() - volumes(kept).min() > max(_NEGLIGIBLE, n * np.log(steps) / steps):
+            break
+        kept = fewer
+    return float(f"{lags[volumes(kept).argmin()] * task.dt:.12g}")

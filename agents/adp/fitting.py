@@ -68,15 +68,15 @@ class Fit:
         self._earlier: tuple[Iterate, ...] = ()
         self.layout = layout = Layout(space_of(task, degree), task.dt, task.delays, task.input_delay)
         moments, self.noise = measure(layout, data)
-        self.steps, self.excitation = moments.steps, excitation(layout, moments.covariance())
+        self.steps, self.excitation = moments.steps, excitation(layout, moments, self.noise)
         self.path: list[Evaluation] = []
         self.converged = self.rejected_initial_gain = False
         self.truncation: float | None = None
         if excitation_problem(*self.excitation):
             return
         self.data = data_sums = Superposition(layout, moments, self.noise)
-        Q, firm = data_sums.states.T @ task.Q @ data_sums.states, data_sums.without_faintest(data_sums.faint)
-        self.problem = Problem(Q, task.R, firm, settings.threshold, settings.max_iterations)
+        Q = data_sums.states.T @ task.Q @ data_sums.states
+        self.problem = Problem(Q, task.R, data_sums.strengths, settings.threshold, settings.max_iterations)
         self.equations = Equations(data_sums.samples())
         if coarser is not None and coarser.converged:
             start = data_sums.feedback(coarser.gain)
@@ -141,7 +141,7 @@ class Fit:
 
     def _held_out(self) -> tuple[float, bool]:
         """The residual of each half's value on the other half, and whether it decreases there."""
-        misses, rises, firm = [], [], np.ix_(self.problem.firm, self.problem.firm)
+        misses, rises, firm = [], [], self.problem.firm
         for half, learned in enumerate(self.halves):
             K, R = learned.K, self.task.R
             cost = self.problem.Q + K.T @ R @ K

@@ -10,6 +10,7 @@ from .equations import Equations
 
 _MAX_DISCOUNTS = 40
 _DISCOUNTED_THRESHOLD = 1e-2
+_FIRM = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,24 +34,29 @@ class Evaluation:
 class Problem:
     """The cost z'Qz + u'Ru, and when to stop.
 
-    Stability is judged on the `firm` coordinates; sampling errors dominate the motion of the others.
+    `strengths` are the coordinates' physical sizes. Stability is judged on the strong ones, in proportion:
+    the faint ones' motion on the data is mostly an artefact of the basis.
     """
 
     Q: Array
     R: Array
-    firm: np.ndarray
+    strengths: Array
     threshold: float
     max_iterations: int
+
+    @property
+    def firm(self) -> tuple[np.ndarray, ...]:
+        """The block of a matrix that belongs to the strong coordinates."""
+        return np.ix_(self.strengths > _FIRM, self.strengths > _FIRM)
 
 
 def evaluate(equations: Equations, problem: Problem, K: Array, previous: Evaluation | None = None) -> Evaluation:
     """Policy evaluation and improvement, in one least-squares solution."""
-    costs = [problem.Q + K.T @ problem.R @ K, np.diag(problem.firm * 1.0)]
+    costs = [problem.Q + K.T @ problem.R @ K, np.diag(problem.strengths**2 * (problem.strengths > _FIRM))]
     (P, lyapunov), gains, residual, condition = equations.solve(K, costs)
     improved = np.linalg.solve(problem.R, gains[0])
     rate = equations.samples.value_rate(K, lyapunov, gains[1], equations.discount)
-    firm = np.ix_(problem.firm, problem.firm)
-    stabilising = bool(np.linalg.eigvalsh(lyapunov[firm])[0] > 0 > np.linalg.eigvalsh(rate[firm])[-1])
+    stabilising = bool(np.linalg.eigvalsh(lyapunov[problem.firm])[0] > 0 > np.linalg.eigvalsh(rate[problem.firm])[-1])
     change = np.inf
     if previous is not None:
         weights, before = np.vstack([P, gains[0]]), np.vstack([previous.P, problem.R @ previous.improved])

@@ -17,9 +17,9 @@ from .records import Layout, Moments
 
 # A history direction smaller than this share of its state is left out, and gets no gain.
 _WEAKEST_DIRECTION = 1e-4
-_FAINT_DIRECTION = 1e-2
 # So is one whose variance is less than this many times that of its noise.
 _CLEARANCE = 3.0
+_FAINT_DIRECTION = 1e-2
 # Real noise is never quite white. One half takes out this much more of it and the other this much less,
 # so that a result which hangs on the correction shows as a disagreement between them.
 _DOUBT = 0.1
@@ -27,9 +27,12 @@ _DOUBT = 0.1
 _BOUNDARY_WEIGHT = 0.05
 
 
-def excitation(layout: Layout, covariance: Array) -> tuple[float, float]:
-    """The weakest independent motion of the states, and of the inputs given the history, as shares of their size."""
-    entries = np.eye(layout.size)
+def excitation(layout: Layout, moments: Moments, noise: Noise) -> tuple[float, float]:
+    """The weakest independent motion of the states, and of the inputs given the history, as shares of their size.
+
+    Motion of the states counts as far as it stands clear of the sensors' noise.
+    """
+    covariance, entries = moments.covariance(), np.eye(layout.size)
     history = np.vstack([entries[layout.z] - layout.dt / 2 * entries[layout.rate], entries[layout.delayed_states]])
     if layout.delays and layout.delays[0] < layout.dt:
         # A delay shorter than a step delivers part of the step's own outcome.
@@ -37,12 +40,13 @@ def excitation(layout: Layout, covariance: Array) -> tuple[float, float]:
     spread = history @ covariance @ history.T
     free = innovation(covariance, entries[layout.u], whitener(spread, 1e-10 * np.diag(spread)) @ history)
 
-    def weakest(rows: Array, indices: np.ndarray) -> float:
+    def weakest(rows: Array, indices: np.ndarray, signal: Array) -> float:
         variances = np.diag(covariance)[indices]
         scaled = rows / np.sqrt(np.where(variances > 0, variances, np.inf))[:, None]
-        return float(np.sqrt(max(np.linalg.eigvalsh(scaled @ covariance @ scaled.T)[0], 0)))
+        return float(np.sqrt(max(np.linalg.eigvalsh(scaled @ signal @ scaled.T)[0], 0)))
 
-    return weakest(entries[layout.x], layout.x), weakest(free, layout.u)
+    clear = covariance - 2 * layout.sensor_covariance(noise.sensor, noise.taper)
+    return weakest(entries[layout.x], layout.x, clear), weakest(free, layout.u, covariance)
 
 
 class Superposition:
@@ -67,9 +71,10 @@ class Superposition:
         self.to_white = self._white[:, layout.z]
         self.from_white = (covariance @ self._white.T)[layout.z]
         self.size = len(self._white)
-        # The history directions follow x, faintest first.
-        strengths = np.linalg.norm(self.to_white[space.n_states :, space.n_states :] * np.sqrt(sizes), axis=1)
-        self.faint = int((strengths > 1 / _FAINT_DIRECTION).sum())
+        # Each coordinate's size as a share of its state's. The history directions follow x, faintest first.
+        magnified = np.linalg.norm(self.to_white[space.n_states :, space.n_states :] * np.sqrt(sizes), axis=1)
+        self.strengths = np.concatenate([np.ones(space.n_states), 1 / magnified])
+        self.faint = int((self.strengths < _FAINT_DIRECTION).sum())
 
     def _extended(self, covariance: Array, known: Array, indices: np.ndarray, noisy: bool = True) -> Array:
         """White signals, followed by whatever the record's entries `indices` add to them, clear of noise if `noisy`."""

@@ -64,7 +64,7 @@ class IdentifiedLQRAgent(Learner):
     def _fit(self, task: Task, data: Trajectories) -> Candidate:
         layout = Layout(HistorySpace(task.n_states, task.n_inputs), task.dt, task.delays, task.input_delay)
         moments, noise = measure(layout, data)
-        excited = excitation(layout, moments.covariance())
+        excited = excitation(layout, moments, noise)
         report = Report("failed", steps=moments.steps, excitation=min(excited))
         if problem := excitation_problem(*excited):
             return Candidate(replace(report, problems=(problem,)))

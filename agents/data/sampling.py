@@ -7,7 +7,7 @@ import numpy as np
 
 from tddp_gym.validation import Array
 
-_JITTER = 0.1
+_JITTER = 0.06
 _MOST_GAPS = 0.1
 
 
@@ -61,8 +61,9 @@ def find_sampling(times: Array, joined: np.ndarray) -> Sampling:
     )
     period = float(index @ offsets / (index @ index))
     errors = np.abs(offsets - period * index)
-    if errors.max() > (resolution * (stretched > 1.01 * typical) + _JITTER * period) * 0.6:
-        worst = int(np.argmax(np.abs(steps - np.median(within)) * (joined & ~gaps)))
+    if errors.max() > 0.8 * resolution * (stretched > 1.01 * typical) + _JITTER * period:
+        oddness = np.abs(steps - np.median(within)) * (joined & ~gaps)
+        worst = int(np.argmax(oddness >= 0.9 * oddness.max()))
         raise IrregularSamplingError(worst + 1, uneven.format(f"the step to this row is {steps[worst]:.4g}"))
     # The roundest period that the stamps allow, so that a delay of 26 steps is not taken for 26.0001.
     slack = 4 * errors.max() * np.abs(index).sum() / (index @ index) / math.sqrt(min(len(times), 100)) + 1e-9 * period

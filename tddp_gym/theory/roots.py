@@ -15,6 +15,7 @@ from ..validation import Array
 from .reduction import as_gain, reduce, remembered_states, space_for, state_units
 
 _MAX_ORDER = 1_500
+_ON_AXIS = 1e-12
 _CIRCLE = np.exp(2j * np.pi * (np.arange(32) + 0.5) / 32)
 
 
@@ -145,13 +146,13 @@ def _describe(root: complex, tolerance: float) -> str:
     return f"{real:.6g} ± {abs(root.imag):.6g}i" if root.imag else f"{real:.6g}"
 
 
-def _axis_tolerance(system: DelaySystem) -> float:
+def _typical_rate(system: DelaySystem) -> float:
     rates = np.linalg.eigvals(np.abs(system.A) + np.abs(system.delay_matrices).sum(0))
-    return 1e-12 * (np.abs(rates).max() or 1.0)
+    return float(np.abs(rates).max()) or 1.0
 
 
 def require_stabilising(system: DelaySystem, gain: Gain) -> None:
-    root, tolerance = characteristic_roots(system, gain, count=1)[0], _axis_tolerance(system)
+    root, tolerance = characteristic_roots(system, gain, count=1)[0], _ON_AXIS * _typical_rate(system)
     if root.real >= -tolerance:
         raise StabilityError(
             f"The gain does not stabilise the plant: the closed loop has the root {_describe(root, tolerance)}. "
@@ -161,7 +162,7 @@ def require_stabilising(system: DelaySystem, gain: Gain) -> None:
 
 def require_solvable(system: DelaySystem, Q: Array, R: Array) -> None:
     """The Hautus test: the input must reach every unstable root, and the cost must see those on the axis."""
-    n, tolerance, count = system.n_states, _axis_tolerance(system), 2
+    n, tolerance, count = system.n_states, _ON_AXIS * _typical_rate(system), 2
     while len(roots := characteristic_roots(system, count=count)) >= count and roots[-1].real >= -tolerance:
         count = 2 * len(roots)
     roots, units = roots[roots.real >= -tolerance], state_units(system, Q, R)
@@ -169,7 +170,7 @@ def require_solvable(system: DelaySystem, Q: Array, R: Array) -> None:
         return
     deltas = CharacteristicMatrix(system, as_gain(system, None))(roots)[0, :, :n, :n]
     for root, delta in zip(roots, deltas * units / units[:, None], strict=True):
-        size = np.linalg.norm(delta) + abs(root) + tolerance
+        size = np.linalg.norm(delta) + _typical_rate(system)
         if _loses_rank(delta / size, system.B / units[:, None]):
             raise StabilityError(
                 f"The plant cannot be stabilised: no input reaches its root {_describe(root, tolerance)}. "

@@ -1,0 +1,47 @@
+tddp/MixedTraffic-v0:
+  n_timesteps: 30000
+  policy: MlpPolicy
+  normalize: true
+  gamma: 0.97
+  env_kwargs:
+    episode_duration: 2.0
+  n_envs: 4
+  train_freq: 1
+  buffer_size: 100000
+  learning_starts: 500
+  learning_rate: lin_2e-3
+  batch_size: 128
+  tau: 0.01
+  policy_kwargs:
+    net_arch:
+    - 128
+    - 128
+    optimizer_kwargs:
+      weight_decay: 0.0001
+  gradient_steps: 1
+  ent_coef: auto_0.01
+  target_entropy: 0.0
+tddp/MetalCutting-v0: &id001
+  n_timesteps: 30000
+  policy: MlpPolicy
+  normalize: true
+  gamma: 0.95
+  env_kwargs:
+    episode_duration: 1.0
+  n_envs: 4
+  train_freq: 1
+  buffer_size: 100000
+  learning_starts: 500
+  learning_rate: lin_2e-3
+  batch_size: 128
+  tau: 0.05
+  policy_kwargs:
+    net_arch:
+    - 128
+    - 128
+    optimizer_kwargs:
+      weight_decay: 1.0e-05
+  gradient_steps: 2
+  ent_coef: auto_0.1
+  target_entropy: 0.0
+default: *id001

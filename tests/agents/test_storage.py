@@ -1,0 +1,116 @@
+import json
+import zipfile
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from stable_baselines3 import PPO
+from support import CUTTING, SAMPLES, TRAFFIC
+
+import agents
+from agents import ADPAgent, excess_cost, load_agent
+from agents.data import load_data
+from agents.experiments.report import write_report
+from agents.experiments.store import read_results
+from tddp_gym import TddpError
+
+COARSE = {"dt": 0.1}
+
+
+@pytest.fixture(scope="module")
+def agent():
+    return ADPAgent(gym.make(CUTTING, window=1.6), seed=0, delay="estimate").learn(1_000)
+
+
+@pytest.mark.parametrize("name", [name for name in agents.__all__ if name.endswith("Agent")])
+def test_every_linear_agent_comes_back(name, tmp_path):
+    kind = getattr(agents, name)
+    saved = kind(gym.make(CUTTING, **COARSE), **({"seed": 0} if hasattr(kind, "from_data") else {})).learn(1_500)
+    loaded = load_agent(saved.save(tmp_path / "new" / "agent.v1"))
+    assert (type(loaded), loaded.task, loaded.env_spec) == (kind, saved.task, saved.env_spec)
+    assert np.array_equal(loaded.taps, saved.taps)
+    assert str(getattr(loaded, "report", "")) == str(getattr(saved, "report", ""))
+
+
+def test_a_loaded_agent_has_everything_and_learns_on(agent, tmp_path):
+    loaded = ADPAgent.load(agent.save(tmp_path / "agent"), gym.make(CUTTING, window=1.6))
+    assert (loaded.delay, loaded.report, len(loaded.iterates)) == (1.3, agent.report, len(agent.iterates))
+    assert np.array_equal(loaded.value.P2(-1, -0.3), agent.value.P2(-1, -0.3))
+    assert np.array_equal(loaded.gain.K1(-1), agent.gain.K1(-1))
+    assert loaded.learn(200).data.steps == 1_200
+    with pytest.raises(TddpError, match="n_states = 2"):
+        ADPAgent.load(tmp_path / "agent", TRAFFIC)
+    with pytest.raises(TddpError, match="no env"):
+        ADPAgent.load(tmp_path / "agent").learn(100)
+
+
+def test_a_failed_save_leaves_the_old_file(agent, tmp_path, monkeypatch):
+    path = agent.save(tmp_path / "agent")
+    before = path.read_bytes()
+    monkeypatch.setattr(np.lib.format, "write_array", lambda *_, **__: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        agent.save(path)
+    assert path.read_bytes() == before
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def rewritten(path, change):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    change(members)
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+
+
+def from_the_future(members):
+    members["agent.json"] = json.dumps({**json.loads(members["agent.json"]), "version": 99})
+
+
+def with_a_pickle(members):
+    members["taps.npy"] = members["taps.npy"].replace(b"'<f8'", b"'|O' ")
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda path: path.write_bytes(path.read_bytes()[:4000]), "truncated"),
+        (lambda path: path.write_text("hello"), "not a saved"),
+        (lambda path: PPO("MlpPolicy", CUTTING).save(path), "not a tddp-gym agent"),
+        (lambda path: agents.OptimalAgent(CUTTING).save(path), "saved by OptimalAgent"),
+        (lambda path: rewritten(path, lambda members: members.pop("gain.npy")), "damaged"),
+        (lambda path: rewritten(path, from_the_future), "version 99.*Upgrade"),
+        (lambda path: rewritten(path, with_a_pickle), "allow_pickle"),
+    ],
+)
+def test_a_bad_file_is_named(agent, tmp_path, damage, cause):
+    damage(path := agent.save(tmp_path / "agent"))
+    with pytest.raises(TddpError, match=cause):
+        ADPAgent.load(path)
+
+
+@pytest.mark.parametrize("name", ["adp", "identified", "sac"])
+def test_version_1_agents_still_act_as_they_did(name):
+    loaded = load_agent(SAMPLES / f"agent-v1-{name}.zip")
+    expected = json.loads((SAMPLES / "agent-v1-actions.json").read_text())[name]
+    assert loaded.predict(10 * np.sin(np.arange(54) / 5))[0] == pytest.approx([expected], rel=1e-4)
+
+
+def test_version_1_agents_keep_their_data_and_estimates():
+    loaded = ADPAgent.load(SAMPLES / "agent-v1-adp.zip", CUTTING)
+    assert loaded.report.good
+    assert loaded.value.P0[0, 0] == pytest.approx(238.98, rel=0.01)
+    assert loaded.learn(300).data.steps == 700
+
+
+def test_version_1_data_still_teach():
+    data = load_data(SAMPLES / "data-v1.npz")
+    assert (data.steps, data.signal_names) == (400, ("position", "velocity", "force"))
+    assert excess_cost(ADPAgent.from_data(data), CUTTING, 10) < 1e-3
+
+
+def test_version_1_results_still_report(tmp_path):
+    runs = read_results(SAMPLES / "results-v1.json")
+    assert [run.config.agent for run in runs] == ["optimal", "initial-gain", "adp"]
+    assert runs[0].excess() == 0 < runs[2].excess() < 1e-3 < runs[1].excess()
+    assert "Initial gain" in write_report(tmp_path, runs, [])
