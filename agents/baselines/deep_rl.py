@@ -71,6 +71,9 @@ class SB3Agent:
     def _build(
         self, algorithm: str, envs: gym.vector.VectorEnv, seed: int | None, tensorboard_log: PathLike | None
     ) -> None:
+        spaces = envs.single_observation_space, envs.single_action_space
+        if not all(isinstance(space, gym.spaces.Box) and len(space.shape) == 1 for space in spaces):
+            raise InvalidInputError(f"The baselines need flat Box observations and actions, got {spaces}.")
         self.algorithm, self._envs = algorithm, SB3VecEnv(envs)
         normalize = bool(self.settings.get("normalize", True))
         self.normalizer = VecNormalize(

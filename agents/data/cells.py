@@ -4,7 +4,8 @@ import math
 import re
 from collections.abc import Iterable
 
-_MISSING = frozenset(("", "-", "--", "?", "nan", "na", "n/a", "#n/a", "null", "none"))
+_MISSING = frozenset(("", "-", "--", "?", "nan", "na", "n/a", "null", "none"))
+_SHEET_ERROR = re.compile(r"#(?:N/A|NV|[A-Z/0]+[!?])")
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark} '’]\d{{3}})+(?!\d)") for mark in ".,"}
 _OTHER = {".": ",", ",": "."}
@@ -22,7 +23,11 @@ def tidy(cell: str) -> str:
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return cell.lower() in _MISSING or _SHEET_ERROR.fullmatch(cell) is not None
+
+
+def is_comment(row: str) -> bool:
+    return row.startswith("#") and not _SHEET_ERROR.match(row)
 
 
 def parse_number(cell: str, decimal: str) -> float | None:

@@ -4,6 +4,7 @@ import itertools
 import math
 import warnings
 from array import array
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -17,7 +18,7 @@ from tddp_gym.validation import Array
 
 from ..files import PathLike
 from ..tables import write_csv
-from .cells import Clock, decimal_marks, is_missing, parse_number, tidy
+from .cells import Clock, decimal_marks, is_comment, is_missing, parse_number, tidy
 from .sampling import IrregularSamplingError, find_sampling
 from .text_table import TextTable, name_and_unit, open_table, plain
 from .trajectories import Episode, Trajectories
@@ -82,9 +83,10 @@ def _read_rows(table: TextTable, columns: list[int], episode: int | None, timed:
     units = [name_and_unit(table.header[column])[1] for column in columns]
     values, lines, joined, incomplete = array("d"), array("q"), array("b"), []
     label, unbroken, footer = None, False, None
+    emptiest: Counter[int] = Counter()
     for line, cells in table.rows():
-        if not (text := tidy("".join(cells))) or (text.startswith("#") and not text.upper().startswith("#N/A")):
-            unbroken &= not (blank_rows_split and not text)
+        if not (text := tidy("".join(cells))) or is_comment(text):
+            unbroken &= not blank_rows_split
             continue
         if "".join(cells[width:]).strip():
             raise table.error(
@@ -107,6 +109,7 @@ def _read_rows(table: TextTable, columns: list[int], episode: int | None, timed:
                 raise table.error(line, cause)
         elif None in row or len(cells) < shortest:
             incomplete.append(line)
+            emptiest.update(column for column, value in zip(columns, row, strict=True) if value is None)
             unbroken = False
         elif footer:
             raise table.error(*footer)
@@ -118,6 +121,9 @@ def _read_rows(table: TextTable, columns: list[int], episode: int | None, timed:
             label, unbroken = current, True
     if footer and lines:
         _notice(table, f"ignored the text from row {footer[0]} on, below the data.")
+    if emptiest and not any(joined):
+        name = table.header[emptiest.most_common(1)[0][0]].strip()
+        raise table.error(incomplete[0], f"column {name!r} is empty so often that no two complete rows are left.")
     if not any(joined):
         raise table.error(
             *footer or (table.header_line + 1, "the log is too short: no two complete rows follow each other.")

@@ -33,7 +33,7 @@ _KINDS = {
     "adp": AgentKind("ADP", _TASK, 2_000, "ADPAgent"),
     "adp-no-gain": AgentKind("ADP, no initial gain", "Q and R, delay", 2_000, "ADPAgent", {"initial_gain": None}),
     "identified-lqr": AgentKind("Identify, then LQR", _TASK, 2_000, "IdentifiedLQRAgent"),
-    "discrete-adp": AgentKind("Discrete-time ADP", _TASK, 20_000, "DiscreteADPAgent"),
+    "discrete-adp": AgentKind("Discrete-time ADP", _TASK, 10_000, "DiscreteADPAgent"),
     **{name: AgentKind(name.upper(), _REWARD, 500_000 if name in ("ppo", "a2c") else 30_000) for name in ALGORITHMS},
 }
 

@@ -121,10 +121,14 @@ def make_vector(
     /,
     num_envs: int = 1,
     autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
+    max_episode_steps: int | None = None,
     **keywords: Any,
 ) -> VectorEnv:
     """What `gym.make_vec` calls; `keywords` are those of the single env."""
     env, num_envs = env_class(**keywords), validation.count("num_envs", num_envs)
+    if max_episode_steps is not None:
+        limit = validation.count("max_episode_steps", max_episode_steps) * env.task.dt
+        env = env_class(**{**keywords, "episode_duration": min(limit, env.episode_duration)})
     try:
         mode = AutoresetMode(autoreset_mode)
     except ValueError:

@@ -93,7 +93,7 @@ def test_rounded_stamps(read, period, places):
     assert ["coarser" in str(warning.message) for warning in caught] == [True] * (places == 1)
 
 
-@pytest.mark.parametrize("row", [None, "2.5,,1,1", "2.5,1,NaN,1", ",1,1,1", "2.5,1,1", "2.5,#N/A,1,1"])
+@pytest.mark.parametrize("row", [None, "2.5,,1,1", "2.5,1,NaN,1", ",1,1,1", "2.5,1,1", "2.5,#N/A,1,1", "#DIV/0!,1,1,1"])
 def test_gaps_and_empty_cells_split_the_log(read, row):
     with pytest.warns(TddpWarning, match="split the log .* row 52"):
         first, second = read(edited(50, row)).episodes
@@ -134,6 +134,7 @@ def test_an_ambiguous_mark_is_asked_for(read):
         (b"PK\x03\x04rest", "Save the log as CSV"),
         (text([]), "row 1: no rows of numbers"),
         (text(ROWS[:1]), "too short"),
+        (text([row.rpartition(",")[0] + "," for row in ROWS]), "row 2: column 'force' is empty"),
         (text(header="time,pos,velocity,force"), "row 1: there is no column 'position'.*'pos'"),
         (text([f"{row},1" for row in ROWS], f"{HEADER},force"), "2 columns are named 'force'"),
         (text(header="n,position,velocity,force"), "--time"),

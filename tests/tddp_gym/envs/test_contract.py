@@ -97,7 +97,7 @@ def test_variation_redraws_the_plant_that_is_simulated():
     env, masses = gym.make(CUTTING, variation={"mass": 0.3, "tau": 0.2}), set()
     plant = env.unwrapped
     for seed in range(5):
-        states, cost = play(env, np.ones(60), seed=seed)
+        _, cost = play(env, np.ones(60), seed=seed)
         fixed = play(gym.make(CUTTING, mass=plant.mass, tau=plant.system.tau), np.ones(60), seed=seed)
         assert cost == pytest.approx(fixed[1], rel=1e-10)
         assert 1.4 <= plant.mass <= 2.6

@@ -62,3 +62,9 @@ def test_bad_use_is_named():
     envs.step(np.zeros((2, 1)))
     with pytest.raises(gym.error.ResetNeeded, match="reset_mask"):
         envs.step(np.zeros((2, 1)))
+
+
+def test_gymnasiums_step_limit_is_honoured():
+    envs = gym.make_vec(CUTTING, 2, max_episode_steps=3)
+    envs.reset()
+    assert [envs.step(np.zeros((2, 1)))[3].all() for _ in range(3)] == [False, False, True]
