@@ -119,6 +119,8 @@ def execute(config: RunConfig) -> RunResult:
         from ..baselines.deep_rl import torch
 
         torch.set_num_threads(1)
+        # Weight decay drives unused weights into the subnormal range, where a CPU is very slow.
+        torch.set_flush_denormal(True)
 
     def score(steps: int) -> Score:
         result = evaluate(agent, config.env, config.episodes, config.evaluation_seed)

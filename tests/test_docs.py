@@ -1,0 +1,43 @@
+"""Runs each page's snippets in order, in an empty folder. A block after `<!-- not run -->` has its flags checked."""
+
+import functools
+import importlib
+import re
+import shlex
+
+import pytest
+import tyro
+from support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"(<!-- not run -->\n)?```(python|bash)\n(.*?)```", re.DOTALL)
+by_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+@by_page
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+def test_snippets(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for skipped, language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), namespace)
+            continue
+        for program, *words in (shlex.split(line, comments=True) for line in code.splitlines()):
+            assert skipped or program == "tddp"
+            if program == "tddp":
+                script = importlib.import_module(f"tddp_scripts.{words[0]}")
+                if skipped:
+                    tyro.cli(functools.wraps(getattr(script, words[0]))(lambda *_, **__: None), args=words[1:])
+                else:
+                    script.main(words[1:])
+
+
+@by_page
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        linked = page.parent / target if target else page
+        assert linked.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
