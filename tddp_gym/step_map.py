@@ -55,9 +55,9 @@ def _mesh(system: DelaySystem, dt: float, nodes: int, rate: float) -> Array:
             lengths.append(_PIECE_SPAN / max(rate, alive.max(), _PIECE_SPAN / (end - start)))
             if (len(edges) + len(lengths)) * nodes * system.n_states > MAX_COEFFICIENTS:
                 raise InvalidInputError(
-                    f"The plant moves too fast for dt = {dt:g}: at rates up to "
+                    f"The plant is too fast or too large for dt = {dt:g}: at rates up to "
                     f"{max(rate, np.abs(modes).max()):.3g} /s, a step of its {system.n_states} states needs "
-                    f"more than the limit of {MAX_COEFFICIENTS:,} coefficients. Use a smaller dt."
+                    f"more than the limit of {MAX_COEFFICIENTS:,} coefficients. Use a smaller dt or fewer states."
                 )
         edges.extend(start + np.cumsum(lengths) * (end - start) / sum(lengths))
     return np.array(edges)

@@ -1,9 +1,11 @@
 """Choosing the degree of the basis from the data."""
 
+import math
+
 from tddp_gym import Task
 
 from ..data import Trajectories
-from ..report import MAX_USABLE_EXCESS
+from ..report import MAX_GOOD_EXCESS, MAX_USABLE_EXCESS
 from .fitting import Fit, Settings, resolvable_excess, space_of, unknowns
 
 DEGREES = (3, 5, 8, 12, 17, 24, 33, 45, 60)
@@ -21,7 +23,7 @@ def fit_best_degree(task: Task, data: Trajectories, settings: Settings) -> Fit:
     A degree that the user chose is kept; the next one then only shows what it costs.
     """
     first = best = Fit(task, data, DEGREES[0] if settings.degree is None else settings.degree, settings)
-    space, failures, bound = best.layout.space, 0, 0.0
+    space, failures, bound, last_gap = best.layout.space, 0, 0.0, math.inf
     for degree in DEGREES[1:] if settings.degree is None else [best.degree + 2] * best.converged:
         if space_of(task, degree) == space:
             continue
@@ -36,6 +38,9 @@ def fit_best_degree(task: Task, data: Trajectories, settings: Settings) -> Fit:
         elif (gap := finer.gap_to(best)) < resolvable_excess(task):
             best.truncation = gap
             break
+        elif last_gap < min(gap, MAX_GOOD_EXCESS):
+            # The gain had settled, so the new change comes from directions that the data barely excite.
+            break
         elif first.noise.share > _NOISY and finer.excitation[1] < first.excitation[1] / 2:
             # A rich basis can extrapolate a smooth input from the states, and noise then decides which gets the credit.
             bound = gap
@@ -46,7 +51,7 @@ def fit_best_degree(task: Task, data: Trajectories, settings: Settings) -> Fit:
         elif finer.report().status == "failed":
             best.truncation, failures = gap, failures + 1
         else:
-            best = finer
+            best, last_gap = finer, gap
             best.truncation = gap * _CONVERGENCE_RATIO
     if best.converged and best.truncation is None and bound:
         # No finer fit can vouch for this one, so a coarser one must.

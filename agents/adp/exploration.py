@@ -80,7 +80,9 @@ class Explorer:
         long = max(min(3 * max(memory, 20), budget // (10 * self.link.num_envs)), short)
         while True:
             self._started += 1
-            yield from self._episode(taps, long if self._started % _LONG_EVERY == 0 else short, short)
+            # No input is in flight at the start, so its effect shows only after the input delay.
+            length = task.inputs_in_flight + (long if self._started % _LONG_EVERY == 0 else short)
+            yield from self._episode(taps, length, short)
 
     def _size(self, states: Array) -> Array:
         """The input that costs as much as each copy's states (copies, samples, n) do on average."""
@@ -120,14 +122,14 @@ class Explorer:
                 states.append(window[:, -1].copy())
                 inputs.append(task.max_input * actions.astype(np.float64))
             now = self._size(window[:, -1:])
-            if count <= short // 2:
-                # A plant that starts at rest has no size but that of its first response.
-                size = np.where(at_rest, np.maximum(size, now), size)
+            if count <= task.inputs_in_flight + short // 2:
+                # The yardstick grows until an input can have acted; at rest, it is the first response.
+                size = np.where(at_rest | (count <= task.inputs_in_flight), np.maximum(size, now), size)
             runaway = bool(((now > _RUNAWAY * size) & (size > 0)).any())
             last = runaway or count == length or bool(ended.any())
             returns = returns + rewards
             if last:
-                early = runaway and count < short
+                early = runaway and count < task.inputs_in_flight + short
                 self._strength = max(self._strength / 2, 1e-4) if early else min(self._strength * 1.25, 1.0)
             yield Step(observations, actions, rewards, ended, infos, returns if last else returns[:0], count)
             if last:

@@ -166,8 +166,8 @@ class Fit:
         report = replace(report, iterations=len(self._earlier) + len(self.path), noise=tuple(deviations.tolist()))
         if not self.converged:
             problem = (
-                "Policy iteration found no stabilising gain. Check the delay and that the input can stabilise the "
-                "plant; then try more data, a stronger excitation or a smaller dt."
+                "Policy iteration found no stabilising gain. Check the delay, and that the input reaches and Q "
+                "weighs every unstable mode; then try more data, a stronger excitation or a smaller dt."
             )
             if self.path[-1].stabilising and not self.path[-1].discount:
                 problem = "Policy iteration did not converge. Raise max_iterations or the threshold, or give more data."

@@ -7,7 +7,8 @@ from tddp_gym.errors import InvalidInputError, MissingExtraError
 
 from ..files import PathLike, atomic_path
 
-ALGORITHMS = ("ppo", "sac", "td3", "a2c", "ddpg")
+_TUNED = ("ppo", "sac", "td3")
+ALGORITHMS = (*_TUNED, "a2c", "ddpg")
 SHIPPED = Path(__file__).with_name("hyperparams")
 
 
@@ -47,5 +48,4 @@ def write_settings(path: Path, env_id: str, settings: dict[str, Any]) -> None:
 
 def shipped_settings(algorithm: str, env_id: str) -> dict[str, Any]:
     """Tuned settings for PPO, SAC and TD3; SB3's defaults with normalisation for the others."""
-    path = SHIPPED / f"{algorithm}.yml"
-    return read_settings(path, env_id) if path.exists() else {"normalize": True}
+    return read_settings(SHIPPED / f"{algorithm}.yml", env_id) if algorithm in _TUNED else {"normalize": True}

@@ -120,7 +120,7 @@ class MixedTrafficEnv(VehicleString):
     - `lead_speed`: the lead's deviation from the cruise speed, a function of time or rows of (time, speed).
 
     `Q` defaults to 1 on the drivers' states and 10 on the controlled vehicle's. `max_input` defaults to
-    350, times 4 for each further driver, who amplifies the motion about that much.
+    350, times 4 for each further driver, who amplifies the motion of the one ahead.
     """
 
     parameter_names = ("alpha", "beta", "range_slope", "tau")

@@ -149,6 +149,14 @@ def test_general_delays(name, kind):
     assert abs(excess_cost(kind(env.make_vec(10), seed=0).learn(20_000), env, 20)) < 1e-3
 
 
+@LEARNERS
+@pytest.mark.parametrize(("a", "input_delay"), [(0.3, 3.0), (2.5, 1.0)])
+def test_an_input_delay_longer_than_a_short_episode(kind, a, input_delay):
+    plant = {"A": a, "Ad": 0, "B": 1, "tau": 0, "input_delay": input_delay}
+    env = EnvSpec("tddp/LinearDelay-v0", {"system": plant, "episode_duration": 30, "max_input": 1e3})
+    assert abs(excess_cost(kind(env.make(), seed=0).learn(5_000), env, 10)) < 1e-3
+
+
 def test_drivers_with_their_own_delays():
     env = EnvSpec(TRAFFIC, {"n_drivers": 2, "tau": [1.2, 0.83], "alpha": [0.1, 0.3]})
     assert excess_cost(ADPAgent(env.make_vec(10), seed=0).learn(10_000), env, 20) < 1e-3
