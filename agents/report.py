@@ -18,7 +18,8 @@ class Report:
     - `problems`: each cause, with its remedy.
     - `excitation`: the weakest independent motion of a state or input, from 0 (none) to 1.
     - `residual`: how far the learned equations miss held-out data, relative to their size, sensor noise aside.
-    - `value_positive`, `value_decreasing`: of the learned value in closed loop, on held-out data.
+    - `value_positive`: each half of the data gives the gain a positive, decreasing Lyapunov functional.
+    - `value_decreasing`: the value learned from each half decreases on the other.
     - `estimated_excess`: the excess cost that disagreement between halves of the data, and between
       degrees, suggests on histories like the recorded ones.
     - `noise`: the deviation of each state's measurement error.

@@ -1,7 +1,5 @@
 """Choosing the degree of the basis from the data."""
 
-import math
-
 from tddp_gym import Task
 
 from ..data import Trajectories
@@ -17,13 +15,31 @@ _CONVERGENCE_RATIO = 0.1
 _NOISY = 1e-4
 
 
+def _outruns_noisy_data(finer: Fit, first: Fit) -> bool:
+    """Whether noise decides parts of `finer`, in a way that both halves of the data would agree on.
+
+    That happens when more of its directions are lost in the noise, and when the richer basis can
+    extrapolate the input from the states, so that their effects are hard to tell apart.
+    """
+    if first.noise.share < _NOISY:
+        return False
+    lost = [fit.layout.space.size - fit.data.size for fit in (first, finer)]
+    return lost[1] > lost[0] or finer.excitation[1] < first.excitation[1] / 2
+
+
+def _only_adds_chance(finer: Fit, best: Fit, gap: float) -> bool:
+    """On clean data a large scatter comes from too low a degree, so it is no reason to stop."""
+    meaningful = best.noise.share >= _NOISY or best.scatter < MAX_GOOD_EXCESS / 10
+    return meaningful and gap < 2 * finer.scatter and best.scatter < finer.scatter
+
+
 def fit_best_degree(task: Task, data: Trajectories, settings: Settings) -> Fit:
     """Raise the degree while the gain changes by more than chance, or than sampling at dt can resolve.
 
     A degree that the user chose is kept; the next one then only shows what it costs.
     """
     first = best = Fit(task, data, DEGREES[0] if settings.degree is None else settings.degree, settings)
-    space, failures, bound, last_gap = best.layout.space, 0, 0.0, math.inf
+    space, failures, bound = best.layout.space, 0, 0.0
     for degree in DEGREES[1:] if settings.degree is None else [best.degree + 2] * best.converged:
         if space_of(task, degree) == space:
             continue
@@ -33,25 +49,24 @@ def fit_best_degree(task: Task, data: Trajectories, settings: Settings) -> Fit:
         finer = Fit(task, data, degree, settings, best)
         if not finer.converged:
             failures += 1
+            if best.truncation and finer.path:
+                # Its stability check can fail on artefacts of the basis while its gain still confirms ours.
+                best.truncation = min(best.truncation, finer.gap_to(best))
         elif not best.converged:
             best = finer
         elif (gap := finer.gap_to(best)) < resolvable_excess(task):
             best.truncation = gap
             break
-        elif last_gap < min(gap, MAX_GOOD_EXCESS):
-            # The gain had settled, so the new change comes from directions that the data barely excite.
-            break
-        elif first.noise.share > _NOISY and finer.excitation[1] < first.excitation[1] / 2:
-            # A rich basis can extrapolate a smooth input from the states, and noise then decides which gets the credit.
+        elif _outruns_noisy_data(finer, first):
             bound = gap
             break
-        elif settings.degree is not None or (gap < 2 * finer.scatter and best.scatter < finer.scatter):
+        elif settings.degree is not None or _only_adds_chance(finer, best, gap):
             best.truncation = max(gap - finer.scatter, 0.0)
             break
         elif finer.report().status == "failed":
             best.truncation, failures = gap, failures + 1
         else:
-            best, last_gap = finer, gap
+            best = finer
             best.truncation = gap * _CONVERGENCE_RATIO
     if best.converged and best.truncation is None and bound:
         # No finer fit can vouch for this one, so a coarser one must.

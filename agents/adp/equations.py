@@ -79,8 +79,8 @@ class SplitLeastSquares:
         left, singular, right = np.linalg.svd(unexplained, full_matrices=False)
         inverse = (right.T / np.maximum(singular, 1e-12)) @ left.T
         fixed_weights, weights, missed = np.zeros(1), np.zeros(1), targets
-        # The second sweep wins back the digits that the normal equations lose.
-        for _ in range(2):
+        # Further sweeps win back the digits that the normal equations lose.
+        for _ in range(3):
             fixed_part, rest = self._project(missed)
             part = inverse @ rest
             fixed_weights, weights = fixed_weights + fixed_part - explained @ part, weights + part

@@ -19,7 +19,8 @@ from ..env_link import EnvLink
 
 _RUNAWAY = 10.0
 _EPISODES_WANTED = 100
-_LONG_EVERY = 8
+_LONG_EVERY = 16
+_LONG_FACTOR = 20
 _WRAPPER_ADVICE = (
     "The learner needs the plain history window in physical units: remove observation wrappers that "
     "normalise, rescale, stack or reorder it."
@@ -42,8 +43,8 @@ class Step:
 class Explorer:
     """Drives an env with u = −taps @ observation + noise, and records the episodes.
 
-    Fresh histories excite what the input cannot reach, so episodes are short. A few are long, for envs whose
-    reset brings no fresh history. An episode also ends once the state has grown tenfold.
+    Fresh histories excite what the input cannot reach, so episodes are short. A few are long, to show the slow
+    modes and for envs whose reset brings no fresh history. An episode also ends once the state has grown tenfold.
     """
 
     def __init__(self, link: EnvLink, task: Task, seed: int | None, *, compare_unwrapped: bool) -> None:
@@ -77,7 +78,7 @@ class Explorer:
         task = self.task
         memory = max(task.n_samples - 1, task.inputs_in_flight)
         short = min(max(memory, 20), max(budget // _EPISODES_WANTED, 10))
-        long = max(min(3 * max(memory, 20), budget // (10 * self.link.num_envs)), short)
+        long = max(min(_LONG_FACTOR * max(memory, 20), budget // (10 * self.link.num_envs)), short)
         while True:
             self._started += 1
             # No input is in flight at the start, so its effect shows only after the input delay.
@@ -129,7 +130,8 @@ class Explorer:
             last = runaway or count == length or bool(ended.any())
             returns = returns + rewards
             if last:
-                early = runaway and count < task.inputs_in_flight + short
+                # Only a runaway this quick is the input's doing rather than the plant's.
+                early = runaway and count <= task.inputs_in_flight + 4
                 self._strength = max(self._strength / 2, 1e-4) if early else min(self._strength * 1.25, 1.0)
             yield Step(observations, actions, rewards, ended, infos, returns if last else returns[:0], count)
             if last:

@@ -178,7 +178,12 @@ class Fit:
         positive = all(half.stabilising for half in self.halves)
         relative_noise = float((deviations / np.linalg.norm(self.data.states, axis=1)).max())
         problems = precision_problems(excess, self._drift_residual(), 0.05 + 3 * relative_noise)
-        usable = positive and decreasing and excess < MAX_USABLE_EXCESS
+        if not decreasing:
+            problems.append(
+                "The value learned from one half of the data does not decrease everywhere on the other, as happens "
+                "when a slow mode makes it large. Give it more data or a smaller dt."
+            )
+        usable = positive and excess < MAX_USABLE_EXCESS
         if not usable:
             problems.insert(
                 0, "Held-out data do not confirm that the controller stabilises the plant. Give it more data."

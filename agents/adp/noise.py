@@ -88,6 +88,9 @@ def measure(layout: Layout, data: Trajectories) -> tuple[Moments, Noise]:
     signal = np.maximum(np.diag(moments.covariance())[layout.x_rate] - in_rates, 1e-3 * in_rates + 1e-300)
     runs = np.array([len(run.states) - 1 - max(run.lead_in, layout.states_back) for run in data.episodes]).clip(0)
     longest = min(runs @ runs / max(runs.sum(), 1) / 4, moments.steps / 200)
+    if layout.space.state_basis.size:
+        # Longer sums would smooth away the histories that the basis must tell apart.
+        longest = min(longest, layout.states_back / 8)
     length = int(min(np.cbrt(10 * (in_rates / signal).max() / _NOISE_SHARE), longest))
     if length > 1:
         taper = np.hanning(length + 2)[1:-1]

@@ -31,9 +31,10 @@ def windows(
     labels: list[np.ndarray] = []
     label = count = 0
     for episode in data.episodes:
-        last = len(episode.states) - 1
-        for start in range(max(episode.lead_in, states_back, inputs_back), last, block):
-            steps = np.arange(start, min(start + block, last))[:, None]
+        first, last = max(episode.lead_in, states_back, inputs_back), len(episode.states) - 1
+        pieces = -((first - last) // block)
+        for piece in range(pieces):
+            steps = first + np.arange((last - first) * piece // pieces, (last - first) * (piece + 1) // pieces)[:, None]
             states.append(episode.states[steps + np.arange(-states_back, 2)])
             inputs.append(episode.inputs[steps + np.arange(-inputs_back, 1)])
             labels.append(np.full(len(steps), label))
@@ -147,7 +148,8 @@ def accumulate(layout: Layout, data: Trajectories, taper: Array) -> Moments:
         origin = np.median(records, axis=0) if origin is None else origin
         rows = np.column_stack([records - origin, np.ones(len(records))])
         for half, sums in enumerate(halves):
-            chosen = rows[labels % 2 == half]
+            # The Thue–Morse order alternates without ever falling in step with the episodes.
+            chosen = rows[np.bitwise_count(labels) % 2 == half]
             sums += chosen.T @ chosen
         follows = np.flatnonzero(labels[1:] == labels[:-1])
         lagged += rows[follows + 1].T @ rows[follows]

@@ -16,15 +16,16 @@ from .noise import Noise, innovation, whitener
 from .records import Layout, Moments
 
 # A history direction smaller than this share of its state is left out, and gets no gain.
-_WEAKEST_DIRECTION = 1e-4
+_WEAKEST_DIRECTION = 1e-6
 # So is one whose variance is less than this many times that of its noise.
 _CLEARANCE = 3.0
 _FAINT_DIRECTION = 1e-2
 # Real noise is never quite white. One half takes out this much more of it and the other this much less,
 # so that a result which hangs on the correction shows as a disagreement between them.
 _DOUBT = 0.1
-# No polynomial meets the boundary conditions at −τ exactly; at full weight they bend the gain's ends.
-_BOUNDARY_WEIGHT = 0.05
+# No polynomial meets the boundary conditions at −τ exactly; at any real weight their misfit
+# bends the gain's ends, and holds back the large values of a sensitive plant.
+_BOUNDARY_WEIGHT = 1e-4
 
 
 def excitation(layout: Layout, moments: Moments, noise: Noise) -> tuple[float, float]:

@@ -1,3 +1,4 @@
+import warnings
 from dataclasses import replace
 
 import gymnasium as gym
@@ -160,6 +161,14 @@ def test_an_input_delay_longer_than_a_short_episode(kind, a, input_delay):
 def test_drivers_with_their_own_delays():
     env = EnvSpec(TRAFFIC, {"n_drivers": 2, "tau": [1.2, 0.83], "alpha": [0.1, 0.3]})
     assert excess_cost(ADPAgent(env.make_vec(10), seed=0).learn(10_000), env, 20) < 1e-3
+
+
+def test_a_string_that_amplifies_a_hundredfold():
+    env = EnvSpec(TRAFFIC, {"n_drivers": 4})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TddpWarning)
+        agent = ADPAgent(env.make_vec(2), seed=0).learn(20_000)
+    assert abs(excess_cost(agent, env, 20)) < 1e-3
 
 
 def test_a_constant_offset_does_not_change_the_gain():
