@@ -116,7 +116,8 @@ def test_a_changed_config_or_source_is_never_mixed_with_old_results(tddp, calls)
 def test_ctrl_c_stops_cleanly_and_the_command_resumes(tddp, calls):
     line = f"{SMALL} --agents mine:Slow --steps mine:Slow=5 --seeds 3 --workers 1"
     # A test runner that was started in the background passes on an ignored SIGINT.
-    start = "import signal, runpy; signal.signal(2, signal.default_int_handler); runpy.run_module('tddp_scripts', run_name='__main__')"
+    start = "import signal, runpy; signal.signal(2, signal.default_int_handler);"
+    start += "runpy.run_module('tddp_scripts', run_name='__main__')"
     with subprocess.Popen([sys.executable, "-c", start, *line.split()], stderr=subprocess.PIPE, text=True) as process:
         while "Slow 1" not in calls() and process.poll() is None:
             time.sleep(0.1)
