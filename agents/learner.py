@@ -117,9 +117,13 @@ class Learner(LinearAgent):
                 f"and the rank condition needs at least {needed:,}. Record more steps."
             )
             return task, Candidate(Report("failed", (problem,), steps=usable, excitation=0.0))
-        if task.delay is None:
-            task = replace(task, delay=estimate_delay(task, data))
-        return task, self._fit(task, data)
+        try:
+            if task.delay is None:
+                task = replace(task, delay=estimate_delay(task, data))
+            return task, self._fit(task, data)
+        except np.linalg.LinAlgError as error:
+            problem = f"The data are degenerate ({error}). Check for constant signals and for extreme values."
+            return task, Candidate(Report("failed", (problem,), steps=usable))
 
     def _consider(self, task: Task, candidate: Candidate) -> bool:
         """Put the candidate to use unless it failed. Either way `report` is its verdict."""

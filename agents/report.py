@@ -90,8 +90,8 @@ def excitation_problem(states: float, inputs: float) -> str | None:
         )
     if states < MIN_EXCITATION:
         return (
-            "The rank condition fails: some states are constant, lost in noise, or move only in step with others. "
-            "Excite the plant harder and from more starting points, or leave redundant states out."
+            "The rank condition fails: some states are constant, lost in noise or spikes, or move only in step with "
+            "others. Excite the plant harder and from more starting points, or leave redundant states out."
         )
     return None
 

@@ -15,6 +15,7 @@ from ..files import PathLike
 from ..learner import Candidate, Learner
 from .degree import DEGREES, fit_best_degree
 from .fitting import MAX_UNKNOWNS, Iterate, Settings, space_of, unknowns
+from .verdict import judge
 
 _FIGURES = ("cost", "weight_change", "residual", "condition", "discount")
 
@@ -75,8 +76,8 @@ class ADPAgent(Learner):
         notice = "The initial gain does not stabilise the plant, or only barely; learning started without it."
         notices = (notice,) if fit.rejected_initial_gain else ()
         if not fit.converged:
-            return Candidate(fit.report(), notices=notices)
-        return Candidate(fit.report(), fit.taps, fit.gain, notices, lambda: setattr(self, "iterates", fit.iterates))
+            return Candidate(judge(fit), notices=notices)
+        return Candidate(judge(fit), fit.taps, fit.gain, notices, lambda: setattr(self, "iterates", fit.iterates))
 
     def _log_outcome(self) -> None:
         super()._log_outcome()

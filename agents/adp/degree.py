@@ -5,6 +5,7 @@ from tddp_gym import Task
 from ..data import Trajectories
 from ..report import MAX_GOOD_EXCESS, MAX_USABLE_EXCESS
 from .fitting import Fit, Settings, resolvable_excess, space_of, unknowns
+from .verdict import judge
 
 DEGREES = (3, 5, 8, 12, 17, 24, 33, 45, 60)
 # Beyond this a factorisation takes many seconds, so only a user's own choice of degree goes there.
@@ -23,7 +24,7 @@ def _outruns_noisy_data(finer: Fit, first: Fit) -> bool:
     """
     if first.noise.share < _NOISY:
         return False
-    lost = [fit.layout.space.size - fit.data.size for fit in (first, finer)]
+    lost = [fit.layout.space.size - fit.sums.size for fit in (first, finer)]
     return lost[1] > lost[0] or finer.excitation[1] < first.excitation[1] / 2
 
 
@@ -63,7 +64,7 @@ def fit_best_degree(task: Task, data: Trajectories, settings: Settings) -> Fit:
         elif settings.degree is not None or _only_adds_chance(finer, best, gap):
             best.truncation = max(gap - finer.scatter, 0.0)
             break
-        elif finer.report().status == "failed":
+        elif judge(finer).status == "failed":
             best.truncation, failures = gap, failures + 1
         else:
             best = finer

@@ -19,13 +19,14 @@ from .records import Layout, Moments
 _WEAKEST_DIRECTION = 1e-6
 # So is one whose variance is less than this many times that of its noise.
 _CLEARANCE = 3.0
+# A direction below this share gets a gain only if that lowers the cost.
 _FAINT_DIRECTION = 1e-2
 # Real noise is never quite white. One half takes out this much more of it and the other this much less,
 # so that a result which hangs on the correction shows as a disagreement between them.
 _DOUBT = 0.1
 # No polynomial meets the boundary conditions at −τ exactly; at any real weight their misfit
 # bends the gain's ends, and holds back the large values of a sensitive plant.
-_BOUNDARY_WEIGHT = 1e-4
+BOUNDARY_WEIGHT = 1e-4
 
 
 def excitation(layout: Layout, moments: Moments, noise: Noise) -> tuple[float, float]:
@@ -66,9 +67,8 @@ class Superposition:
         self._floor[past] = _WEAKEST_DIRECTION**2 * sizes
         self._floor[layout.delivered] = 1e-8 * variances[layout.delivered]
         self._errors = _CLEARANCE * layout.sensor_covariance(noise.sensor, noise.taper)
-        self._white = self._extended(
-            covariance, self._extended(covariance, np.zeros((0, layout.size)), layout.x, False), past
-        )
+        present = self._extended(covariance, np.zeros((0, layout.size)), layout.x, noisy=False)
+        self._white = self._extended(covariance, present, past)
         self.to_white = self._white[:, layout.z]
         self.from_white = (covariance @ self._white.T)[layout.z]
         self.size = len(self._white)
@@ -92,10 +92,10 @@ class Superposition:
             covariance = noise.removed_from(layout, self._moments.covariance(half))
             variances, directions = np.linalg.eigh(weights @ covariance @ weights.T)
             weights = (directions / np.sqrt(np.maximum(variances, 1e-6))) @ directions.T @ weights
-        weights = self._extended(covariance, weights, layout.u, False)
+        weights = self._extended(covariance, weights, layout.u, noisy=False)
         inner = len(weights)
         sums = self._extended(covariance, weights, layout.delivered) @ covariance
-        sums[inner:] *= _BOUNDARY_WEIGHT
+        sums[inner:] *= BOUNDARY_WEIGHT
         # The later trajectories have z = 0, so a pair of two of them says nothing.
         left, right = np.triu_indices(self.size, m=len(sums))
         z, rate = sums[:, layout.z] @ self.to_white.T, sums[:, layout.rate] @ self.to_white.T
