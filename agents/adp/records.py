@@ -60,21 +60,32 @@ def history_space(
     return HistorySpace(n_states, n_inputs, Basis.between(delays, size), Basis.between([input_delay], size))
 
 
+def _delayed_mean(tau: float, dt: float, count: int, cubic: bool) -> Array:
+    """Weights on `count` samples for the mean of x(t − τ) over the latest step."""
+    if cubic:
+        return Basis((-tau - dt, -tau, 0.0), (1, 1)).sample_weights(dt, count, points=4)[0] / math.sqrt(dt)
+    return (lag_weights(tau / dt, count) + lag_weights(tau / dt + 1, count)) / 2
+
+
 class Layout:
     """A step's record is [z at its middle; z'; u; the signals that the delays deliver during it].
 
     z at the middle is the mean of z at the two ends and z' their difference over dt, so that
-    2 z'P z' dt is exactly the change of the value over the step.
+    2 z'P z' dt is exactly the change of the value over the step. A delayed state's mean is that of the lines
+    that z assumes, or with `cubic` the more accurate one of cubics.
     """
 
-    def __init__(self, space: HistorySpace, dt: float, delays: tuple[float, ...], input_delay: float) -> None:
+    def __init__(
+        self, space: HistorySpace, dt: float, delays: tuple[float, ...], input_delay: float, cubic: bool = False
+    ) -> None:
         self.space, self.dt = space, dt
         self.states_back, self.inputs_back = steps_covering(max(delays), dt), steps_covering(input_delay, dt)
         samples = self.states_back + 1
         self._moments = np.vstack([lag_weights(0, samples), space.state_basis.sample_weights(dt, samples)])
         self._flight = space.input_basis.held_weights(dt, self.inputs_back)
         self.delays = sorted(set(delays) - {0.0})
-        self._delayed = np.reshape([lag_weights(tau / dt, samples) for tau in self.delays], (-1, samples))
+        means = [_delayed_mean(tau, dt, samples + 1, cubic) for tau in self.delays]
+        self._delayed = np.reshape(means, (-1, samples + 1))
         self._arriving = lag_weights(input_delay / dt, self.inputs_back + 1)[None][: int(input_delay > 0)]
         size, m = space.size, space.n_inputs
         self.z, self.rate = np.arange(size), size + np.arange(size)
@@ -86,10 +97,9 @@ class Layout:
 
     def sensor_covariance(self, variances: Array, taper: Array) -> Array:
         """What independent errors of the state samples add to the covariance of the tapered records."""
-        weights = np.vstack([self._moments, self._delayed])
-        before, after = np.pad(weights, ((0, 0), (0, 1))), np.pad(weights, ((0, 0), (1, 0)))
-        count, states = len(self._moments), self.space.state_moments.stop
-        effect = np.vstack([(before + after) / 2, (after - before)[:count] / self.dt])
+        before, after = np.pad(self._moments, ((0, 0), (0, 1))), np.pad(self._moments, ((0, 0), (1, 0)))
+        states = self.space.state_moments.stop
+        effect = np.vstack([(before + after) / 2, self._delayed, (after - before) / self.dt])
         effect = np.array([np.convolve(row, taper) for row in effect])
         entries = np.concatenate([self.z[:states], self.delayed_states, self.rate[:states]])
         covariance = np.zeros((self.size, self.size))
@@ -104,7 +114,7 @@ class Layout:
 
         before = np.hstack([apply(self._moments, states[:, :-1]), apply(self._flight, inputs[:, :-1])])
         after = np.hstack([apply(self._moments, states[:, 1:]), apply(self._flight, inputs[:, 1:])])
-        delayed = (apply(self._delayed, states[:, :-1]) + apply(self._delayed, states[:, 1:])) / 2
+        delayed = apply(self._delayed, states)
         middle, rate = (before + after) / 2, (after - before) / self.dt
         return np.hstack([middle, rate, inputs[:, -1], delayed, apply(self._arriving, inputs)])
 

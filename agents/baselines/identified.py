@@ -62,7 +62,7 @@ class IdentifiedLQRAgent(Learner):
         return _STEPS_PER_COEFFICIENT * (task.n_states * (1 + len(task.delays)) + task.n_inputs)
 
     def _fit(self, task: Task, data: Trajectories) -> Candidate:
-        layout = Layout(HistorySpace(task.n_states, task.n_inputs), task.dt, task.delays, task.input_delay)
+        layout = Layout(HistorySpace(task.n_states, task.n_inputs), task.dt, task.delays, task.input_delay, cubic=True)
         moments, noise = measure(layout, data)
         excited = excitation(layout, moments, noise)
         report = Report("failed", steps=moments.steps, excitation=min(excited))

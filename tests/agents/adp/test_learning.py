@@ -182,6 +182,11 @@ def test_identification_finds_the_plant():
     assert relative(np.hstack([model.A, model.Ad, model.B]), np.hstack([system.A, system.Ad, system.B])) < 2e-3
 
 
+def test_identification_between_samples_of_a_rough_history():
+    env = random_plant(38)
+    assert excess_cost(IdentifiedLQRAgent(env.make(), seed=38).learn(3_000), env) < 5e-4
+
+
 @pytest.mark.parametrize("smooth", [False, True])
 def test_discrete_adp_reaches_dlqr(smooth):
     env = EnvSpec(CUTTING, {"dt": 0.1})
