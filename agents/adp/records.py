@@ -62,7 +62,8 @@ def history_space(
 
 def _delayed_mean(tau: float, dt: float, count: int, cubic: bool) -> Array:
     """Weights on `count` samples for the mean of x(t − τ) over the latest step."""
-    if cubic:
+    # A short delay's signal is close to x itself, and the two must be averaged alike to be told apart.
+    if cubic and tau > 3 * dt:
         return Basis((-tau - dt, -tau, 0.0), (1, 1)).sample_weights(dt, count, points=4)[0] / math.sqrt(dt)
     return (lag_weights(tau / dt, count) + lag_weights(tau / dt + 1, count)) / 2
 
