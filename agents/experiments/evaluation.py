@@ -104,5 +104,8 @@ def percent(share: float) -> str:
         return "–"
     if np.isinf(share):
         return "diverged"
-    value = 100 * share
-    return f"{value:,.0f}%" if 100 <= abs(value) < 1e6 else f"{value:.{3 if 1 <= abs(value) < 100 else 2}g}%"
+    value = round(100 * share, 6) + 0.0
+    if abs(value) >= 100:
+        return f"{value:,.0f}%" if abs(value) < 1e6 else f"{value:.2g}%"
+    digits = 3 if abs(value) >= 1 else 2
+    return np.format_float_positional(value, digits, fractional=False, trim="-") + "%"

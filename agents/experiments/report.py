@@ -21,6 +21,7 @@ from .statistics import Summary, group, summarise
 from .store import file_name, write_results
 
 _FLOOR, _CEILING = 1e-5, 1e5
+_MARKER = ".tddp-benchmark"
 _COLOURS = {"adp": "C0", "adp-no-gain": "C9", "identified-lqr": "C2", "ppo": "C1", "sac": "C3", "td3": "C4"}
 _NOT_A_BOUND = "Excess cost is measured against the optimum of the nominal linear model, which is no bound here."
 
@@ -71,10 +72,16 @@ def curves_figure(results: Sequence[RunResult]) -> Figure:
             if steps[-1] == 0:
                 line = panel.axhline(values[0, 0], color=colours[agent], linestyle="--", linewidth=1)
             else:
-                (line,) = panel.plot(steps, np.median(values, axis=0), ".-", color=colours[agent])
+                # The two ADP curves often coincide.
+                style = ":" if agent == "adp-no-gain" else ".-"
+                (line,) = panel.plot(steps, np.median(values, axis=0), style, color=colours[agent])
                 panel.fill_between(steps, values.min(0), values.max(0), color=colours[agent], alpha=0.15, linewidth=0)
             entries[as_text(runs[0].label)] = line
-        panel.set(title=as_text(env), xlabel="env steps", ylabel="excess cost (%)" if relative else "mean cost")
+        panel.set(
+            title=as_text(env),
+            xlabel="env steps",
+            ylabel="excess cost (%), clipped to 10⁻⁵ … 10⁵" if relative else "mean cost",
+        )
         if panel.lines:
             panel.set(xscale="log", yscale="log")
     if entries:
@@ -84,20 +91,24 @@ def curves_figure(results: Sequence[RunResult]) -> Figure:
 
 def _write_tensorboard(folder: Path, results: Sequence[RunResult]) -> None:
     """Written from the stored results, since the workers may be on other machines."""
-    shutil.rmtree(folder, ignore_errors=True)
+    # Only folders that an earlier report wrote are cleared; others may be the user's own.
+    for marker in list(folder.glob(f"*/*/{_MARKER}")):
+        shutil.rmtree(marker.parent)
     for env, agents in group(results).items():
         horizon = max(run.env_steps for runs in agents.values() for run in runs)
         for run in (run for runs in agents.values() for run in runs):
-            logger = Logger(
-                folder / file_name(env.removeprefix("tddp/")) / f"{file_name(run.config.agent)}_{run.config.seed}"
-            )
+            target = folder / file_name(env.removeprefix("tddp/")) / f"{file_name(run.config.agent)}_{run.config.seed}"
+            target.mkdir(parents=True, exist_ok=True)
+            (target / _MARKER).touch()
+            logger = Logger(target)
             # A controller that takes no steps is drawn as a level line.
             curve = run.curve if run.env_steps else [(step, run.curve[-1][1]) for step in (0, horizon)]
             scalars = {**run.scalars, "eval/mean_reward": [(step, -cost) for step, cost in curve]}
             if run.reference_costs is not None:
                 scalars["eval/excess_cost"] = [(step, run.excess(cost)) for step, cost in curve]
-            for step, tag, value in sorted((at, name, v) for name, points in scalars.items() for at, v in points):
-                logger.write(step, {tag: float(value)})
+            events = [(step, tag, float(value)) for tag, points in scalars.items() for step, value in points]
+            for step, tag, value in sorted(events):
+                logger.write(step, {tag: value})
             logger.close()
 
 

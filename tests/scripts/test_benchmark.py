@@ -73,6 +73,13 @@ def test_every_output_agrees(tddp):
         assert "rollout/ep_rew_mean" in scalars
 
 
+def test_a_new_report_clears_only_its_own_curves(tddp):
+    Path("out/tensorboard/my/run").mkdir(parents=True)
+    for agent in ("optimal", "dlqr"):
+        tddp(f"{SMALL} --agents {agent} --workers 1")
+    assert {path.name for path in Path("out/tensorboard").glob("*/*")} == {"run", "dlqr_0"}
+
+
 def test_a_reference_that_is_no_bound_is_labelled(tddp):
     output = tddp(f"benchmark --envs {TRAFFIC_NONLINEAR} --agents optimal --episodes 2 --workers 1")
     assert "Linearised optimum" in output

@@ -20,7 +20,27 @@ tddp/MetalCutting-v0: &cutting
   ent_coef: auto_0.1
   target_entropy: 0.0
 
-tddp/MixedTraffic-v0: &traffic
+tddp/MixedTraffic-v0:
+  n_timesteps: 30000
+  policy: MlpPolicy
+  normalize: true
+  gamma: 0.97
+  env_kwargs: {episode_duration: 2.0}
+  n_envs: 4
+  train_freq: 1
+  buffer_size: 100000
+  learning_starts: 500
+  learning_rate: lin_2e-3
+  batch_size: 128
+  tau: 0.01
+  policy_kwargs:
+    net_arch: [128, 128]
+    optimizer_kwargs: {weight_decay: 0.0001}
+  gradient_steps: 1
+  ent_coef: auto_0.01
+  target_entropy: 0.0
+
+tddp/MixedTrafficNonlinear-v0:
   n_timesteps: 30000
   policy: MlpPolicy
   normalize: true
@@ -42,5 +62,4 @@ tddp/MixedTraffic-v0: &traffic
 
 # Not tuned on their own.
 tddp/MetalCuttingNonlinear-v0: *cutting
-tddp/MixedTrafficNonlinear-v0: *traffic
 default: *cutting
