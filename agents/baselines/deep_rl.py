@@ -14,12 +14,14 @@ from tddp_gym.errors import InvalidInputError, MissingExtraError
 from ..env_link import link_to
 from ..env_spec import EnvSpec
 from ..files import PathLike
+from ..progress import progress_bar as open_progress_bar
 from ..storage import read_agent, write_agent
 from .settings import ALGORITHMS, shipped_settings
 
 try:
     import stable_baselines3
     import torch
+    from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback
     from stable_baselines3.common.noise import NormalActionNoise, OrnsteinUhlenbeckActionNoise
     from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 except ImportError:
@@ -105,12 +107,16 @@ class SB3Agent:
     def learn(self, total_timesteps: int, callback: Any = None, progress_bar: bool = False) -> "SB3Agent":
         if isinstance(self._envs.vector_env, _Spaces):
             raise InvalidInputError("A loaded baseline only predicts: its optimiser and buffer are not saved.")
-        self.model.learn(
-            validation.count("total_timesteps", total_timesteps),
-            callback=callback,
-            progress_bar=progress_bar,
-            reset_num_timesteps=self.num_timesteps == 0,
-        )
+        budget, copies = validation.count("total_timesteps", total_timesteps), self._envs.num_envs
+        given = [] if callback is None else callback if isinstance(callback, list) else [callback]
+        with open_progress_bar(self.algorithm.upper(), budget, progress_bar) as advance:
+
+            def tick(*_: Any) -> bool:
+                advance(copies)
+                return True
+
+            callbacks = [item if isinstance(item, BaseCallback) else ConvertCallback(item) for item in (*given, tick)]
+            self.model.learn(budget, callback=callbacks, reset_num_timesteps=self.num_timesteps == 0)
         return self
 
     def predict(

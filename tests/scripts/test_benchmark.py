@@ -159,7 +159,6 @@ def scheduler(tmp_path_factory):
             process.wait()
 
 
-@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
 def test_a_dask_cluster_gives_the_local_results_without_a_shared_disk(tddp, calls, scheduler):
     line = f"{SMALL} --agents adp mine:Still --steps adp=500 mine:Still=5 --seeds 2"
     tddp(f"{line} --scheduler {scheduler}")

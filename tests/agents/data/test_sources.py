@@ -52,7 +52,7 @@ def test_collected_data_survive_both_formats(tmp_path):
             assert np.array_equal(np.hstack([ours.states, ours.inputs]), np.hstack([theirs.states, theirs.inputs]))
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning:minari", "ignore::ResourceWarning")
+@pytest.mark.filterwarnings("ignore::UserWarning:minari")
 def test_a_minari_data_set(tmp_path, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
     env, buffers = gym.make(CUTTING, episode_duration=1.0), []
