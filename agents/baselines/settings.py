@@ -1,5 +1,6 @@
 """Hyperparameters of the deep-RL baselines, in the YAML layout of rl-zoo3."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -30,13 +31,24 @@ def _entries(path: PathLike) -> dict[str, Any]:
     return entries
 
 
+def _with_numbers(value: Any) -> Any:
+    """YAML reads 1e-3 as text, and people quote numbers."""
+    if isinstance(value, dict):
+        return {name: _with_numbers(entry) for name, entry in value.items()}
+    if isinstance(value, list):
+        return [_with_numbers(entry) for entry in value]
+    if isinstance(value, str) and re.fullmatch(r"[+-]?\d*\.?\d+([eE][+-]?\d+)?", value):
+        return int(value) if value.lstrip("+-").isdigit() else float(value)
+    return value
+
+
 def read_settings(path: PathLike, env_id: str) -> dict[str, Any]:
     """The entry for `env_id`, or else the one named `default`."""
     entries = _entries(path)
     found = entries.get(env_id.rpartition(":")[2], entries.get("default"))
     if not isinstance(found, dict):
         raise InvalidInputError(f"{path} has no settings under {env_id!r} or 'default'.")
-    return found
+    return _with_numbers(found)
 
 
 def write_settings(path: Path, env_id: str, settings: dict[str, Any]) -> None:

@@ -6,7 +6,7 @@ from support import CUTTING, TRAFFIC, TRAFFIC_NONLINEAR
 
 from agents import InitialGainAgent, excess_cost, load_agent
 from agents.baselines.deep_rl import SB3Agent
-from agents.baselines.settings import shipped_settings
+from agents.baselines.settings import read_settings, shipped_settings
 from agents.baselines.vec_env import SB3VecEnv
 from tddp_gym import TddpError
 
@@ -46,6 +46,11 @@ def test_a_saved_baseline_carries_its_normalisation(algorithm, tmp_path):
 def test_the_shipped_sac_beats_the_initial_gain():
     agent = SB3Agent("sac", CUTTING, seed=0).learn(8_000)
     assert excess_cost(agent, CUTTING) < excess_cost(InitialGainAgent(CUTTING), CUTTING)
+
+
+def test_numbers_that_yaml_reads_as_text(tmp_path):
+    (tmp_path / "ppo.yml").write_text("default: {learning_rate: 1e-3, n_envs: '4', ent_coef: auto_0.1}")
+    assert read_settings(tmp_path / "ppo.yml", CUTTING) == {"learning_rate": 1e-3, "n_envs": 4, "ent_coef": "auto_0.1"}
 
 
 def test_bad_settings_are_named():
