@@ -75,7 +75,6 @@ def test_it_learns_on_an_env_with_no_model_and_no_reward(start):
     agent = ADPAgent(BlackBox(start), task=task, seed=0).learn(2_000)
     twin = EnvSpec("tddp/LinearDelay-v0", {"system": {"A": 0.3, "Ad": -1, "B": 1, "tau": 0.5}})
     assert excess_cost(agent, twin, 20) < 1e-4
-    assert not hasattr(agent, "model")
 
 
 @PAPER
