@@ -8,7 +8,7 @@ from tyro.conf import Positional
 from agents.baselines.settings import ALGORITHMS, read_settings, shipped_settings
 from agents.env_spec import EnvSpec, parse_settings
 from agents.experiments.command import run_command
-from agents.experiments.comparison import cost_table, references
+from agents.experiments.comparison import agent_label, cost_table, references
 from agents.experiments.evaluation import EVALUATION_SEED
 from agents.experiments.registry import agent_kind, build_agent
 from agents.experiments.store import file_name
@@ -46,7 +46,7 @@ def train(
         tensorboard_log: the folder for TensorBoard runs.
     """
     spec, kind, keywords = EnvSpec(env, parse_settings(set)), agent_kind(agent), parse_settings(options)
-    rivals = references(spec)
+    label, rivals = agent_label(agent, spec), references(spec)
     if agent in ALGORITHMS:
         keywords = (read_settings(hyperparams, env) if hyperparams else shipped_settings(agent, env)) | keywords
     budget = kind.steps and validation.count(
@@ -56,13 +56,13 @@ def train(
     require_writable(out)
     trained, usage = build_agent(agent, spec, validation.count("seed", seed, 0), tensorboard_log, keywords)
     seconds = train_with_curve(trained, usage, budget, spec, validation.count("episodes", episodes))
-    print(f"{kind.label} took {usage.num_timesteps:,} steps and {seconds:.2f} s on {spec}.\n")
+    print(f"{label} took {usage.num_timesteps:,} steps and {seconds:.2f} s on {spec}.\n")
     if hasattr(trained, "save"):
         trained.save(out)
     if hasattr(trained, "report"):
         print(f"{trained.report}\n")
-    print(cost_table({kind.label: trained, **rivals}, spec, episodes, EVALUATION_SEED))
-    print(f"\nSaved {out}." if hasattr(trained, "save") else f"\n{kind.label} has no save(), so nothing was saved.")
+    print(cost_table({label: trained, **rivals}, spec, episodes, EVALUATION_SEED))
+    print(f"\nSaved {out}." if hasattr(trained, "save") else f"\n{label} has no save(), so nothing was saved.")
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -10,6 +10,7 @@ from ..env_link import link_to
 from ..env_spec import EnvSpec
 from ..tables import markdown
 from .evaluation import Policy, evaluate, percent, speed_amplification
+from .registry import agent_kind
 
 
 def optimum_label(env: EnvSpec) -> str | None:
@@ -21,6 +22,10 @@ def optimum_label(env: EnvSpec) -> str | None:
     if link.optional("is_linear") is False:
         return "Linearised optimum"
     return "Nominal optimum" if link.optional("is_forced") or link.optional("spreads") else "Optimum"
+
+
+def agent_label(name: str, env: EnvSpec) -> str:
+    return (optimum_label(env) if name == "optimal" else None) or agent_kind(name).label
 
 
 def references(env: EnvSpec) -> dict[str, Policy]:

@@ -20,7 +20,7 @@ from tddp_gym import TddpWarning
 from ..baselines.settings import ALGORITHMS
 from ..env_spec import EnvSpec, import_user_module
 from ..logger import read_scalars
-from .comparison import optimum_label
+from .comparison import agent_label, optimum_label
 from .evaluation import EVALUATION_SEED, Score, evaluate, optimal_score
 from .registry import agent_kind, build_agent
 from .training import train_and_score
@@ -138,7 +138,7 @@ def execute(config: RunConfig) -> RunResult:
         scalars = read_scalars(logs)
     return RunResult(
         config=config,
-        label=optimum if optimum and config.agent == "optimal" else kind.label,
+        label=agent_label(config.agent, config.env),
         told=kind.told,
         costs=final.costs.tolist(),
         reference_costs=None if reference is None else reference.costs.tolist(),
