@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tddp_gym import Gain, Task, TddpWarning, validation
-from tddp_gym.errors import InvalidInputError, LearningError
+from tddp_gym.errors import LearningError
 from tddp_gym.validation import Array
 
 from .adp.delay import estimate_delay
@@ -19,6 +19,7 @@ from .adp.exploration import Explorer
 from .base import LinearAgent
 from .callbacks import Callbacks
 from .data import Episode, Trajectories, load_data
+from .data.trajectories import known_delay
 from .files import PathLike
 from .logger import Logger, next_run_folder
 from .progress import progress_bar as open_progress_bar
@@ -63,11 +64,9 @@ class Learner(LinearAgent):
         super().__init__(env, task=task)
         if not (isinstance(initial_gain, str) and initial_gain == "task"):
             self.task = replace(self.task, initial_gain=initial_gain)  # type: ignore[arg-type]
-        if isinstance(delay, str) and delay != "estimate":
-            raise InvalidInputError(f'delay must be a time in seconds or "estimate", got {delay!r}.')
         if delay is not None:
-            self.task = replace(self.task, delay=None if isinstance(delay, str) else delay)  # type: ignore[arg-type]
-        self.task.require_window_covers(self.task.delays or [0.0])
+            self.task = replace(self.task, delay=known_delay(delay))
+        self.task.require_window_covers(self.task.delays)
         self._set_up(None if seed is None else validation.count("seed", seed, 0), tensorboard_log, task is None)
         if self.task.initial_gain is not None:
             self.use(Gain.from_kernel(self.task.initial_gain))
@@ -162,8 +161,7 @@ class Learner(LinearAgent):
         # Earlier steps change the seed, so that a loaded agent does not repeat its episodes.
         seed = None if self.seed is None else self.seed + 1_000_003 * self.num_timesteps
         self._explorer = Explorer(link, self.task, seed, compare_unwrapped=self._task_is_envs)
-        if self.tensorboard_log is not None and self.logger.dir is None:
-            self.logger = Logger(next_run_folder(self.tensorboard_log, self.run_name))
+        self._start_logging()
         try:
             callbacks.start(budget)
             with open_progress_bar(self.run_name, budget, progress_bar) as advance:
@@ -209,6 +207,10 @@ class Learner(LinearAgent):
             candidate = replace(candidate, notices=(notice, *candidate.notices))
         return task, candidate
 
+    def _start_logging(self) -> None:
+        if self.tensorboard_log is not None and self.logger.dir is None:
+            self.logger = Logger(next_run_folder(self.tensorboard_log, self.run_name))
+
     def _log_outcome(self) -> None:
         scalars = {"train/residual": self.report.residual, "train/estimated_excess": self.report.estimated_excess}
         self.logger.write(self.num_timesteps, {tag: value for tag, value in scalars.items() if np.isfinite(value)})
@@ -247,8 +249,7 @@ class Learner(LinearAgent):
         given = {"Q": Q, "R": R, "window": window, "max_input": max_input, "input_delay": input_delay or None}
         agent = cls(None, task=data.task_with(delay, given, task), **options)
         agent._episodes, agent._names = list(data.episodes), (data.state_names, data.input_names)
-        if agent.tensorboard_log is not None:
-            agent.logger = Logger(next_run_folder(agent.tensorboard_log, agent.run_name))
+        agent._start_logging()
         agent._conclude(*agent._candidate())
         agent._log_outcome()
         agent.logger.close()

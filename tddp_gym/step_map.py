@@ -95,8 +95,8 @@ class _Assembly:
         self.system, self.dt, self.edges, self.nodes = system, dt, edges, nodes
         n, m, pieces = system.n_states, system.n_inputs, len(edges) - 1
         self.stored = np.flatnonzero(forced | system.delay_matrices.any(axis=(0, 1)))
-        self.unit_nodes, unit_weights = gauss_rule([-1, 1], nodes)
-        self.to_values = legendre.legvander(self.unit_nodes, nodes - 1)
+        unit_nodes, unit_weights = gauss_rule([-1, 1], nodes)
+        self.to_values = legendre.legvander(unit_nodes, nodes - 1)
         self.to_coefficients = (np.arange(nodes) + 0.5)[:, None] * self.to_values.T * unit_weights
 
         past_size = pieces * nodes * len(self.stored)

@@ -178,8 +178,11 @@ class Task(_Record):
         now = np.eye(self.n_states, self.observation_size, (self.n_samples - 1) * self.n_states)
         return now.T @ self.Q @ now
 
+    def window_covers(self, delays: Sequence[float]) -> bool:
+        return max(delays, default=0.0) <= self.window * (1 + 1e-9)
+
     def require_window_covers(self, delays: Sequence[float]) -> None:
-        if max(delays) > self.window * (1 + 1e-9):
+        if not self.window_covers(delays):
             raise InvalidInputError(
                 f"The controller must look back {max(delays):g} s, but the window holds only "
                 f"{self.window:g} s. Use a window at least as long as the delay."

@@ -69,9 +69,7 @@ class Explorer:
     def _unfinished(self) -> list[Episode]:
         if self._open is None or not self._open[1]:
             return []
-        first, states, inputs = self._open
-        parts = zip(*self.task.split(first), np.stack(states, 1), np.stack(inputs, 1), strict=True)
-        return [Episode.from_window(*part) for part in parts]
+        return Episode.from_lockstep(self.task, *self._open)
 
     def steps(self, taps: Array, budget: int) -> Iterator[Step]:
         """Step without end. `budget` only sets the episode length."""

@@ -109,7 +109,7 @@ class Fit:
     def taps(self) -> Array:
         return self.sums.gain(self.sums.held(self.path[-1].improved, self.task.R) * self.used).taps(self.task)
 
-    @property
+    @cached_property
     def iterates(self) -> tuple[Iterate, ...]:
         own = (
             Iterate(

@@ -86,7 +86,7 @@ def measure(layout: Layout, data: Trajectories) -> tuple[Moments, Noise]:
     sensor, drift = _split_noise(layout, moments)
     in_rates = 2 * sensor / layout.dt**2
     signal = np.maximum(np.diag(moments.covariance())[layout.x_rate] - in_rates, 1e-3 * in_rates + 1e-300)
-    runs = np.array([len(run.states) - 1 - max(run.lead_in, layout.states_back) for run in data.episodes]).clip(0)
+    runs = np.array([run.usable_steps(layout.states_back) for run in data.episodes])
     longest = min(runs @ runs / max(runs.sum(), 1) / 4, moments.steps / 200)
     if layout.space.state_basis.size:
         # Longer sums would smooth away the histories that the basis must tell apart.

@@ -76,7 +76,7 @@ def _parsers(table: TextTable, columns: list[int], decimal: str | None) -> list[
 
 
 def _read_rows(table: TextTable, columns: list[int], episode: int | None, timed: bool, decimal: str | None) -> _Rows:
-    parsers, width = _parsers(table, columns, decimal), len(table.header)
+    parsers, width, header = _parsers(table, columns, decimal), len(table.header), list(map(plain, table.header))
     lengths = [len(cells) for _, cells in itertools.islice(table.rows(), 200) if "".join(cells).strip()]
     shortest = max(min(int(np.median(lengths)), width), max(*columns, episode or 0) + 1)
     blank_rows_split = not timed and len(lengths) > 0.6 * sum(1 for _ in itertools.islice(table.rows(), 200))
@@ -99,7 +99,7 @@ def _read_rows(table: TextTable, columns: list[int], episode: int | None, timed:
         words = [index for index, value in enumerate(row) if value is None and not is_missing(wanted[index])]
         if words and not lines and len(words) + sum(map(is_missing, wanted)) == len(row):
             units = [unit or cell.strip("[]() ") for unit, cell in zip(units, wanted, strict=True)]
-        elif list(map(plain, cells)) == list(map(plain, table.header)):
+        elif list(map(plain, cells)) == header:
             unbroken = False
         elif words:
             name = table.header[columns[words[0]]].strip()

@@ -17,6 +17,13 @@ def signal_names(n: int, m: int, states: Sequence[str] = (), inputs: Sequence[st
     return (*(states or (f"x{i + 1}" for i in range(n))), *(inputs or (f"u{i + 1}" for i in range(m))))
 
 
+def known_delay(delay: Any) -> Any:
+    """A user's `delay` as a `Task` holds it, where None means unknown."""
+    if isinstance(delay, str) and delay != "estimate":
+        raise InvalidInputError(f'delay must be a time in seconds or "estimate", got {delay!r}.')
+    return None if isinstance(delay, str) else delay
+
+
 @dataclass(frozen=True, eq=False)
 class Episode:
     """An unbroken run. `inputs[k]` is held from `states[k]` until the next row.
@@ -40,6 +47,16 @@ class Episode:
             np.concatenate([before, in_flight, inputs, after]),
             lead_in,
         )
+
+    @classmethod
+    def from_lockstep(cls, task: Task, first: Array, states: list[Array], inputs: list[Array]) -> list["Episode"]:
+        """The runs of env copies that start from the observations `first`; the lists have an entry a step."""
+        parts = zip(*task.split(first), np.stack(states, 1), np.stack(inputs, 1), strict=True)
+        return [cls.from_window(*part) for part in parts]
+
+    def usable_steps(self, lookback: int) -> int:
+        """The steps that have `lookback` rows of history before them."""
+        return max(len(self.states) - 1 - max(self.lead_in, lookback), 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,18 +90,15 @@ class Trajectories:
         return self.usable_steps(0)
 
     def usable_steps(self, lookback: int) -> int:
-        """The steps that have `lookback` rows of history before them."""
-        return sum(max(len(episode.states) - 1 - max(episode.lead_in, lookback), 0) for episode in self.episodes)
+        return sum(episode.usable_steps(lookback) for episode in self.episodes)
 
     def task_with(self, delay: Any, given: dict[str, Any], base: Task | None) -> Task:
         """The task of these data. `delay` and the entries of `given` that are not None replace those of `base`."""
         base = base or self.task
         largest = max(float(np.abs(episode.inputs).max()) for episode in self.episodes)
         known: dict[str, Any] = {"max_input": largest or 1.0} if base is None else base.to_dict()
-        if isinstance(delay, str) and delay != "estimate":
-            raise InvalidInputError(f'delay must be a time in seconds or "estimate", got {delay!r}.')
         if delay is not None:
-            known["delay"] = None if isinstance(delay, str) else delay
+            known["delay"] = known_delay(delay)
         known |= {name: value for name, value in given.items() if value is not None}
         if missing := [name for name in ("delay", "Q", "R") if name not in known]:
             raise InvalidInputError(f"The data do not say what {' and '.join(missing)} should be; give them.")

@@ -26,7 +26,7 @@ def _default_agents(env: EnvSpec, quick: bool) -> list[str]:
     unfit = set() if optimum_label(env) else {"optimal", "dlqr"}
     if task is None or task.initial_gain is None:
         unfit |= {"initial-gain", "adp-no-gain", "discrete-adp"}
-    if task is None or task.window * (1 + 1e-9) < max(task.delays, default=0):
+    if task is None or not task.window_covers(task.delays):
         unfit |= {"adp", "adp-no-gain", "identified-lqr", "discrete-adp"}
     return [name for name in (QUICK_AGENTS if quick else ALL_AGENTS) if name not in unfit and is_installed(name)]
 

@@ -17,7 +17,7 @@ def optimum_label(env: EnvSpec) -> str | None:
     """What the model-based optimum is on this env; None if the env has no model or hides part of the delay."""
     link = link_to(env.make())
     system, task = link.optional("system"), link.optional("task")
-    if system is None or task is None or task.window * (1 + 1e-9) < max(system.delays):
+    if system is None or task is None or not task.window_covers(system.delays):
         return None
     if link.optional("is_linear") is False:
         return "Linearised optimum"

@@ -69,7 +69,8 @@ class RunStore:
 
     def path(self, config: RunConfig) -> Path:
         # The key is taken once, so that editing an agent's file while it runs cannot mislabel its result.
-        key = self._keys.setdefault(repr(config), config.key())
+        if (key := self._keys.get(repr(config))) is None:
+            key = self._keys[repr(config)] = config.key()
         return self.folder / f"{file_name(f'{config.env.name}-{config.agent}')}-{config.seed}-{key}.json"
 
     def get(self, config: RunConfig) -> RunResult | None:

@@ -56,7 +56,7 @@ class EpisodeBatch:
     """The stepper plus what makes it an env: random starts, noise, the observed window and the clock."""
 
     def __init__(self, env: "DelayEnv", size: int) -> None:
-        task, self._env, self._size = env.task, env, size
+        task, self._env = env.task, env
         self._history = env.random_history()
         self._forced = env.is_forced or bool(env.disturbance.any())
         step_map = build_step_map(env.system, task.Q, task.R, task.dt, rate=env.resolution, forced=self._forced)

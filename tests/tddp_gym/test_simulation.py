@@ -18,12 +18,12 @@ def wavy(size):
     return lambda theta: np.sin(np.linspace(3, 9, size) * theta + np.arange(size)) + 0.5
 
 
-def assert_matches_scipy(env, steps, tolerance, method="DOP853"):
+def assert_matches_scipy(env, steps, tolerance):
     plant = env.unwrapped
     task, system, history = plant.task, plant.system, wavy(plant.task.n_states)
     inputs = np.random.default_rng(0).uniform(-5, 5, (steps, task.n_inputs))
     states, cost = play(env, inputs, options={"history": history})
-    truth = solve_adaptively(linear_dynamics(system), system.delays, task, history, inputs, 1e-12, method)
+    truth = solve_adaptively(linear_dynamics(system), system.delays, task, history, inputs, 1e-12)
     assert relative(states, truth[0]) < tolerance
     assert cost == pytest.approx(truth[1], rel=tolerance)
 

@@ -61,8 +61,7 @@ def explore(example: Example, seed: int, runs: int, **changes: float) -> Traject
     for signal in example.amplitude * np.sin(times[..., None] * frequencies).sum(-1, keepdims=True):
         inputs.append(np.clip(signal - states[-1] @ task.behaviour_gain.T, -task.max_input, task.max_input))
         states.append(task.split(envs.step(inputs[-1] / task.max_input)[0])[0][:, -1].copy())
-    parts = zip(*task.split(first), np.stack(states[1:], 1), np.stack(inputs, 1), strict=True)
-    return Trajectories(tuple(Episode.from_window(*part) for part in parts), task.dt, task=task)
+    return Trajectories(tuple(Episode.from_lockstep(task, first, states[1:], inputs)), task.dt, task=task)
 
 
 def controller(env: EnvSpec, law: Gain | Array) -> LinearAgent:

@@ -29,7 +29,6 @@ def solve_adaptively(
     history: Callable[[float], Array],
     inputs: Array,
     tolerance: float = 1e-12,
-    method: str = "DOP853",
 ) -> tuple[Array, float]:
     """The state after each of the held `inputs`, and the total cost. Every delay must be positive."""
     starts: list[float] = []
@@ -52,7 +51,7 @@ def solve_adaptively(
             index = int(np.floor(((start + end) / 2 - task.input_delay) / dt))
             u = inputs[index] if index >= 0 else np.zeros(task.n_inputs)
             solved = solve_ivp(
-                rate, (start, end), y, method, dense_output=True, args=(u,), rtol=tolerance, atol=tolerance
+                rate, (start, end), y, "DOP853", dense_output=True, args=(u,), rtol=tolerance, atol=tolerance
             )
             y = solved.y[:, -1]
             starts.append(start)

@@ -23,13 +23,13 @@ from ...env_spec import EnvSpec
 from ...learner import Learner
 from ..evaluation import evaluate, optimal_score, percent
 from ..paper.errors import gain_errors
+from ..paper.experiments import NOISE
 from .plants import GENERAL_DELAYS, UNSTABLE_SCALAR, random_plant
 
 Rows = Iterator[dict[str, str]]
 CUTTING, TRAFFIC = EnvSpec("tddp/MetalCutting-v0"), EnvSpec("tddp/MixedTraffic-v0")
 PAPER_PLANTS = {"cutting": CUTTING, "traffic": TRAFFIC}
 LEARNERS: dict[str, type[Learner]] = {"ADP": ADPAgent, "Identify": IdentifiedLQRAgent}
-_NOISE = 0.2**0.5
 _MISS = 2e-3
 
 
@@ -100,7 +100,7 @@ def noise(seeds: int) -> Rows:
     """Observation noise of deviation √0.2, which the agents are not told."""
     for name, env in PAPER_PLANTS.items():
         for steps in (2_500, 10_000, 40_000):
-            noisy = env.updated(observation_noise=_NOISE)
+            noisy = env.updated(observation_noise=NOISE)
             trials = _trials(noisy, steps, range(seeds))
             yield {
                 "Plant": name,
@@ -116,7 +116,7 @@ def noise(seeds: int) -> Rows:
 def unknown_delay(seeds: int) -> Rows:
     """delay="estimate" with a window of 2 s, on delays that are drawn from 0.4 to 1.3 s."""
     for name, env in PAPER_PLANTS.items():
-        for deviation, steps in ((0.0, 2_000), (_NOISE, 10_000)):
+        for deviation, steps in ((0.0, 2_000), (NOISE, 10_000)):
             taus = np.random.default_rng(0).uniform(0.4, 1.3, seeds)
             varied = [env.updated(tau=tau, window=2.0, observation_noise=deviation) for tau in taus]
             trials = [_trials(plant, steps, [seed], delay="estimate")[0] for seed, plant in enumerate(varied)]
@@ -231,7 +231,7 @@ def scaling(_: int) -> Rows:
     """Time and working memory of a fit to noisy cutting data, against the amount of data."""
     copies, base = 100, None
     for steps in (100_000, 1_000_000):
-        envs = CUTTING.updated(observation_noise=_NOISE).make_vec(copies)
+        envs = CUTTING.updated(observation_noise=NOISE).make_vec(copies)
         data = collect(link_to(envs), steps, 0)
         start = time.process_time()
         agent = ADPAgent.from_data(data)
