@@ -52,7 +52,7 @@ def benchmark(
         steps=parse_settings(steps),
         hyperparams=hyperparams,
     )
-    notes = ["Quick run: one seed, and the budgets are small. Deep RL does better with more steps."] * quick
+    notes = ["Quick run: the budgets are small. Deep RL does better with more steps."] * quick
     if not agents and not is_installed("ppo"):
         notes.append(f"Left out: {MissingExtraError.naming('baselines', 'deep RL')}")
     results, failures = run_all(configs, RunStore(out / "runs"), workers, scheduler)

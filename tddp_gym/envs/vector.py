@@ -23,6 +23,7 @@ class DelayVectorEnv(VectorEnv):
     def __init__(self, env: DelayEnv, num_envs: int, autoreset_mode: AutoresetMode) -> None:
         self.prototype, self.num_envs, self.autoreset_mode = env, num_envs, autoreset_mode
         self.task, self.render_mode = env.task, env.render_mode
+        self.state_names, self.input_names = env.state_names, env.input_names
         self.system = self.nominal_system = env.nominal_system
         self.metadata = {**env.metadata, "autoreset_mode": autoreset_mode}
         self.single_observation_space, self.single_action_space = env.observation_space, env.action_space

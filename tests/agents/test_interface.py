@@ -41,6 +41,7 @@ def test_every_kind_of_env(kind):
     learner = ADPAgent(env, seed=0).learn(1_200)
     env.close()
     assert learner.num_timesteps == learner.data.steps == 1_200
+    assert learner.data.signal_names == ("position", "velocity", "force")
     assert excess_cost(learner, CUTTING, 10) < 1e-3
 
 
