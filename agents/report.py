@@ -21,7 +21,7 @@ class Report:
     - `value_positive`: each half of the data gives the gain a positive, decreasing Lyapunov functional.
     - `value_decreasing`: the value learned from each half decreases on the other.
     - `estimated_excess`: the excess cost that disagreement between halves of the data, and between
-      degrees, suggests on histories like the recorded ones.
+      degrees, suggests on histories like the recorded ones, or like those that the runs start from if that is more.
     - `noise`: the deviation of each state's measurement error.
     - `directions`: the history coordinates that the data excited, and how many there are.
     """

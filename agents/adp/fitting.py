@@ -14,7 +14,7 @@ from ..report import excitation_problem
 from .equations import Equations
 from .iteration import Evaluation, Problem, evaluate, iterate, iterate_from_nothing
 from .noise import measure
-from .records import Layout, history_space
+from .records import Layout, history_space, start_covariance
 from .superposition import BOUNDARY_WEIGHT, Superposition, excitation
 
 MAX_UNKNOWNS = 10_000
@@ -75,7 +75,9 @@ class Fit:
         self.truncation: float | None = None
         if excitation_problem(*self.excitation):
             return
-        self.sums = sums = Superposition(layout, moments, self.noise)
+        starts = start_covariance(layout, data)
+        self.sums = sums = Superposition(layout, moments, self.noise, many_runs=starts is not None)
+        self._spreads = [np.eye(sums.size), *([] if starts is None else [sums.to_white @ starts @ sums.to_white.T])]
         Q = sums.states.T @ task.Q @ sums.states
         self.problem = Problem(Q, task.R, sums.strengths, settings.threshold, settings.max_iterations)
         self.equations = Equations(sums.samples())
@@ -126,11 +128,18 @@ class Fit:
         return (*self._earlier, *own)
 
     def excess_of(self, gains: list[Array]) -> list[float]:
-        """The relative cost of each gain's distance from the learned one, ∫ |(K − K*) z|²_R dt / V*."""
+        """The relative cost of each gain's distance from the learned one, ∫ |(K − K*) z|²_R dt / V*.
+
+        It is the larger of the means over all recorded histories and over those that runs start from. Most of
+        the data are smooth and lie along unstable modes, which hides what a fresh history costs.
+        """
         best, R = self.path[-1], self.task.R
         costs = [(K - best.improved).T @ R @ (K - best.improved) for K in gains]
         values = self.equations.solve(best.improved, costs)[0]
-        return [abs(float(np.trace(value))) / (abs(float(np.trace(best.P))) or 1.0) for value in values]
+        return [
+            max(abs(float(np.vdot(value, spread) / (np.vdot(best.P, spread) or np.inf))) for spread in self._spreads)
+            for value in values
+        ]
 
     def gap_to(self, coarser: "Fit") -> float:
         return self.excess_of([self.sums.feedback(coarser.gain)])[0]

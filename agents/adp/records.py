@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.ndimage import correlate1d
@@ -10,10 +10,11 @@ from scipy.ndimage import correlate1d
 from tddp_gym.basis import Basis, HistorySpace, lag_weights
 from tddp_gym.validation import Array, steps_covering
 
-from ..data import Trajectories
+from ..data import Episode, Trajectories
 
 _CHUNK_NUMBERS = 2_000_000
 _FOLD_STEPS = 100
+_FEWEST_STARTS = 10
 
 
 def windows(
@@ -96,6 +97,12 @@ class Layout:
         self.x, self.x_rate = self.z[: space.n_states], self.rate[: space.n_states]
         self.delayed_states = self.delivered[: len(self.delays) * space.n_states]
 
+    @property
+    def before_step(self) -> Array:
+        """The rows that give z at the start of a record's step."""
+        entries = np.eye(self.size)
+        return entries[self.z] - self.dt / 2 * entries[self.rate]
+
     def sensor_covariance(self, variances: Array, taper: Array) -> Array:
         """What independent errors of the state samples add to the covariance of the tapered records."""
         before, after = np.pad(self._moments, ((0, 0), (0, 1))), np.pad(self._moments, ((0, 0), (1, 0)))
@@ -165,3 +172,14 @@ def accumulate(layout: Layout, data: Trajectories, taper: Array) -> Moments:
         follows = np.flatnonzero(labels[1:] == labels[:-1])
         lagged += rows[follows + 1].T @ rows[follows]
     return Moments(halves, lagged, steps)
+
+
+def start_covariance(layout: Layout, data: Trajectories) -> Array | None:
+    """The covariance of z at the first usable step of each run, or None if the runs are too few to tell."""
+    lookback = max(layout.states_back, layout.inputs_back)
+    ends = [(run, max(run.lead_in, lookback) + 2) for run in data.episodes if run.usable_steps(lookback)]
+    if len(ends) < _FEWEST_STARTS:
+        return None
+    firsts = tuple(Episode(run.states[:end], run.inputs[:end], run.lead_in) for run, end in ends)
+    before = layout.before_step
+    return before @ accumulate(layout, replace(data, episodes=firsts), np.ones(1)).covariance() @ before.T

@@ -17,8 +17,6 @@ from .records import Layout, Moments
 
 # A history direction smaller than this share of its state is left out, and gets no gain.
 _WEAKEST_DIRECTION = 1e-6
-# So is one whose variance is less than this many times that of its noise.
-_CLEARANCE = 3.0
 # A direction below this share gets a gain only if that lowers the cost.
 _FAINT_DIRECTION = 1e-2
 # Real noise is never quite white. One half takes out this much more of it and the other this much less,
@@ -29,13 +27,22 @@ _DOUBT = 0.1
 BOUNDARY_WEIGHT = 1e-4
 
 
+def _clearance(steps: int, many_runs: bool) -> float:
+    """The least ratio of a history direction's variance to that of its noise for it to get a gain.
+
+    A direction that is faint throughout a long run is not worth the risk of noise that is not white. One that is
+    faint over many runs can be large at their starts, so it counts once the noise's share is known well enough.
+    """
+    return float(np.clip(3 * np.sqrt(1_000 / steps), 3 * _DOUBT, 3)) if many_runs else 3.0
+
+
 def excitation(layout: Layout, moments: Moments, noise: Noise) -> tuple[float, float]:
     """The weakest independent motion of the states, and of the inputs given the history, as shares of their size.
 
     Motion of the states counts as far as it stands clear of the sensors' noise.
     """
     covariance, entries = moments.covariance(), np.eye(layout.size)
-    history = np.vstack([entries[layout.z] - layout.dt / 2 * entries[layout.rate], entries[layout.delayed_states]])
+    history = np.vstack([layout.before_step, entries[layout.delayed_states]])
     if layout.delays and layout.delays[0] < layout.dt:
         # A delay shorter than a step delivers part of the step's own outcome.
         history = history[: len(layout.z)]
@@ -54,7 +61,7 @@ def excitation(layout: Layout, moments: Moments, noise: Noise) -> tuple[float, f
 class Superposition:
     """The coordinates w = to_white @ z, of unit covariance on the data, and the equations' samples in them."""
 
-    def __init__(self, layout: Layout, moments: Moments, noise: Noise) -> None:
+    def __init__(self, layout: Layout, moments: Moments, noise: Noise, many_runs: bool) -> None:
         self.layout, self._moments, self._noise = layout, moments, noise
         self.covariance = covariance = noise.removed_from(layout, moments.covariance())
         space, variances = layout.space, np.diag(moments.covariance())
@@ -66,7 +73,7 @@ class Superposition:
         past = layout.z[space.n_states :]
         self._floor[past] = _WEAKEST_DIRECTION**2 * sizes
         self._floor[layout.delivered] = 1e-8 * variances[layout.delivered]
-        self._errors = _CLEARANCE * layout.sensor_covariance(noise.sensor, noise.taper)
+        self._errors = _clearance(moments.steps, many_runs) * layout.sensor_covariance(noise.sensor, noise.taper)
         present = self._extended(covariance, np.zeros((0, layout.size)), layout.x, noisy=False)
         self._white = self._extended(covariance, present, past)
         self.to_white = self._white[:, layout.z]

@@ -136,6 +136,12 @@ def test_a_known_delay_shorter_than_the_window():
     assert excess_cost(ADPAgent(env.make(), seed=0).learn(2_000), env, 20) < 1e-4
 
 
+@pytest.mark.parametrize("seed", [560, 887])
+def test_directions_that_only_fresh_histories_load_keep_their_gain(seed):
+    env = random_plant(seed).updated(window=2.0)
+    assert excess_cost(ADPAgent(env.make_vec(4), seed=0).learn(10_000), env, 20) < 1e-4
+
+
 @pytest.mark.parametrize("seed", range(200, 208))
 def test_random_plants(seed):
     env = random_plant(seed)
