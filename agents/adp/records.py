@@ -15,6 +15,8 @@ from ..data import Episode, Trajectories
 _CHUNK_NUMBERS = 2_000_000
 _FOLD_STEPS = 100
 _FEWEST_STARTS = 10
+# An even sample of this many runs is as good as all of them, and keeps the working memory bounded.
+_MOST_STARTS = 2_000
 
 
 def windows(
@@ -175,11 +177,12 @@ def accumulate(layout: Layout, data: Trajectories, taper: Array) -> Moments:
 
 
 def start_covariance(layout: Layout, data: Trajectories) -> Array | None:
-    """The covariance of z at the first usable step of each run, or None if the runs are too few to tell."""
+    """The covariance of z at the first usable step of a run, or None if the runs are too few to tell."""
     lookback = max(layout.states_back, layout.inputs_back)
-    ends = [(run, max(run.lead_in, lookback) + 2) for run in data.episodes if run.usable_steps(lookback)]
-    if len(ends) < _FEWEST_STARTS:
+    runs = [run for run in data.episodes if run.usable_steps(lookback)]
+    if len(runs) < _FEWEST_STARTS:
         return None
+    ends = [(run, max(run.lead_in, lookback) + 2) for run in runs[:: math.ceil(len(runs) / _MOST_STARTS)]]
     firsts = tuple(Episode(run.states[:end], run.inputs[:end], run.lead_in) for run, end in ends)
     before = layout.before_step
     return before @ accumulate(layout, replace(data, episodes=firsts), np.ones(1)).covariance() @ before.T
