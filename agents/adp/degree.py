@@ -52,7 +52,10 @@ def fit_best_degree(task: Task, data: Trajectories, settings: Settings) -> Fit:
             failures += 1
             if best.truncation and finer.path:
                 # Its stability check can fail on artefacts of the basis while its gain still confirms ours.
-                best.truncation = min(best.truncation, finer.gap_to(best))
+                gap = finer.gap_to(best)
+                best.truncation = min(best.truncation, gap)
+                if gap < resolvable_excess(task):
+                    break
         elif not best.converged:
             best = finer
         elif (gap := finer.gap_to(best)) < resolvable_excess(task):
