@@ -5,13 +5,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from stable_baselines3 import PPO
-from support import CUTTING, SAMPLES, TRAFFIC
+from support import CUTTING, TRAFFIC
 
 import agents
-from agents import ADPAgent, excess_cost, load_agent
-from agents.data import load_data
-from agents.experiments.report import write_report
-from agents.experiments.store import read_results
+from agents import ADPAgent, load_agent
 from tddp_gym import TddpError
 
 COARSE = {"dt": 0.1}
@@ -87,30 +84,3 @@ def test_a_bad_file_is_named(agent, tmp_path, damage, cause):
     damage(path := agent.save(tmp_path / "agent"))
     with pytest.raises(TddpError, match=cause):
         ADPAgent.load(path)
-
-
-@pytest.mark.parametrize("name", ["adp", "identified", "sac"])
-def test_version_1_agents_still_act_as_they_did(name):
-    loaded = load_agent(SAMPLES / f"agent-v1-{name}.zip")
-    expected = json.loads((SAMPLES / "agent-v1-actions.json").read_text())[name]
-    assert loaded.predict(10 * np.sin(np.arange(54) / 5))[0] == pytest.approx([expected], rel=1e-4)
-
-
-def test_version_1_agents_keep_their_data_and_estimates():
-    loaded = ADPAgent.load(SAMPLES / "agent-v1-adp.zip", CUTTING)
-    assert loaded.report.good
-    assert loaded.value.P0[0, 0] == pytest.approx(238.98, rel=0.01)
-    assert loaded.learn(300).data.steps == 700
-
-
-def test_version_1_data_still_teach():
-    data = load_data(SAMPLES / "data-v1.npz")
-    assert (data.steps, data.signal_names) == (400, ("position", "velocity", "force"))
-    assert excess_cost(ADPAgent.from_data(data), CUTTING, 10) < 1e-3
-
-
-def test_version_1_results_still_report(tmp_path):
-    runs = read_results(SAMPLES / "results-v1.json")
-    assert [run.config.agent for run in runs] == ["optimal", "initial-gain", "adp"]
-    assert runs[0].excess() == 0 < runs[2].excess() < 1e-3 < runs[1].excess()
-    assert "Initial gain" in write_report(tmp_path, runs, [])

@@ -1,0 +1,50 @@
+"""Files that a release stored open whole."""
+
+import json
+
+import numpy as np
+import pytest
+from support import CUTTING, SAMPLES
+
+from agents import ADPAgent, excess_cost, load_agent
+from agents.baselines.deep_rl import SB3Agent
+from agents.data import load_data
+from agents.env_spec import EnvSpec
+from agents.experiments.report import write_report
+from agents.experiments.store import read_results
+
+ACTIONS = json.loads((SAMPLES / "agent-v1-actions.json").read_text())
+
+
+@pytest.mark.parametrize("name", ACTIONS)
+def test_version_1_agents_still_act_as_they_did(name):
+    loaded = load_agent(SAMPLES / f"agent-v1-{name}.zip")
+    observation = 10 * np.sin(np.arange(loaded.task.observation_size) / 5)
+    assert loaded.predict(observation)[0] == pytest.approx([ACTIONS[name]], rel=1e-4)
+
+
+def test_version_1_agents_keep_their_data_and_estimates():
+    loaded = ADPAgent.load(SAMPLES / "agent-v1-adp.zip", CUTTING)
+    assert loaded.report.good
+    assert loaded.value.P0[0, 0] == pytest.approx(238.98, rel=0.01)
+    assert loaded.learn(300).data.steps == 700
+
+
+def test_version_1_data_still_teach():
+    data = load_data(SAMPLES / "data-v1.npz")
+    assert (data.steps, data.signal_names) == (400, ("position", "velocity", "force"))
+    assert excess_cost(ADPAgent.from_data(data), CUTTING, 10) < 1e-3
+
+
+def test_version_1_results_still_report(tmp_path):
+    runs = read_results(SAMPLES / "results-v1.json")
+    assert [run.config.agent for run in runs] == ["optimal", "initial-gain", "adp"]
+    assert runs[0].excess() == 0 < runs[2].excess() < 1e-3 < runs[1].excess()
+    assert "Initial gain" in write_report(tmp_path, runs, [])
+
+
+def test_the_settings_in_a_version_1_search_record_still_build_their_agent():
+    record = json.loads((SAMPLES / "search-v1.json").read_text())
+    settings = record["trials"][0]["settings"]
+    agent = SB3Agent(record["agent"], EnvSpec(**record["env"]), settings=settings)
+    assert (agent.model.gamma, agent.model.batch_size) == (settings["gamma"], settings["batch_size"])

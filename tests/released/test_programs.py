@@ -1,0 +1,58 @@
+"""Programs that were written against a release keep working."""
+
+import json
+import pkgutil
+
+import gymnasium as gym
+import pytest
+from release_record import episode, flags, parameters
+from support import ROOT, SAMPLES
+
+RELEASES = {name: json.loads((SAMPLES / f"release-{name}.json").read_text()) for name in ["b526caf"]}
+by_release = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
+
+
+def broken_calls(old, new):
+    """How calls that fitted the parameters `old` would fail, or change their meaning, under `new`."""
+    positional = [[name for name, by_position, _ in listed if by_position] for listed in (old, new)]
+    defaults, known = {name: default for name, _, default in new}, {name for name, _, _ in old}
+    return [
+        *["the order changed"] * (positional[1][: len(positional[0])] != positional[0]),
+        *(f"{name} is gone" for name in known - set(defaults)),
+        *(f"{name} has another default" for name, _, default in old if default and defaults.get(name) != default),
+        *(f"{name} is required" for name in set(defaults) - known if defaults[name] is None),
+    ]
+
+
+@by_release
+def test_signatures(release):
+    for path, old in release["signatures"].items():
+        value = pkgutil.resolve_name(path)
+        assert not broken_calls(old, parameters(value) if old else []), path
+
+
+@by_release
+def test_flags(release):
+    for command, old in release["flags"].items():
+        before, now = ([[name, False, default] for name, default in given.items()] for given in (old, flags(command)))
+        assert not broken_calls(before, now), command
+
+
+@by_release
+def test_stored_specs_find_their_entry_points(release):
+    for name, (single, vector) in release["entry_points"].items():
+        spec = gym.envs.registration.EnvSpec(name, single, vector_entry_point=vector)
+        first = gym.make(name).reset(seed=0)[0]
+        assert gym.make(spec).reset(seed=0)[0] == pytest.approx(first)
+        assert gym.make_vec(spec, 2, "vector_entry_point").reset(seed=0)[0][0] == pytest.approx(first)
+
+
+@by_release
+def test_seeded_episodes(release):
+    for name, keywords, expected in release["episodes"]:
+        assert episode(name, keywords) == pytest.approx(expected, rel=1e-7, abs=1e-9), (name, keywords)
+
+
+@pytest.mark.parametrize("algorithm", ["ppo", "sac", "td3"])
+def test_the_hyperparameter_files_stay_where_rl_zoo3_is_pointed(algorithm):
+    assert "tddp/MetalCutting-v0:" in (ROOT / "agents/baselines/hyperparams" / f"{algorithm}.yml").read_text()
