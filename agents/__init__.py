@@ -4,7 +4,7 @@ from .adp.agent import ADPAgent
 from .baselines.discrete_adp import DiscreteADPAgent
 from .baselines.identified import IdentifiedLQRAgent
 from .baselines.model_based import DLQRAgent, InitialGainAgent, OptimalAgent
-from .experiments.evaluation import excess_cost
+from .evaluation import excess_cost
 from .loading import load_agent
 
 __all__ = [

@@ -5,14 +5,14 @@ from typing import Any
 from tddp_gym.errors import InvalidInputError
 
 from .adp.agent import ADPAgent
-from .base import require_compatible
 from .baselines.discrete_adp import DiscreteADPAgent
 from .baselines.identified import IdentifiedLQRAgent
 from .baselines.model_based import DLQRAgent, InitialGainAgent, OptimalAgent
-from .env_link import link_to
 from .env_spec import EnvSpec
-from .files import PathLike
-from .storage import read_agent
+from .interface.env_link import link_to
+from .interface.linear_agent import require_compatible
+from .io.files import PathLike
+from .io.storage import read_agent
 
 _LINEAR = (ADPAgent, DiscreteADPAgent, DLQRAgent, IdentifiedLQRAgent, InitialGainAgent, OptimalAgent)
 

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from agents.env_spec import EnvSpec, parse_settings
-from agents.experiments.benchmark import PAPER_ENVS, plan
-from agents.experiments.command import run_command
-from agents.experiments.registry import is_installed
-from agents.experiments.report import write_report
-from agents.experiments.store import RunStore
-from agents.experiments.workers import run_all
 from tddp_gym.errors import MissingExtraError
+from tddp_scripts.harness.plan import PAPER_ENVS, plan
+from tddp_scripts.harness.registry import is_installed
+from tddp_scripts.harness.report import write_report
+from tddp_scripts.harness.store import RunStore
+from tddp_scripts.harness.workers import run_all
+from tddp_scripts.output.command import run_command
 
 
 def benchmark(

@@ -5,15 +5,15 @@ from pathlib import Path
 
 from tyro.conf import Positional
 
-from agents.adp import exploration
 from agents.data.arrays import write_npz
 from agents.data.logs import write_log
-from agents.env_link import link_to
 from agents.env_spec import EnvSpec, parse_settings
-from agents.experiments.command import run_command
-from agents.files import require_writable
+from agents.interface.env_link import link_to
+from agents.io.files import require_writable
+from agents.learning import exploration
 from tddp_gym import validation
 from tddp_gym.errors import InvalidInputError
+from tddp_scripts.output.command import run_command
 
 
 def collect(

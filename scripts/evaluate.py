@@ -6,14 +6,14 @@ from pathlib import Path
 from tyro.conf import Positional
 
 from agents.data.trajectories import signal_names
-from agents.env_link import link_to
 from agents.env_spec import EnvSpec, parse_settings
-from agents.experiments.command import run_command
-from agents.experiments.comparison import cost_table, references
-from agents.experiments.evaluation import EVALUATION_SEED, respond
-from agents.experiments.plots import response_figure, save_figure, save_gif
-from agents.files import require_writable
+from agents.evaluation import EVALUATION_SEED, respond
+from agents.interface.env_link import link_to
+from agents.io.files import require_writable
 from agents.loading import load_agent, saved_env
+from tddp_scripts.harness.comparison import cost_table, references
+from tddp_scripts.output.command import run_command
+from tddp_scripts.output.plots import response_figure, save_figure, save_gif
 
 
 def evaluate(

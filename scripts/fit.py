@@ -10,12 +10,12 @@ from tyro.conf import Positional, arg
 from agents import ADPAgent, IdentifiedLQRAgent
 from agents.data import load_data, read_log
 from agents.data.sources import combine, is_table
-from agents.experiments.command import run_command
-from agents.experiments.plots import kernel_figure, save_figure
-from agents.files import require_writable
-from agents.storage import with_zip_suffix
-from agents.tables import markdown
+from agents.io.files import require_writable
+from agents.io.storage import with_zip_suffix
+from agents.io.tables import markdown
 from tddp_gym.errors import InvalidInputError, LearningError
+from tddp_scripts.output.command import run_command
+from tddp_scripts.output.plots import kernel_figure, save_figure
 
 
 def _numbers(flag: str, text: str | None) -> Any:

@@ -5,14 +5,14 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from agents.experiments.command import run_command
-from agents.experiments.paper.experiments import CHOICES, run_seed
-from agents.experiments.paper.results import figures, tables
-from agents.experiments.plots import save_figure
-from agents.files import require_writable
-from agents.progress import progress_bar
-from agents.tables import publish
+from agents.io.files import require_writable
+from agents.io.progress import progress_bar
+from agents.io.tables import publish
 from tddp_gym import validation
+from tddp_scripts.output.command import run_command
+from tddp_scripts.output.plots import save_figure
+from tddp_scripts.reproduction.experiments import CHOICES, run_seed
+from tddp_scripts.reproduction.results import figures, tables
 
 _TITLES = {"table_1": "Table I: the cost on the cutting plant", "comparison": "The published numbers beside ours"}
 

@@ -5,11 +5,11 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from agents.experiments.command import run_command
-from agents.experiments.studies.speed import measure_speed
-from agents.files import require_writable
-from agents.tables import publish
+from agents.io.files import require_writable
+from agents.io.tables import publish
 from tddp_gym import validation
+from tddp_scripts.output.command import run_command
+from tddp_scripts.studies.speed import measure_speed
 
 
 def speed(seconds: float = 1.5, out: Path = Path("results/speed.csv")) -> None:

@@ -6,17 +6,17 @@ from pathlib import Path
 import numpy as np
 from tyro.conf import Positional
 
-from agents.base import LinearAgent
 from agents.env_spec import EnvSpec, parse_settings
-from agents.experiments.command import run_command
-from agents.experiments.plots import save_figure
-from agents.experiments.stability import chart_figure, stability_chart, stable_share
-from agents.files import require_writable
+from agents.interface.linear_agent import LinearAgent
+from agents.io.files import require_writable
+from agents.io.tables import write_csv
 from agents.loading import load_agent
-from agents.tables import write_csv
 from tddp_gym import validation
 from tddp_gym.envs.base import DelayEnv
 from tddp_gym.errors import InvalidInputError
+from tddp_scripts.output.command import run_command
+from tddp_scripts.output.plots import save_figure
+from tddp_scripts.studies.stability import chart_figure, stability_chart, stable_share
 
 
 def stability(

@@ -6,13 +6,13 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 from tyro.conf import Positional
 
-from agents.experiments.command import run_command
-from agents.experiments.studies.learning import STUDIES
-from agents.files import require_writable
-from agents.progress import progress_bar
-from agents.tables import publish
+from agents.io.files import require_writable
+from agents.io.progress import progress_bar
+from agents.io.tables import publish
 from tddp_gym import validation
 from tddp_gym.errors import InvalidInputError
+from tddp_scripts.output.command import run_command
+from tddp_scripts.studies.learning import STUDIES
 
 
 def study(

@@ -7,15 +7,15 @@ from tyro.conf import Positional
 
 from agents.baselines.settings import ALGORITHMS, read_settings, shipped_settings
 from agents.env_spec import EnvSpec, parse_settings
-from agents.experiments.command import run_command
-from agents.experiments.comparison import agent_label, cost_table, references
-from agents.experiments.evaluation import EVALUATION_SEED
-from agents.experiments.registry import agent_kind, build_agent
-from agents.experiments.store import file_name
-from agents.experiments.training import train_with_curve
-from agents.files import require_writable
-from agents.storage import with_zip_suffix
+from agents.evaluation import EVALUATION_SEED
+from agents.io.files import require_writable
+from agents.io.storage import with_zip_suffix
 from tddp_gym import validation
+from tddp_scripts.harness.comparison import agent_label, cost_table, references
+from tddp_scripts.harness.registry import agent_kind, build_agent
+from tddp_scripts.harness.store import file_name
+from tddp_scripts.harness.training import train_with_curve
+from tddp_scripts.output.command import run_command
 
 
 def train(

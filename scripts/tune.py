@@ -8,14 +8,14 @@ from tyro.conf import Positional
 
 from agents.baselines.settings import write_settings
 from agents.env_spec import EnvSpec, parse_settings
-from agents.experiments.command import run_command
-from agents.experiments.evaluation import percent
-from agents.experiments.registry import agent_kind, require_installed
-from agents.experiments.store import RunStore, file_name, write_json
-from agents.experiments.tuning import search
-from agents.experiments.workers import run_all
 from tddp_gym import validation
 from tddp_gym.errors import LearningError
+from tddp_scripts.harness.registry import agent_kind, require_installed
+from tddp_scripts.harness.store import RunStore, file_name, write_json
+from tddp_scripts.harness.tuning import search
+from tddp_scripts.harness.workers import run_all
+from tddp_scripts.output.command import run_command
+from tddp_scripts.output.numbers import percent
 
 
 def tune(

@@ -11,8 +11,8 @@ from tddp_gym.basis import HistorySpace
 from tddp_gym.errors import InvalidInputError
 
 from ..data import Trajectories
-from ..files import PathLike
-from ..learner import Candidate, Learner
+from ..io.files import PathLike
+from ..learning.learner import Candidate, Learner
 from .degree import DEGREES, fit_best_degree
 from .fitting import MAX_UNKNOWNS, Iterate, Settings, space_of, unknowns
 from .verdict import judge

@@ -3,7 +3,7 @@
 from tddp_gym import Task
 
 from ..data import Trajectories
-from ..report import MAX_GOOD_EXCESS, MAX_USABLE_EXCESS
+from ..learning.report import MAX_GOOD_EXCESS, MAX_USABLE_EXCESS
 from .fitting import Fit, Settings, resolvable_excess, space_of, unknowns
 from .verdict import judge
 

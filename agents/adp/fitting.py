@@ -10,11 +10,11 @@ from tddp_gym.basis import HistorySpace
 from tddp_gym.validation import Array
 
 from ..data import Trajectories
-from ..report import excitation_problem
+from ..learning.noise import measure
+from ..learning.records import Layout, history_space, start_covariance
+from ..learning.report import excitation_problem
 from .equations import Equations
 from .iteration import Evaluation, Problem, evaluate, iterate, iterate_from_nothing
-from .noise import measure
-from .records import Layout, history_space, start_covariance
 from .superposition import BOUNDARY_WEIGHT, Superposition, excitation
 
 MAX_UNKNOWNS = 10_000

@@ -11,9 +11,9 @@ import numpy as np
 from tddp_gym import Gain, Value
 from tddp_gym.validation import Array
 
+from ..learning.noise import Noise, innovation, whitener
+from ..learning.records import Layout, Moments
 from .equations import Samples
-from .noise import Noise, innovation, whitener
-from .records import Layout, Moments
 
 # A history direction smaller than this share of its state is left out, and gets no gain.
 _WEAKEST_DIRECTION = 1e-6

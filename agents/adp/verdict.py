@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..report import MAX_USABLE_EXCESS, Report, excitation_problem, precision_problems
+from ..learning.report import MAX_USABLE_EXCESS, Report, excitation_problem, precision_problems
 from .fitting import Fit
 
 # The cost is zero along most histories, so V' may rise there by this share of the cost's largest weight.

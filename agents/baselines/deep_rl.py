@@ -11,11 +11,11 @@ import numpy as np
 from tddp_gym import Task, validation
 from tddp_gym.errors import InvalidInputError, MissingExtraError
 
-from ..env_link import link_to
 from ..env_spec import EnvSpec
-from ..files import PathLike
-from ..progress import progress_bar as open_progress_bar
-from ..storage import read_agent, write_agent
+from ..interface.env_link import link_to
+from ..io.files import PathLike
+from ..io.progress import progress_bar as open_progress_bar
+from ..io.storage import read_agent, write_agent
 from .settings import ALGORITHMS, shipped_settings
 
 try:
@@ -27,7 +27,7 @@ try:
 except ImportError:
     raise MissingExtraError.naming("baselines", "Stable-Baselines3") from None
 
-from .vec_env import SB3VecEnv
+from ..interface.vec_env import SB3VecEnv
 
 _NOISES = {"normal": NormalActionNoise, "ornstein-uhlenbeck": OrnsteinUhlenbeckActionNoise}
 

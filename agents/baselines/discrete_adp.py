@@ -9,11 +9,11 @@ from tddp_gym.errors import InvalidInputError
 
 from ..adp.equations import SplitLeastSquares, from_triangle
 from ..adp.fitting import MAX_UNKNOWNS
-from ..adp.noise import whitener
-from ..adp.records import windows
 from ..data import Trajectories
-from ..learner import Candidate, Learner
-from ..report import Report, excitation_problem
+from ..learning.learner import Candidate, Learner
+from ..learning.noise import whitener
+from ..learning.records import windows
+from ..learning.report import Report, excitation_problem
 
 _MAX_ITERATIONS = 50
 _THRESHOLD = 1e-6

@@ -11,12 +11,12 @@ from tddp_gym import DelaySystem, Gain, Task, TddpError, theory
 from tddp_gym.basis import HistorySpace
 from tddp_gym.validation import Array
 
-from ..adp.noise import measure, whitener
-from ..adp.records import Layout
 from ..adp.superposition import excitation
 from ..data import Trajectories
-from ..learner import Candidate, Learner
-from ..report import MAX_USABLE_EXCESS, Report, excitation_problem, precision_problems
+from ..learning.learner import Candidate, Learner
+from ..learning.noise import measure, whitener
+from ..learning.records import Layout
+from ..learning.report import MAX_USABLE_EXCESS, Report, excitation_problem, precision_problems
 from .model_based import held_optimum
 
 _STEPS_PER_COEFFICIENT = 6

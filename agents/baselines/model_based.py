@@ -8,8 +8,8 @@ from tddp_gym.errors import InvalidInputError
 from tddp_gym.theory.sampled import dlqr_taps, optimal_taps
 from tddp_gym.validation import Array
 
-from ..base import LinearAgent
-from ..env_link import EnvLink
+from ..interface.env_link import EnvLink
+from ..interface.linear_agent import LinearAgent
 
 # The cost is second order in the gain's error, so this leaves about 1e-8 of excess.
 _TOLERANCE = 1e-4

@@ -6,7 +6,7 @@ from typing import Any
 
 from tddp_gym.errors import InvalidInputError, MissingExtraError
 
-from ..files import PathLike, atomic_path
+from ..io.files import PathLike, atomic_path
 
 _TUNED = ("ppo", "sac", "td3")
 ALGORITHMS = (*_TUNED, "a2c", "ddpg")

@@ -11,7 +11,7 @@ from tddp_gym import validation
 from tddp_gym.errors import InvalidInputError
 from tddp_gym.validation import Array
 
-from ..files import PathLike, atomic_path, check_format
+from ..io.files import PathLike, atomic_path, check_format
 from .trajectories import Episode, Trajectories
 
 FORMAT, VERSION = "tddp-gym data", 1

@@ -16,8 +16,8 @@ from tddp_gym import TddpWarning, validation
 from tddp_gym.errors import InvalidInputError
 from tddp_gym.validation import Array
 
-from ..files import PathLike
-from ..tables import write_csv
+from ..io.files import PathLike
+from ..io.tables import write_csv
 from .cells import Clock, decimal_marks, is_comment, is_missing, parse_number, tidy
 from .sampling import IrregularSamplingError, find_sampling
 from .text_table import TextTable, name_and_unit, open_table, plain

@@ -15,9 +15,12 @@ from ..errors import InvalidInputError
 from ..system import DelaySystem, Task
 from ..validation import Array
 from .batch import STATE_LIMIT, EpisodeBatch
+from .drawing import Moment, draw_bars
 from .histories import RandomHistory
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from .rendering import Viewer
 
 _ONLY = np.zeros(1, dtype=np.int64)
@@ -112,6 +115,10 @@ class DelayEnv(gym.Env[Array, np.ndarray]):
     def events(self, states: Array) -> dict[str, np.ndarray]:
         """Flags for `info`, from the states (n, batch)."""
         return {}
+
+    def draw(self, axes: "Axes", moment: Moment) -> None:
+        """The plant's picture; see `drawing`."""
+        draw_bars(axes, self.task, [*self.state_names, *self.input_names], moment)
 
     def __post_init__(self) -> None:
         if self.render_mode not in (None, *self.metadata["render_modes"]):
@@ -229,7 +236,7 @@ class DelayEnv(gym.Env[Array, np.ndarray]):
         if self._viewer is None:
             from .rendering import Viewer
 
-            self._viewer = Viewer(self)
+            self._viewer = Viewer(self.task, self.state_names, self.draw, self.render_mode == "human")
         return self._viewer.show(observation, inputs, steps)
 
     def close(self) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -10,13 +10,34 @@ from ..basis import history_samples, history_values
 from ..errors import InvalidInputError
 from ..simulation import Stepper
 from ..step_map import build_step_map
+from ..system import DelaySystem, Task
 from ..validation import Array, steps_covering
-
-if TYPE_CHECKING:
-    from .base import DelayEnv
+from .histories import RandomHistory
 
 STATE_LIMIT = 1e12
 _NOISE_BLOCK = 128
+
+
+class Plant(Protocol):
+    """What a batch reads of an env; `DelayEnv` documents each."""
+
+    task: Task
+    system: DelaySystem
+    episode_duration: float
+    sensor_noise: Array
+    disturbance: Array
+
+    @property
+    def is_forced(self) -> bool: ...
+
+    @property
+    def resolution(self) -> float: ...
+
+    def random_history(self) -> RandomHistory: ...
+
+    def external_term(self, times: Array, inputs: Array) -> Array: ...
+
+    def nonlinear_term(self, states: Array, external: Array) -> Array | float: ...
 
 
 class _Tape:
@@ -55,7 +76,7 @@ class _Noise:
 class EpisodeBatch:
     """The stepper plus what makes it an env: random starts, noise, the observed window and the clock."""
 
-    def __init__(self, env: "DelayEnv", size: int) -> None:
+    def __init__(self, env: Plant, size: int) -> None:
         task, self._env = env.task, env
         self._history = env.random_history()
         self._forced = env.is_forced or bool(env.disturbance.any())

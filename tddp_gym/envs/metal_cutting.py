@@ -1,6 +1,7 @@
 """Regenerative chatter: the tool cuts the waves that it left one revolution ago."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,7 +11,11 @@ from ..errors import InvalidInputError
 from ..system import DelaySystem
 from ..validation import Array
 from .base import DelayEnv
+from .drawing import INK, Moment, draw_input
 from .histories import MotionHistory, RandomHistory, SineHistory
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -65,6 +70,29 @@ class MetalCuttingEnv(DelayEnv):
 
     def random_history(self) -> RandomHistory:
         return SineHistory(amplitude=np.full(2, 10.0), offset=np.full(2, 10.0), terms=50, bandwidth=10.0)
+
+    def draw(self, axes: "Axes", moment: Moment) -> None:
+        """The rim of the workpiece is where the tool has been during the last revolution; dotted, a steady cut."""
+        from matplotlib.patches import Circle, Polygon, Rectangle
+
+        period, turn = self.tau or self.task.dt, np.linspace(0, 1, 240)
+        theta = self.task.dt * np.arange(1 - len(moment.window), 1)
+        radius = 2.2 + 0.3 * turn + 0.6 * np.interp(-turn * period, theta, moment.window[:, 0]) / moment.reach[0]
+        rim = np.column_stack([3.1 + radius * np.cos(2 * np.pi * turn), -radius * np.sin(2 * np.pi * turn)])
+        axes.add_patch(Polygon(rim, facecolor="#c9d3dc", edgecolor="C0", linewidth=1.8))
+        steady = 2.2 + 0.3 * turn
+        axes.plot(3.1 + steady * np.cos(2 * np.pi * turn), -steady * np.sin(2 * np.pi * turn), ":", color=INK)
+        angle = -2 * np.pi * moment.time / period
+        axes.add_patch(Circle((3.1, 0), 0.18, color=INK))
+        axes.plot([3.1, 3.1 + 1.2 * np.cos(angle)], [0, 1.2 * np.sin(angle)], color=INK)
+        tip = rim[0, 0]
+        tool = [(tip, 0), (tip + 2.2, 0), (tip + 2.2, -0.7), (tip + 0.6, -0.7)]
+        axes.add_patch(Polygon(tool, facecolor="#edae49", edgecolor=INK))
+        coils = np.array([0, 0, *[1, -1] * 4, 0, 0])
+        axes.plot(np.linspace(tip + 2.2, 9.6, len(coils)), 0.22 * coils - 0.35, color=INK)
+        axes.add_patch(Rectangle((9.6, -1.4), 0.3, 2.1, facecolor="none", edgecolor=INK, hatch="////"))
+        axes.text(tip + 1.4, -0.47, "tool", ha="center", fontsize=9)
+        draw_input(axes, 7.6, 0.6, moment.inputs[0] / self.task.max_input, f"force {moment.inputs[0]:.3g}")
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +12,11 @@ from ..errors import InvalidInputError
 from ..system import DelaySystem
 from ..validation import Array
 from .base import DelayEnv
+from .drawing import INK, Moment, draw_input
 from .histories import MotionHistory, RandomHistory, SineHistory
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _PAPER_GAIN = (-0.0897, -0.2772, -0.3, 0.5196)
 _MAX_DRIVERS = 50
@@ -97,6 +102,35 @@ class VehicleString(DelayEnv):
         term[:, 0] = self.lead_deviation(times)
         term[:, 1] = self._beta[0] * self.lead_deviation(times - self._tau[0])
         return term
+
+    def draw(self, axes: "Axes", moment: Moment) -> None:
+        """Gaps are to scale where the env has a cruise headway; otherwise deviations are shrunk to fit."""
+        from matplotlib.patches import FancyBboxPatch, Rectangle
+
+        headways, speeds = moment.window[-1, ::2], moment.window[-1, 1::2]
+        unit = getattr(self, "cruise_headway", 1.2 * moment.reach[::2].max())
+        length = 9 / (3.6 * len(headways) + 1.6)
+        fronts = 9.7 - np.cumsum([0, *(length * (1 + 2.4 * (1 + np.clip(headways / unit, -1.2, 1))))])
+        fronts += max(length + 0.2 - fronts[-1], 0) * np.linspace(0, 1, len(fronts))
+        axes.add_patch(Rectangle((0, -1.1), 10, 2.9, color="#5b6670"))
+        for left in np.arange(-2, 12, 2) - 3 * moment.time % 2:
+            axes.plot([left, left + 1], [0.6, 0.6], color="white", linewidth=2)
+        names = ["lead", *["human"] * self.n_drivers, "CAV"]
+        for index, (front, name) in enumerate(zip(fronts, names, strict=True)):
+            colour = {"lead": "#d8dde2", "human": "#edae49", "CAV": "#4fb0e8"}[name]
+            body = (front - length, -0.3 - length / 4), length, length / 2
+            axes.add_patch(FancyBboxPatch(*body, boxstyle=f"round,pad=0,rounding_size={length / 7}", color=colour))
+            axes.add_patch(Rectangle((front - 0.42 * length, -0.3 - length / 5), length / 7, 0.4 * length, color=INK))
+            if self.n_drivers <= 5:
+                label = f"{name}\nΔh {headways[index - 1]:.1f}\nΔv {speeds[index - 1]:.1f}" if index else name
+                axes.text(front - length / 2, -1.3, label, ha="center", va="top", fontsize=9 - self.n_drivers // 2)
+        draw_input(
+            axes,
+            max(fronts[-1] - length / 2, 1.2),
+            2.2,
+            moment.inputs[0] / self.task.max_input,
+            f"u = {moment.inputs[0]:.3g}",
+        )
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

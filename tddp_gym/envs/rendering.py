@@ -1,23 +1,25 @@
 """Frames that show the plant beside its history window."""
 
 import logging
+from collections.abc import Callable, Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+from ..system import Task
 from ..validation import Array
-from .base import DelayEnv
-from .scenes import Moment, draw_scene
+from .drawing import Moment
 
 _FIGURE = {"figsize": (9.6, 3.6), "dpi": 80}
 _MOST_LABELS = 8
 
 
 class Viewer:
-    def __init__(self, env: DelayEnv) -> None:
-        self._env, task = env, env.task
-        if env.render_mode == "human":
+    def __init__(self, task: Task, names: Sequence[str], draw: Callable[[Axes, Moment], None], on_screen: bool) -> None:
+        self._task, self._draw, self._on_screen = task, draw, on_screen
+        if on_screen:
             from matplotlib import pyplot
 
             self._figure: Figure = pyplot.figure(**_FIGURE)  # type: ignore[arg-type]
@@ -34,12 +36,12 @@ class Viewer:
         panel.set(xlabel="θ (s)", title="history window x(t + θ)")
         panel.grid(alpha=0.25)
         if task.n_states <= _MOST_LABELS:
-            panel.legend(self._curves, env.state_names, loc="upper left", ncols=2, fontsize=8, framealpha=0.6)
+            panel.legend(self._curves, names, loc="upper left", ncols=2, fontsize=8, framealpha=0.6)
         self._clock = self._figure.text(0.25, 0.915, "", ha="center", fontsize=12)
         self._steps, self._reach = 0, np.zeros(task.n_states)
 
     def show(self, observation: Array, inputs: Array, steps: int) -> np.ndarray | None:
-        task, canvas = self._env.task, self._figure.canvas
+        task, canvas = self._task, self._figure.canvas
         window = task.split(observation)[0]
         # The scale only grows during an episode, so that a decaying motion is seen to decay.
         self._reach = np.maximum(np.abs(window).max(0), self._reach * (steps > self._steps))
@@ -52,16 +54,16 @@ class Viewer:
             artist.remove()
         self._scene.set(xlim=(0, 10), ylim=(-3.4, 3.4), aspect="equal")
         self._scene.set_axis_off()
-        draw_scene(self._scene, self._env, Moment(steps * task.dt, window, inputs, reach))
+        self._draw(self._scene, Moment(steps * task.dt, window, inputs, reach))
         canvas.draw()
-        if self._env.render_mode != "human":
+        if not self._on_screen:
             return np.array(canvas.buffer_rgba())[..., :3].copy()  # type: ignore[attr-defined]
         if canvas.required_interactive_framework:
             canvas.start_event_loop(min(task.dt, 0.1) / 2)
         return None
 
     def close(self) -> None:
-        if self._env.render_mode == "human":
+        if self._on_screen:
             from matplotlib import pyplot
 
             pyplot.close(self._figure)

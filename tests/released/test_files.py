@@ -10,8 +10,8 @@ from agents import ADPAgent, excess_cost, load_agent
 from agents.baselines.deep_rl import SB3Agent
 from agents.data import load_data
 from agents.env_spec import EnvSpec
-from agents.experiments.report import write_report
-from agents.experiments.store import read_results
+from tddp_scripts.harness.report import write_report
+from tddp_scripts.harness.store import read_results
 
 ACTIONS = json.loads((SAMPLES / "agent-v1-actions.json").read_text())
 

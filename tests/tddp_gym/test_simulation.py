@@ -6,10 +6,10 @@ import pytest
 from scipy.linalg import expm
 from support import CUTTING, TRAFFIC, linear_env, play, relative
 
-from agents.experiments.studies.adaptive import linear_dynamics, solve_adaptively
 from tddp_gym import DelaySystem
 from tddp_gym.simulation import Stepper
 from tddp_gym.step_map import build_step_map
+from tddp_scripts.studies.adaptive import linear_dynamics, solve_adaptively
 
 A, ECHO, DRAG = [[0, 1], [-9, -0.3]], [[0, 0.2], [2, -0.5]], [[-0.4, 0], [0.3, 1]]
 

@@ -7,13 +7,13 @@ import pytest
 from support import CUTTING, NOISE, TRAFFIC, cutting_log, excess_on_own_histories, linear_env, problem, relative
 
 from agents import ADPAgent, DiscreteADPAgent, IdentifiedLQRAgent, excess_cost
-from agents.adp.exploration import collect
-from agents.env_link import link_to
 from agents.env_spec import EnvSpec
-from agents.experiments.paper import experiments
-from agents.experiments.paper.errors import gain_errors
-from agents.experiments.studies.plants import GENERAL_DELAYS, UNSTABLE_SCALAR, random_plant
+from agents.interface.env_link import link_to
+from agents.learning.exploration import collect
 from tddp_gym import Task, TddpWarning, theory
+from tddp_scripts.reproduction import experiments
+from tddp_scripts.reproduction.errors import gain_errors
+from tddp_scripts.studies.plants import GENERAL_DELAYS, UNSTABLE_SCALAR, random_plant
 
 PAPER = pytest.mark.parametrize("env_id", [CUTTING, TRAFFIC])
 LEARNERS = pytest.mark.parametrize("kind", [ADPAgent, IdentifiedLQRAgent])

@@ -6,11 +6,11 @@ from minari.data_collector import EpisodeBuffer
 from support import CUTTING, cutting_log, excess_on_own_histories, linear_env
 
 from agents import ADPAgent, IdentifiedLQRAgent, excess_cost
-from agents.adp.exploration import collect
 from agents.data import load_data, read_log
 from agents.data.arrays import write_npz
 from agents.data.logs import write_log
-from agents.env_link import link_to
+from agents.interface.env_link import link_to
+from agents.learning.exploration import collect
 from tddp_gym import TddpError
 
 POSED = {"delay": 1.3, "Q": [100, 100], "R": 1}

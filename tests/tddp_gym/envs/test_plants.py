@@ -5,8 +5,8 @@ from support import CUTTING, CUTTING_NONLINEAR, TRAFFIC, TRAFFIC_NONLINEAR, play
 
 from agents import OptimalAgent
 from agents.env_spec import EnvSpec
-from agents.experiments.evaluation import speed_amplification
-from agents.experiments.studies.adaptive import solve_adaptively
+from agents.evaluation import speed_amplification
+from tddp_scripts.studies.adaptive import solve_adaptively
 
 DRIVERS = {"n_drivers": 2, "alpha": [0.4, 0.6], "beta": [0.5, 0.3], "tau": [0.9, 0.62]}
 

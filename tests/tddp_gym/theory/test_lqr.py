@@ -9,9 +9,9 @@ from scipy.linalg import expm, solve_continuous_are, solve_continuous_lyapunov
 from support import CUTTING, TRAFFIC, acting, episode_cost, linear_env, problem, relative
 
 from agents import InitialGainAgent
-from agents.experiments.studies.plants import random_plant
 from tddp_gym import DelaySystem, Gain, TddpError, Value, theory
 from tddp_gym.theory.closed_form import cascade_gain
+from tddp_scripts.studies.plants import random_plant
 
 # From a separate Legendre–Galerkin Riccati solution with 96 modes. K1 is at θ = −τ (1, 0.75, 0.5, 0.25, 0),
 # and the values are from the constant history of ones.

@@ -1,1 +1,0 @@
-"""Evaluation, benchmark runs, statistics and reports."""

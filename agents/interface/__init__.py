@@ -1,0 +1,1 @@
+"""The linear agent, SB3's conventions, and driving an env."""

@@ -1,0 +1,166 @@
+"""What every linear agent shares: acting on a window, saving and loading."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tddp_gym import Gain, Task, validation
+from tddp_gym.basis import HistorySpace
+from tddp_gym.errors import InvalidInputError
+from tddp_gym.validation import Array
+
+from ..data.trajectories import signal_names
+from ..env_spec import EnvSpec
+from ..io.files import PathLike
+from ..io.storage import read_agent, write_agent
+from ..io.tables import write_csv
+from .env_link import EnvLink, link_to
+
+Self = TypeVar("Self", bound="LinearAgent")
+
+
+def require_compatible(own: Task, other: Task) -> None:
+    """Refuse an env whose observations or actions mean something else to an agent made for `own`."""
+    for name in ("n_states", "n_inputs", "dt", "n_samples", "inputs_in_flight", "max_input"):
+        ours, theirs = getattr(own, name), getattr(other, name)
+        if abs(ours - theirs) > 1e-9 * ours:
+            raise InvalidInputError(
+                f"The agent was made for {name} = {ours:g}, but the env has {theirs:g}. Make them match."
+            )
+
+
+class LinearAgent:
+    """The controller u = −taps @ observation, with the interface of an SB3 model.
+
+    `gain` is the continuous-time gain behind the taps, where there is one.
+    """
+
+    def __init__(self, env: Any, *, task: Task | None = None) -> None:
+        if not (task is None or isinstance(task, Task)):
+            raise InvalidInputError(f"task must be a tddp_gym.Task, got {type(task).__name__}.")
+        self._link: EnvLink | None = None if env is None and task is not None else link_to(env)
+        self.task: Task = task or self._env().task()
+        self.env_spec = None if self._link is None else self._link.spec()
+        self.num_timesteps = 0
+        self.gain: Gain | None = None
+        self._taps: Array = np.zeros((self.task.n_inputs, self.task.observation_size))
+
+    def _env(self) -> EnvLink:
+        if self._link is None:
+            raise InvalidInputError("This agent has no env to learn on; use load(path, env=env).")
+        return self._link
+
+    def use(self, law: Gain | Array) -> None:
+        """Act by a continuous-time gain, sampled and held as it is, or by a matrix of taps."""
+        self.gain = law if isinstance(law, Gain) else None
+        taps = law.taps(self.task) if isinstance(law, Gain) else law
+        self._taps = validation.matrix("The taps", taps, self._taps.shape)
+
+    @property
+    def taps(self) -> Array:
+        """Shape (m, observation size); see `Task` for the order of the columns."""
+        return self._taps
+
+    def learn(self: Self, total_timesteps: int = 0, callback: Any = None, progress_bar: bool = False) -> Self:
+        """A controller that is computed from a model has nothing to learn."""
+        return self
+
+    def control(self, window: ArrayLike, inputs: ArrayLike | None = None) -> Array:
+        """The input (..., m), unclipped and in physical units, for windows (..., samples, n), oldest first.
+
+        With an input delay, `inputs` (..., inputs_in_flight, m) are the latest inputs, oldest first.
+        """
+        task, window = self.task, validation.finite_array("The window", window)
+        if window.shape[-2:] != (task.n_samples, task.n_states):
+            raise InvalidInputError(
+                f"The window must have shape (..., {task.n_samples}, {task.n_states}), got {window.shape}."
+            )
+        batch = window.shape[:-2]
+        shape = (*batch, task.inputs_in_flight, task.n_inputs)
+        inputs = np.zeros(0) if inputs is None else validation.finite_array("inputs", inputs)
+        if inputs.shape != shape and (task.inputs_in_flight or inputs.size):
+            raise InvalidInputError(f"The inputs in flight must be given with shape {shape}.")
+        parts = [part.reshape(*batch, part.shape[-2] * part.shape[-1]) for part in (window, inputs.reshape(shape))]
+        return -np.concatenate(parts, axis=-1) @ self.taps.T
+
+    def predict(
+        self, observation: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[np.ndarray, None]:
+        """The action for one observation or a batch, as SB3 returns it. It is always deterministic."""
+        observation = validation.finite_array("The observation", observation)
+        if observation.shape[-1:] != (self.task.observation_size,):
+            raise InvalidInputError(
+                f"The observation must have {self.task.observation_size} entries, got shape {observation.shape}. "
+                f"The agent was made for dt = {self.task.dt:g} and a window of {self.task.window:g} s."
+            )
+        return np.clip(-observation @ self.taps.T / self.task.max_input, -1, 1).astype(np.float32), None
+
+    def export_taps(self, path: PathLike, names: Sequence[str] = ()) -> None:
+        """Write a CSV table with a row for each lag: an input is the sum of its entries times the lagged signals.
+
+        `names` are those of the states, then of the inputs.
+        """
+        task, n = self.task, self.task.n_states
+        names = names or signal_names(n, task.n_inputs)
+        states, inputs = task.split(0.0 - self.taps)
+        weights = np.zeros((max(task.n_samples, task.inputs_in_flight + 1), task.n_inputs, n + task.n_inputs))
+        weights[: task.n_samples, :, :n] = states.transpose(1, 0, 2)[::-1]
+        weights[1 : task.inputs_in_flight + 1, :, n:] = inputs.transpose(1, 0, 2)[::-1]
+        sources = names if task.inputs_in_flight else names[:n]
+        header = ["lag_steps", "lag_seconds", *(f"{u}_per_{signal}" for u in names[n:] for signal in sources)]
+        rows = weights[:, :, : len(sources)].reshape(len(weights), -1).tolist()
+        write_csv(path, header, ([lag, round(lag * task.dt, 12), *row] for lag, row in enumerate(rows)))
+
+    def save(self, path: PathLike) -> Path:
+        """Write the agent atomically, adding `.zip` if it is missing, and return the path."""
+        arrays = {"taps": self.taps}
+        header = {
+            "agent": self._stored_name(),
+            "task": self.task.to_dict(),
+            "env": None if self.env_spec is None else asdict(self.env_spec),
+            "num_timesteps": self.num_timesteps,
+            "gain": None if self.gain is None else self.gain.space.to_dict(),
+        }
+        if self.gain is not None:
+            arrays["gain"] = self.gain.matrix
+        self._store(header, arrays)
+        return write_agent(path, header, arrays)
+
+    @classmethod
+    def load(cls: type[Self], path: PathLike, env: Any = None) -> Self:
+        """Read a saved agent. Give `env` to go on learning."""
+        link = None if env is None else link_to(env)
+        with read_agent(path) as (header, arrays):
+            if header["agent"] != cls._stored_name():
+                raise InvalidInputError(
+                    f"{path} was saved by {header['agent']}, not {cls.__name__}; open it with agents.load_agent."
+                )
+            agent = cls.__new__(cls)
+            LinearAgent.__init__(agent, None, task=Task(**header["task"]))
+            agent.env_spec = None if header["env"] is None else EnvSpec(**header["env"])
+            agent.num_timesteps = header["num_timesteps"]
+            agent._taps = validation.matrix(f"The taps in {path}", arrays["taps"], agent._taps.shape)
+            if header["gain"] is not None:
+                agent.gain = Gain(HistorySpace.from_dict(header["gain"]), arrays["gain"])
+            agent._restore(header, arrays)
+        if link is not None and isinstance(task := link.optional("task"), Task):
+            # The taps are in physical units, so they serve under any input limit.
+            agent.task = replace(agent.task, max_input=task.max_input)
+            require_compatible(agent.task, task)
+        agent._link = link
+        return agent
+
+    @classmethod
+    def _stored_name(cls) -> str:
+        """A user's subclass is stored as the agent of ours that it extends."""
+        return next(base.__name__ for base in cls.__mro__ if base.__module__.startswith("agents."))
+
+    def _store(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        """Add what a subclass needs to the file."""
+
+    def _restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        """Read back what `_store` added."""

@@ -1,0 +1,1 @@
+"""Atomic files, the agent file, tables and progress bars."""

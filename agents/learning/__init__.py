@@ -1,0 +1,1 @@
+"""What all learners share: exploration, records, noise, the delay search and the verdict."""

@@ -1,0 +1,159 @@
+"""Collecting data: short episodes under a random input that is sized to the plant's response."""
+
+import itertools
+import math
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from tddp_gym import Gain, Task
+from tddp_gym.errors import InvalidInputError
+from tddp_gym.validation import Array
+
+from ..data import Episode, Trajectories
+from ..interface.env_link import EnvLink
+
+_RUNAWAY = 10.0
+_EPISODES_WANTED = 100
+_LONG_EVERY = 16
+_LONG_FACTOR = 20
+_WRAPPER_ADVICE = (
+    "The learner needs the plain history window in physical units: remove observation wrappers that "
+    "normalise, rescale, stack or reorder it."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One step of every copy of the env. `returns` are those of episodes that ended with it."""
+
+    observations: Array
+    actions: np.ndarray
+    rewards: Array
+    ended: np.ndarray
+    infos: list[dict[str, Any]]
+    returns: Array
+    length: int
+
+
+class Explorer:
+    """Drives an env with u = −taps @ observation + noise, and records the episodes.
+
+    Fresh histories excite what the input cannot reach, so episodes are short. A few are long, to show the slow
+    modes and for envs whose reset brings no fresh history. An episode also ends once the state has grown tenfold.
+    """
+
+    def __init__(self, link: EnvLink, task: Task, seed: int | None, *, compare_unwrapped: bool) -> None:
+        self.link, self.task, self._compare = link, task, compare_unwrapped
+        self._seed, self._random = seed, np.random.default_rng(None if seed is None else [seed, 1])
+        self._strength = 1.0
+        self._started = 0
+        self._open: tuple[Array, list[Array], list[Array]] | None = None
+        self._finished: list[Episode] = []
+        wanted = spaces.Box(-1.0, 1.0, (task.n_inputs,), link.action_space.dtype)
+        if link.action_space != wanted:
+            raise InvalidInputError(
+                f"The action space must be {wanted}, with 1 standing for max_input, but is {link.action_space}. "
+                "Remove action wrappers, or add RescaleAction to an env of your own."
+            )
+
+    @property
+    def episodes(self) -> list[Episode]:
+        """Everything recorded, the unfinished episodes included."""
+        return self._finished + self._unfinished()
+
+    def _unfinished(self) -> list[Episode]:
+        if self._open is None or not self._open[1]:
+            return []
+        return Episode.from_lockstep(self.task, *self._open)
+
+    def steps(self, taps: Array, budget: int) -> Iterator[Step]:
+        """Step without end. `budget` only sets the episode length."""
+        task = self.task
+        memory = max(task.n_samples - 1, task.inputs_in_flight)
+        short = min(max(memory, 20), max(budget // _EPISODES_WANTED, 10))
+        long = max(min(_LONG_FACTOR * max(memory, 20), budget // (10 * self.link.num_envs)), short)
+        while True:
+            self._started += 1
+            # No input is in flight at the start, so its effect shows only after the input delay.
+            length = task.inputs_in_flight + (long if self._started % _LONG_EVERY == 0 else short)
+            yield from self._episode(taps, length, short)
+
+    def _size(self, states: Array) -> Array:
+        """The input that costs as much as each copy's states (copies, samples, n) do on average."""
+        task = self.task
+        return np.sqrt((states**2 @ np.diag(task.Q)).mean(1) / np.trace(task.R))
+
+    def _episode(self, taps: Array, length: int, short: int) -> Iterator[Step]:
+        task, link = self.task, self.link
+        observations = self._checked(link.reset(self._seed))
+        unwrapped = link.unwrapped_observation() if self._compare else None
+        if unwrapped is not None and not np.allclose(observations[0], unwrapped, rtol=1e-6, atol=0):
+            raise InvalidInputError(f"A wrapper changes the values of the observation. {_WRAPPER_ADVICE}")
+        self._seed = None
+        self._finished += self._unfinished()
+        self._open = _, states, inputs = observations, [], []
+        window = task.split(observations)[0]
+        size = self._size(window)
+        at_rest = size == 0
+        shares = np.sqrt(np.diag(task.R).mean() / np.diag(task.R))
+        level = np.where(at_rest, 0.1 * task.max_input, size)[:, None] * shares
+        amplitude = np.minimum(self._strength * level, 0.5 * task.max_input)
+        # The input drifts over a few steps, which moves the state further than white noise of its size would.
+        memory = math.exp(-8 / max(short, 20))
+        drift = self._random.standard_normal(amplitude.shape)
+        returns = np.zeros(link.num_envs)
+        for count in range(1, length + 1):
+            fresh, jitter = self._random.standard_normal((2, *drift.shape))
+            drift = memory * drift + math.sqrt(1 - memory**2) * fresh
+            wanted = amplitude * (0.9 * drift + 0.45 * jitter) - observations @ taps.T
+            actions = np.minimum(np.maximum(wanted / task.max_input, -1), 1).astype(np.float32)
+            observations, rewards, ended, infos = link.step(actions)
+            observations, previous = self._checked(observations), window
+            window = task.split(observations)[0]
+            if not np.array_equal(window[:, :-1], previous[:, 1:]):
+                raise InvalidInputError(f"The observation does not shift by one sample a step. {_WRAPPER_ADVICE}")
+            if not any(info.get("diverged") for info in infos):
+                states.append(window[:, -1].copy())
+                inputs.append(task.max_input * actions.astype(np.float64))
+            now = self._size(window[:, -1:])
+            if count <= task.inputs_in_flight + short // 2:
+                # The yardstick grows until an input can have acted; at rest, it is the first response.
+                size = np.where(at_rest | (count <= task.inputs_in_flight), np.maximum(size, now), size)
+            runaway = bool(((now > _RUNAWAY * size) & (size > 0)).any())
+            last = runaway or count == length or bool(ended.any())
+            returns = returns + rewards
+            if last:
+                # Only a runaway this quick is the input's doing rather than the plant's.
+                early = runaway and count <= task.inputs_in_flight + 4
+                self._strength = max(self._strength / 2, 1e-4) if early else min(self._strength * 1.25, 1.0)
+            yield Step(observations, actions, rewards, ended, infos, returns if last else returns[:0], count)
+            if last:
+                return
+
+    def _checked(self, observations: Array) -> Array:
+        if observations.shape[1:] != (self.task.observation_size,) or observations.dtype.kind != "f":
+            raise InvalidInputError(
+                f"The task describes observations of {self.task.observation_size} floats, but the env returns "
+                f"{observations.dtype} of shape {observations.shape[1:]}. {_WRAPPER_ADVICE}"
+            )
+        if not np.isfinite(observations).all():
+            raise InvalidInputError("The env returned an observation with NaN or infinite values.")
+        return observations.astype(np.float64)
+
+
+def collect(link: EnvLink, steps: int, seed: int | None) -> Trajectories:
+    """What a learner would record in `steps`, around the task's initial gain if it has one."""
+    task = link.task()
+    explorer = Explorer(link, task, seed, compare_unwrapped=True)
+    deque(
+        itertools.islice(
+            explorer.steps(Gain.from_kernel(task.behaviour_gain).taps(task), steps), math.ceil(steps / link.num_envs)
+        ),
+        maxlen=0,
+    )
+    return Trajectories(tuple(explorer.episodes), task.dt, *link.names(), task=task)

@@ -1,0 +1,1 @@
+"""The benchmark: runs, workers, their store, statistics, tuning and the report."""

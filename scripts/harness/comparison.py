@@ -1,0 +1,56 @@
+"""One agent beside the optimum and the initial gain."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from agents.baselines.model_based import InitialGainAgent, OptimalAgent
+from agents.env_spec import EnvSpec
+from agents.evaluation import Policy, evaluate, speed_amplification
+from agents.interface.env_link import link_to
+from agents.io.tables import markdown
+
+from ..output.numbers import percent
+from .registry import agent_kind
+
+
+def optimum_label(env: EnvSpec) -> str | None:
+    """What the model-based optimum is on this env; None if the env has no model or hides part of the delay."""
+    link = link_to(env.make())
+    system, task = link.optional("system"), link.optional("task")
+    if system is None or task is None or not task.window_covers(system.delays):
+        return None
+    if link.optional("is_linear") is False:
+        return "Linearised optimum"
+    return "Nominal optimum" if link.optional("is_forced") or link.optional("spreads") else "Optimum"
+
+
+def agent_label(name: str, env: EnvSpec) -> str:
+    return (optimum_label(env) if name == "optimal" else None) or agent_kind(name).label
+
+
+def references(env: EnvSpec) -> dict[str, Policy]:
+    """The optimum and the initial gain, as far as the env has them."""
+    label, task = optimum_label(env), link_to(env.make()).optional("task")
+    found: dict[str, Policy] = {} if label is None else {label: OptimalAgent(env.make())}
+    if task is not None and task.initial_gain is not None:
+        found["Initial gain"] = InitialGainAgent(env.make())
+    return found
+
+
+def cost_table(agents: Mapping[str, Policy], env: EnvSpec, episodes: int, seed: int) -> str:
+    scores = {label: evaluate(agent, env, episodes, seed) for label, agent in agents.items()}
+    reference, plant = scores.get(optimum_label(env) or ""), link_to(env.make())
+    columns: dict[str, Any] = {
+        "Controller": list(scores),
+        "Mean cost": [f"{score.costs.mean():.6g}" for score in scores.values()],
+        "Excess cost": [percent(score.excess_over(reference) if reference else np.nan) for score in scores.values()],
+        "Diverged": [f"{np.isinf(score.costs).sum()}/{episodes}" for score in scores.values()],
+    }
+    if plant.optional("cruise_headway") is not None:
+        columns["Collisions"] = [f"{score.collisions}/{episodes}" for score in scores.values()]
+    if plant.optional("lead_speed") is not None:
+        gains = [speed_amplification(agent, env, seed) for agent in agents.values()]
+        columns["Speed amplification, head to tail"] = [" → ".join(f"{g:.3g}" for g in (1, *row)) for row in gains]
+    return markdown(list(columns), zip(*columns.values(), strict=True))

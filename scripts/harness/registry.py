@@ -1,0 +1,112 @@
+"""The agents that commands know by name, and how to build one."""
+
+import importlib.util
+import inspect
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import gymnasium as gym
+
+from agents.baselines.settings import ALGORITHMS
+from agents.env_spec import EnvSpec, import_user_module
+from agents.io.files import PathLike
+from tddp_gym.errors import InvalidInputError, MissingExtraError
+
+
+@dataclass(frozen=True)
+class AgentKind:
+    """`told` is what the agent knows beyond its observations. `steps` is its default budget."""
+
+    label: str
+    told: str
+    steps: int
+    path: str = ""
+    options: dict[str, Any] = field(default_factory=dict)
+
+
+_MODEL, _TASK, _REWARD = "model, Q and R", "Q and R, delay, initial gain", "rewards only"
+_KINDS = {
+    "optimal": AgentKind("Optimum", _MODEL, 0, "OptimalAgent"),
+    "dlqr": AgentKind("Semi-discretised DLQR", _MODEL, 0, "DLQRAgent"),
+    "initial-gain": AgentKind("Initial gain", "initial gain", 0, "InitialGainAgent"),
+    "adp": AgentKind("ADP", _TASK, 2_000, "ADPAgent"),
+    "adp-no-gain": AgentKind("ADP, no initial gain", "Q and R, delay", 2_000, "ADPAgent", {"initial_gain": None}),
+    "identified-lqr": AgentKind("Identify, then LQR", _TASK, 2_000, "IdentifiedLQRAgent"),
+    "discrete-adp": AgentKind("Discrete-time ADP", _TASK, 10_000, "DiscreteADPAgent"),
+    **{name: AgentKind(name.upper(), _REWARD, 500_000 if name in ("ppo", "a2c") else 30_000) for name in ALGORITHMS},
+}
+
+
+class Usage(Protocol):
+    @property
+    def num_timesteps(self) -> int: ...
+
+    @property
+    def resets(self) -> int: ...
+
+
+class _CountedEnv(gym.Wrapper):
+    num_timesteps = resets = 0
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
+        self.resets += 1
+        return self.env.reset(seed=seed, options=options)
+
+    def step(self, action: Any) -> Any:
+        self.num_timesteps += 1
+        return self.env.step(action)
+
+
+def _user_factory(name: str) -> Any:
+    module, _, attribute = name.partition(":")
+    factory = getattr(import_user_module(module), attribute, None)
+    if not callable(factory):
+        raise InvalidInputError(f"{module} has no class or function {attribute!r}.")
+    return factory
+
+
+def agent_kind(name: str) -> AgentKind:
+    if name in _KINDS:
+        return _KINDS[name]
+    if ":" not in name:
+        raise InvalidInputError(
+            f"Unknown agent {name!r}. Choose from {', '.join(_KINDS)}, or give module:Class for your own."
+        )
+    factory = _user_factory(name)
+    return AgentKind(str(getattr(factory, "label", name)), str(getattr(factory, "told", "not stated")), 10_000)
+
+
+def is_installed(name: str) -> bool:
+    return name not in ALGORITHMS or importlib.util.find_spec("stable_baselines3") is not None
+
+
+def require_installed(name: str) -> None:
+    if not is_installed(name):
+        raise MissingExtraError.naming("baselines", name.upper())
+
+
+def accepts(function: Any, keyword: str) -> bool:
+    return keyword in inspect.signature(function).parameters
+
+
+def build_agent(
+    name: str, env: EnvSpec, seed: int, tensorboard_log: PathLike | None, options: dict[str, Any]
+) -> tuple[Any, Usage]:
+    """The agent, and what counts its use of the env.
+
+    `options` are an SB3 baseline's settings, or keywords for any other agent.
+    """
+    kind = agent_kind(name)
+    if name in ALGORITHMS:
+        from agents.baselines.deep_rl import SB3Agent
+
+        agent = SB3Agent(name, env, seed=seed, tensorboard_log=tensorboard_log, settings=options or None)
+        return agent, agent
+    factory = getattr(importlib.import_module("agents"), kind.path) if kind.path else _user_factory(name)
+    if kind.path and (unknown := [option for option in options if not accepts(factory, option)]):
+        known = ", ".join(list(inspect.signature(factory).parameters)[1:])
+        raise InvalidInputError(f"{name} has no option {unknown[0]!r}; it takes {known}.")
+    common = {"seed": seed, "tensorboard_log": None if tensorboard_log is None else str(tensorboard_log)}
+    common = {keyword: value for keyword, value in common.items() if accepts(factory, keyword)}
+    counted = _CountedEnv(env.make())
+    return factory(counted, **{**common, **kind.options, **options}), counted

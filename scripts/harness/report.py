@@ -1,0 +1,151 @@
+"""A benchmark's outputs: tables, the figure, CSV, JSON, one HTML page and TensorBoard runs."""
+
+import base64
+import shutil
+from collections.abc import Sequence
+from dataclasses import asdict, astuple, fields, replace
+from html import escape
+from pathlib import Path
+from string import Template
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from agents.interface.logger import Logger
+from agents.io.files import atomic_path
+from agents.io.tables import markdown, write_csv
+
+from ..output.numbers import percent
+from ..output.plots import as_text, new_figure, save_figure
+from .runs import RunResult
+from .statistics import Summary, group, summarise
+from .store import file_name, write_results
+
+_FLOOR, _CEILING = 1e-5, 1e5
+_MARKER = ".tddp-benchmark"
+_COLOURS = {"adp": "C0", "adp-no-gain": "C9", "identified-lqr": "C2", "ppo": "C1", "sac": "C3", "td3": "C4"}
+_NOT_A_BOUND = "Excess cost is measured against the optimum of the nominal linear model, which is no bound here."
+
+
+def _steps(count: float) -> str:
+    return f"{count:,.0f}" if np.isfinite(count) else "–"
+
+
+def table(summaries: Sequence[Summary]) -> tuple[list[str], list[list[str]]]:
+    """The header and rows for one env."""
+    rows = [
+        {
+            "Agent": s.agent,
+            **({"Mean cost": f"{s.cost:.6g}"} if np.isnan(s.excess) else {"Excess cost": percent(s.excess)}),
+            "95% interval": "–" if np.isnan(s.excess) else f"{percent(s.excess_low)} to {percent(s.excess_high)}",
+            "Unstable": f"{round(s.unstable_share * s.seeds)}/{s.seeds}",
+            **({"Collisions": f"{s.collision_share:.0%}"} if any(t.collision_share for t in summaries) else {}),
+            "Steps": _steps(s.env_steps),
+            "Resets": _steps(s.resets),
+            "Time (s)": f"{s.seconds:.2f}" if s.seconds < 10 else f"{s.seconds:.0f}",
+            "Steps to 10% / 1% / 0.1%": " / ".join(map(_steps, astuple(s)[-3:])),
+        }
+        for s in summaries
+    ]
+    return list(rows[0]), [list(row.values()) for row in rows]
+
+
+def curves_figure(results: Sequence[RunResult]) -> Figure:
+    """Excess cost against env steps: the median over seeds, and their range."""
+    groups = group(results)
+    columns = min(len(groups), 2)
+    figure, axes = new_figure(-(-len(groups) // columns), columns, 5.4, 4.0)
+    for panel in axes.flat[len(groups) :]:
+        panel.set_visible(False)
+    spare = (f"C{index}" for index in (5, 6, 8, 7) * len(results))
+    colours = {run.config.agent: "" for run in results}
+    colours = {agent: _COLOURS.get(agent) or ("0.3" if agent == "initial-gain" else next(spare)) for agent in colours}
+    entries = {}
+    for panel, (env, agents) in zip(axes.flat, groups.items(), strict=False):
+        relative = next(iter(agents.values()))[0].reference_costs is not None
+        for agent, runs in agents.items():
+            if agent == "optimal":
+                continue
+            length = min(len(run.curve) for run in runs)
+            steps = np.median([[step for step, _ in run.curve[-length:]] for run in runs], axis=0)
+            values = np.array([[100 * r.excess(c) if relative else c for _, c in r.curve[-length:]] for r in runs])
+            values = np.clip(values, _FLOOR, _CEILING) if relative else values
+            if steps[-1] == 0:
+                line = panel.axhline(values[0, 0], color=colours[agent], linestyle="--", linewidth=1)
+            else:
+                # The two ADP curves often coincide.
+                style = ":" if agent == "adp-no-gain" else ".-"
+                (line,) = panel.plot(steps, np.median(values, axis=0), style, color=colours[agent])
+                panel.fill_between(steps, values.min(0), values.max(0), color=colours[agent], alpha=0.15, linewidth=0)
+            entries[as_text(runs[0].label)] = line
+        panel.set(
+            title=as_text(env),
+            xlabel="env steps",
+            ylabel="excess cost (%), clipped to 10⁻⁵ … 10⁵" if relative else "mean cost",
+        )
+        if panel.lines:
+            panel.set(xscale="log", yscale="log")
+    if entries:
+        figure.legend(entries.values(), entries, loc="outside lower center", ncols=2 * columns + 1, frameon=False)
+    return figure
+
+
+def _write_tensorboard(folder: Path, results: Sequence[RunResult]) -> None:
+    """Written from the stored results, since the workers may be on other machines."""
+    # Only folders that an earlier report wrote are cleared; others may be the user's own.
+    for marker in list(folder.glob(f"*/*/{_MARKER}")):
+        shutil.rmtree(marker.parent)
+    for env, agents in group(results).items():
+        horizon = max(run.env_steps for runs in agents.values() for run in runs)
+        for run in (run for runs in agents.values() for run in runs):
+            target = folder / file_name(env.removeprefix("tddp/")) / f"{file_name(run.config.agent)}_{run.config.seed}"
+            target.mkdir(parents=True, exist_ok=True)
+            (target / _MARKER).touch()
+            logger = Logger(target)
+            # A controller that takes no steps is drawn as a level line.
+            curve = run.curve if run.env_steps else [(step, run.curve[-1][1]) for step in (0, horizon)]
+            scalars = {**run.scalars, "eval/mean_reward": [(step, -cost) for step, cost in curve]}
+            if run.reference_costs is not None:
+                scalars["eval/excess_cost"] = [(step, run.excess(cost)) for step, cost in curve]
+            events = [(step, tag, float(value)) for tag, points in scalars.items() for step, value in points]
+            for step, tag, value in sorted(events):
+                logger.write(step, {tag: value})
+            logger.close()
+
+
+def _html_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    def line(tag: str, cells: Sequence[str]) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    return f"<div><table>{line('th', header)}{''.join(line('td', row) for row in rows)}</table></div>"
+
+
+def write_report(folder: Path, results: Sequence[RunResult], notes: Sequence[str]) -> str:
+    """Write every output into `folder`, and return the tables as text. `notes` go below them."""
+    groups = group(results)
+    summaries = {env: [summarise(runs) for runs in agents.values()] for env, agents in groups.items()}
+    flat = [summary for entries in summaries.values() for summary in entries]
+    sections = []
+    for env, agents in groups.items():
+        first = next(iter(agents.values()))[0]
+        caveat = "" if first.reference_is_bound or first.reference_costs is None else _NOT_A_BOUND
+        sections.append((env, table(summaries[env]), caveat))
+    told = [list(pair) for pair in dict.fromkeys((s.agent, s.told) for s in flat)]
+    sections.append(("What each agent is told", (["Agent", "Told"], told), ""))
+    notes = [*notes, *(f"{run.config}: {warning}" for run in results for warning in run.warnings)]
+
+    write_csv(folder / "results.csv", [field.name for field in fields(Summary)], map(astuple, flat))
+    raw = [replace(run, scalars={}) for run in results]
+    write_results(folder / "results.json", raw, notes=notes, summary=[asdict(summary) for summary in flat])
+    save_figure(curves_figure(results), folder / "excess_cost.png")
+    _write_tensorboard(folder / "tensorboard", results)
+    page = Template(Path(__file__).with_name("report.html").read_text(encoding="utf-8")).substitute(
+        figure=base64.b64encode((folder / "excess_cost.png").read_bytes()).decode(),
+        sections="\n".join(f"<h2>{escape(t)}</h2>{_html_table(*rows)}<p>{escape(c)}</p>" for t, rows, c in sections),
+        notes="".join(f"<li>{escape(note)}</li>" for note in notes),
+        versions=escape(", ".join(sorted({" ".join(pair) for run in results for pair in run.versions.items()}))),
+    )
+    with atomic_path(folder / "report.html") as scratch:
+        scratch.write_text(page, encoding="utf-8")
+    blocks = [block for title, rows, caveat in sections for block in (title, markdown(*rows), caveat) if block]
+    return "\n\n".join([*blocks, *notes])

@@ -1,0 +1,155 @@
+"""One benchmark run: its config, its execution, and its stored result."""
+
+import hashlib
+import importlib.util
+import json
+import platform
+import tempfile
+import time
+import warnings
+from dataclasses import asdict, dataclass, field
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from agents.baselines.settings import ALGORITHMS
+from agents.env_spec import EnvSpec, import_user_module
+from agents.evaluation import EVALUATION_SEED, Score, evaluate, optimal_score
+from agents.interface.logger import read_scalars
+from tddp_gym import TddpWarning
+
+from .comparison import agent_label, optimum_label
+from .registry import agent_kind, build_agent
+from .training import train_and_score
+
+_POINTS_PER_TAG = 100
+
+
+@dataclass(frozen=True)
+class RunConfig:
+    """All that decides a run's result. `options` are the agent's keywords or SB3 settings."""
+
+    env: EnvSpec
+    agent: str
+    steps: int
+    seed: int
+    options: dict[str, Any] = field(default_factory=dict)
+    episodes: int = 100
+    evaluation_seed: int = EVALUATION_SEED
+
+    def __str__(self) -> str:
+        return f"{self.agent} on {self.env}, seed {self.seed}"
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "RunConfig":
+        return cls(**{**stored, "env": EnvSpec(**stored["env"])})
+
+    def user_files(self) -> list[Path]:
+        """The source files of the user's own agent and env."""
+        names = [name.partition(":")[0] for name in (self.agent, self.env.name) if ":" in name]
+        files = [getattr(import_user_module(name), "__file__", None) for name in names]
+        return [Path(file) for file in files if file]
+
+    def key(self) -> str:
+        """Changes with the config, with this package's version and with the user's code."""
+        digest = hashlib.sha256(json.dumps([asdict(self), metadata.version("tddp-gym")], sort_keys=True).encode())
+        for path in self.user_files():
+            digest.update(path.read_bytes())
+        return digest.hexdigest()[:16]
+
+
+@dataclass(frozen=True)
+class RunResult:
+    """`reference_costs` are the optimum's on the same histories, or None for an env without a model.
+
+    `curve` holds (env steps, mean cost), and `scalars` what the agent logged for TensorBoard.
+    """
+
+    config: RunConfig
+    label: str
+    told: str
+    costs: list[float]
+    reference_costs: list[float] | None
+    reference_is_bound: bool
+    unstable: bool
+    collisions: int
+    curve: list[tuple[int, float]]
+    env_steps: int
+    resets: int
+    seconds: float
+    warnings: list[str]
+    versions: dict[str, str]
+    scalars: dict[str, list[tuple[int, float]]] = field(default_factory=dict)
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "RunResult":
+        """From JSON, where an infinite cost is the text "inf"."""
+        decoded = {
+            "config": RunConfig.from_dict(stored["config"]),
+            "costs": [float(cost) for cost in stored["costs"]],
+            "reference_costs": stored["reference_costs"] and [float(cost) for cost in stored["reference_costs"]],
+            "curve": [(step, float(cost)) for step, cost in stored["curve"]],
+        }
+        return cls(**{**stored, **decoded})
+
+    def excess(self, mean_cost: float | None = None) -> float:
+        """The excess of the final agent, or of a mean cost on its curve; NaN without a reference."""
+        if self.reference_costs is None:
+            return float("nan")
+        cost = float(np.mean(self.costs)) if mean_cost is None else mean_cost
+        return cost / float(np.mean(self.reference_costs)) - 1
+
+
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version(), "machine": f"{platform.system()} {platform.machine()}"}
+    for name in ("tddp-gym", "gymnasium", "numpy", "scipy", "stable_baselines3", "torch"):
+        if name == "tddp-gym" or importlib.util.find_spec(name):
+            found[name] = metadata.version(name)
+    return found
+
+
+def execute(config: RunConfig) -> RunResult:
+    """Train and score on one thread. Nothing is left on this machine's disk."""
+    kind = agent_kind(config.agent)
+    curve: list[tuple[int, float]] = []
+    if config.agent in ALGORITHMS:
+        from agents.baselines.deep_rl import torch
+
+        torch.set_num_threads(1)
+        # Weight decay drives unused weights into the subnormal range, where a CPU is very slow.
+        torch.set_flush_denormal(True)
+
+    def score(steps: int) -> Score:
+        result = evaluate(agent, config.env, config.episodes, config.evaluation_seed)
+        curve.append((steps, float(result.costs.mean())))
+        return result
+
+    with threadpool_limits(1), tempfile.TemporaryDirectory() as logs, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", TddpWarning)
+        start = time.perf_counter()
+        agent, usage = build_agent(config.agent, config.env, config.seed, logs, config.options)
+        setup = time.perf_counter() - start
+        final, seconds = train_and_score(agent, usage, config.steps, score)
+        optimum = optimum_label(config.env)
+        reference = None if optimum is None else optimal_score(config.env, config.episodes, config.evaluation_seed)
+        scalars = read_scalars(logs)
+    return RunResult(
+        config=config,
+        label=agent_label(config.agent, config.env),
+        told=kind.told,
+        costs=final.costs.tolist(),
+        reference_costs=None if reference is None else reference.costs.tolist(),
+        reference_is_bound=optimum == "Optimum",
+        unstable=final.is_unstable(reference or final),
+        collisions=final.collisions,
+        curve=curve,
+        env_steps=usage.num_timesteps,
+        resets=usage.resets,
+        seconds=seconds if config.steps else setup,
+        warnings=[str(warning.message) for warning in caught if warning.category is TddpWarning],
+        versions=versions(),
+        scalars={tag: points[:: len(points) // _POINTS_PER_TAG + 1] for tag, points in scalars.items()},
+    )

@@ -1,0 +1,59 @@
+"""Training an agent while scoring it at steps that are evenly spaced on a log axis."""
+
+import itertools
+import time
+from collections.abc import Callable
+from typing import Any
+
+from agents.env_spec import EnvSpec
+from agents.evaluation import Score, evaluate, optimal_score
+
+from .comparison import optimum_label
+from .registry import Usage, accepts
+
+
+def train_and_score(
+    agent: Any, usage: Usage, steps: int, score: Callable[[int], Score], progress_bar: bool = False
+) -> tuple[Score, float]:
+    """Learn for `steps`, calling `score(steps so far)` on the way and at the end.
+
+    Returns the last score and the seconds spent learning, without those spent scoring.
+    """
+    ticks = (share * 10**power for power in itertools.count(1) for share in (10, 15, 20, 30, 50, 70))
+    checkpoints = (tick for tick in ticks if tick >= steps / 300)
+    due, scoring = next(checkpoints), 0.0
+
+    def checkpoint(*_: Any) -> bool:
+        nonlocal due, scoring
+        if due <= usage.num_timesteps < steps:
+            start = time.perf_counter()
+            score(usage.num_timesteps)
+            scoring += time.perf_counter() - start
+            due = next(tick for tick in checkpoints if tick > usage.num_timesteps)
+        return True
+
+    extras = {"callback": checkpoint, "progress_bar": progress_bar}
+    start = time.perf_counter()
+    if steps:
+        agent.learn(steps, **{name: value for name, value in extras.items() if accepts(agent.learn, name)})
+    seconds = time.perf_counter() - start - scoring
+    return score(usage.num_timesteps), seconds
+
+
+def train_with_curve(agent: Any, usage: Usage, steps: int, env: EnvSpec, episodes: int) -> float:
+    """Train under a progress bar, adding the scores to the agent's own TensorBoard run. Returns the seconds."""
+    reference = optimal_score(env, episodes) if optimum_label(env) else None
+
+    def score(step: int) -> Score:
+        result = evaluate(agent, env, episodes)
+        if (logger := getattr(agent, "logger", None)) is not None:
+            logger.record("eval/mean_reward", -result.costs.mean())
+            if reference is not None:
+                logger.record("eval/excess_cost", result.excess_over(reference))
+            logger.dump(step)
+        return result
+
+    seconds = train_and_score(agent, usage, steps, score, progress_bar=True)[1]
+    if hasattr(agent, "logger"):
+        agent.logger.close()
+    return seconds

@@ -1,0 +1,129 @@
+"""Steps a second, resets included, beside Gymnasium's own envs."""
+
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from agents.io.progress import progress_bar
+from tddp_gym import DelaySystem
+
+from .adaptive import linear_dynamics, solve_adaptively
+
+CUTTING = "tddp/MetalCutting-v0"
+_BATCH = 1_024
+_ROUNDS = 5
+# Runs a stretch of work, and returns how many env steps it was.
+_Work = Callable[[], int]
+Row = dict[str, str]
+
+
+def _single(env_id: str, **keywords: Any) -> _Work:
+    env = gym.make(env_id, **keywords)
+    env.action_space.seed(0)
+    action = env.action_space.sample()
+
+    def episode() -> int:
+        env.reset()
+        steps = 1
+        while not any(env.step(action)[2:4]):
+            steps += 1
+        return steps
+
+    return episode
+
+
+def _vector(env_id: str, batch: int) -> _Work:
+    envs = gym.make_vec(env_id, batch, "vector_entry_point")
+    envs.action_space.seed(0)
+    envs.reset(seed=0)
+    actions = envs.action_space.sample()
+
+    def episodes() -> int:
+        # One whole episode of the cutting env, and the step that resets it.
+        for _ in range(201):
+            envs.step(actions)
+        return 200 * batch
+
+    return episodes
+
+
+def _copying(batch: int) -> _Work:
+    observations = np.ones((batch, gym.make(CUTTING).get_wrapper_attr("task").observation_size))
+    return lambda: sum(len(observations.copy()) for _ in range(200))
+
+
+def _adaptive() -> tuple[_Work, float, float]:
+    """The solver at the loosest tolerance that matches the simulator, and the errors of both."""
+    env: Any = gym.make(CUTTING).unwrapped
+    actions = np.random.default_rng(0).uniform(-1, 1, (200, 1))
+
+    def history(theta: float) -> np.ndarray:
+        return 50 * np.sin(np.array([7.0, 3.0]) * theta + 1)
+
+    def solve(tolerance: float) -> np.ndarray:
+        inputs = env.task.max_input * actions
+        return solve_adaptively(linear_dynamics(env.system), env.system.delays, env.task, history, inputs, tolerance)[0]
+
+    def error(states: np.ndarray) -> float:
+        return float(np.abs(states - exact).max() / np.abs(exact).max())
+
+    exact = solve(3e-14)
+    env.reset(options={"history": history})
+    ours = error(np.array([env.step(action)[0][-2:] for action in actions]))
+    tolerance = next((10.0**-digits for digits in range(3, 13) if error(solve(10.0**-digits)) <= ours), 1e-13)
+    return lambda: len(solve(tolerance)), ours, error(solve(tolerance))
+
+
+def _rates(works: Mapping[str, _Work], seconds: float) -> dict[str, float]:
+    """The best of several rounds. They are interleaved, so that a busy spell hits all alike."""
+    best = dict.fromkeys(works, 0.0)
+    with progress_bar("timing", _ROUNDS * len(works)) as advance:
+        for name in [*works] * _ROUNDS:
+            start, steps = time.perf_counter(), 0
+            while not steps or time.perf_counter() - start < seconds / _ROUNDS:
+                steps += works[name]()
+            best[name] = max(best[name], steps / (time.perf_counter() - start))
+            advance(1)
+    return best
+
+
+def _chain(n: int) -> DelaySystem:
+    return DelaySystem(-np.eye(n) + np.eye(n, k=-1), -0.3 * np.eye(n), np.eye(n, 1), 1.3)
+
+
+def measure_speed(seconds: float) -> list[Row]:
+    """Each row is a case, its rate, and its ratio to a case measured in the same run."""
+    solver, our_error, solver_error = _adaptive()
+    pendulum, cartpole, copying = "Pendulum-v1", f"CartPole-v1 × {_BATCH}", f"copying {_BATCH} observations"
+    single, vector = "cutting", f"cutting × {_BATCH}"
+    adaptive = f"adaptive DOP853 (error {solver_error:.0e}; ours {our_error:.0e})"
+    cases: list[tuple[str, _Work, tuple[str, ...]]] = [
+        (pendulum, _single(pendulum), ()),
+        (single, _single(CUTTING), (pendulum, adaptive)),
+        (cartpole, _vector("CartPole-v1", _BATCH), ()),
+        (copying, _copying(_BATCH), ()),
+        (vector, _vector(CUTTING, _BATCH), (cartpole, copying)),
+        (adaptive, solver, ()),
+        *((f"cutting × {batch}", _vector(CUTTING, batch), (vector,)) for batch in (16, 128, 8_192)),
+        *(
+            (f"cutting, {samples} samples a window", _single(CUTTING, dt=1.3 / (samples - 1)), (single,))
+            for samples in (131, 651, 2_601)
+        ),
+        *((f"{n} states", _single("tddp/LinearDelay-v0", system=_chain(n)), (single,)) for n in (4, 16, 64)),
+        *(
+            (name, _single(f"tddp/{name}-v0"), (single,))
+            for name in ("MixedTraffic", "MetalCuttingNonlinear", "MixedTrafficNonlinear")
+        ),
+    ]
+    rates = _rates({name: work for name, work, _ in cases}, seconds)
+    return [
+        {
+            "Case": name,
+            "Steps a second": f"{float(f'{rates[name]:.3g}'):,.0f}",
+            "Ratio": "; ".join(f"{rates[name] / rates[other]:.3g} × {other.split(' (')[0]}" for other in others),
+        }
+        for name, _, others in cases
+    ]

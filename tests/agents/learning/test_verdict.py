@@ -1,0 +1,106 @@
+import warnings
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from support import CUTTING, TRAFFIC, cutting_log, linear_env
+
+from agents import ADPAgent, IdentifiedLQRAgent
+from agents.interface.env_link import link_to
+from agents.learning.exploration import collect
+from tddp_gym import TddpWarning
+from tddp_gym.errors import LearningError
+from tddp_scripts.studies.learning import verdicts
+
+LEARNERS = pytest.mark.parametrize("kind", [ADPAgent, IdentifiedLQRAgent])
+POSED = {"dt": 0.05, "delay": 1.3, "Q": 100, "R": 1}
+
+
+def test_a_good_report():
+    report = ADPAgent(CUTTING, seed=0).learn(2_000).report
+    assert (report.converged, report.value_positive, report.value_decreasing, report.problems) == (True, True, True, ())
+    assert report.residual < 0.01 < report.excitation
+    assert "good" in str(report)
+
+
+def test_poor_data_never_pass_a_destabilising_controller():
+    for row in verdicts(2):
+        assert row["Unstable called good"] == "0"
+        if row["Data"] in ("constant input", "one sine", "2,000 steps, 50% noise"):
+            assert int(row["Refused"]) + int(row["Doubtful"]) >= 8
+
+
+@LEARNERS
+def test_too_few_steps_are_refused_before_any_is_taken(kind):
+    agent = kind(TRAFFIC)
+    with pytest.raises(LearningError, match="too few"):
+        agent.learn(40)
+    assert agent.num_timesteps == 0
+
+
+@LEARNERS
+@pytest.mark.parametrize("inputs", [lambda log: np.full(len(log), 3.0), lambda log: log[:, 1:3] @ [1.7, 3.9]])
+def test_an_input_with_no_motion_of_its_own_fails_the_rank_condition(kind, inputs):
+    log = cutting_log()
+    with pytest.raises(LearningError, match="rank condition fails: the input"):
+        kind.from_data(log[:, 1:3], inputs(log), **POSED)
+
+
+class LateStarter(gym.Wrapper):
+    """Starts the second state, which no input reaches, at zero until `dead` steps have passed."""
+
+    def __init__(self, dead):
+        super().__init__(linear_env(-np.eye(2), -np.eye(2) / 2, [1, 0], 0.5))
+        self.dead, self.steps = dead, 0
+
+    def reset(self, *, seed=None, options=None):
+        return self.env.reset(seed=seed, options={"history": [1, 0]} if self.steps < self.dead else None)
+
+    def step(self, action):
+        self.steps += 1
+        return self.env.step(action)
+
+
+@pytest.mark.filterwarnings("ignore:The controller is uncertain")
+def test_more_data_are_collected_while_the_rank_condition_fails():
+    with pytest.warns(TddpWarning, match="failed after 1,000 steps, so 1,250 were taken"):
+        agent = ADPAgent(LateStarter(dead=1_000), seed=0).learn(1_000)
+    assert agent.num_timesteps == agent.data.steps == 1_250
+    with pytest.raises(LearningError, match="some states are constant"), pytest.warns(TddpWarning, match="2,000 were"):
+        ADPAgent(LateStarter(dead=10_000), seed=0).learn(1_000)
+
+
+@LEARNERS
+def test_a_plant_that_cannot_be_stabilised_is_refused(kind):
+    with pytest.raises(LearningError, match="stabilis"):
+        kind(linear_env(np.diag([0.5, -1]), 0.2 * np.eye(2), [0, 1], 0.5), seed=0).learn(2_000)
+
+
+@LEARNERS
+def test_a_wrong_delay_is_not_called_good(kind):
+    data = collect(link_to(CUTTING), 2_000, 0)
+    with pytest.warns(TddpWarning, match="Check the delay"):
+        assert kind.from_data(data, delay=0.9).report.status == "doubtful"
+
+
+def test_the_last_good_controller_outlives_a_failure(tmp_path):
+    agent = ADPAgent(CUTTING, seed=0).learn(1_000)
+    agent.save(tmp_path / "good")
+    broken = ADPAgent.load(tmp_path / "good", gym.make(CUTTING, observation_noise=1e5))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        broken.learn(1_000)
+    assert "previous controller is kept" in str(caught[-1].message)
+    assert broken.report.status == "failed"
+    assert np.array_equal(broken.taps, agent.taps)
+    assert np.array_equal(broken.value.P0, agent.value.P0)
+
+
+def test_an_iteration_limit_is_reported():
+    with pytest.raises(LearningError, match="did not converge"):
+        ADPAgent(TRAFFIC, seed=0, max_iterations=2).learn(1_000)
+
+
+def test_a_degree_that_is_too_low_is_flagged():
+    with pytest.warns(TddpWarning, match="uncertain"):
+        ADPAgent(linear_env(-1, -2, 1, 8), seed=0, degree=3).learn(8_000)
