@@ -12,6 +12,7 @@ from tddp_gym.errors import InvalidInputError
 from tddp_gym.validation import Array
 
 from ..io.files import PathLike, atomic_path, check_format
+from .limits import require_archive_size
 from .trajectories import Episode, Trajectories
 
 FORMAT, VERSION = "tddp-gym data", 1
@@ -55,8 +56,11 @@ def read_npz(path: PathLike, dt: float | None = None) -> Trajectories:
     """A file that `tddp collect` wrote, or any with `states`, `inputs`, and optionally `dt` and `episode`."""
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            require_archive_size(path, zipfile.ZipFile(file))
             arrays = dict(archive)
-    except (zipfile.BadZipFile, zlib.error, EOFError, ValueError) as error:
+    except InvalidInputError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, EOFError, MemoryError, ValueError) as error:
         raise InvalidInputError(f"{path} is truncated or not an NPZ file of plain arrays ({error}).") from None
     if "format" in arrays:
         check_format({"format": str(arrays["format"]), "version": arrays.get("version")}, FORMAT, VERSION, path)

@@ -18,8 +18,14 @@ _CLOCK = re.compile(
 _DAY = 86_400
 
 
+class StoredNumber(str):
+    """A cell that its file stores as a number, so that no decimal mark is in doubt."""
+
+    __slots__ = ()
+
+
 def tidy(cell: str) -> str:
-    return cell.translate(_TIDY).strip().strip("'\"=")
+    return cell if isinstance(cell, StoredNumber) else cell.translate(_TIDY).strip().strip("'\"=")
 
 
 def is_missing(cell: str) -> bool:
@@ -32,11 +38,18 @@ def is_comment(row: str) -> bool:
 
 def parse_number(cell: str, decimal: str) -> float | None:
     """The value of a tidy cell with this decimal mark, or None if it is no finite number."""
+    if isinstance(cell, StoredNumber) or (decimal == "." and _NUMBER.fullmatch(cell)):
+        return value if math.isfinite(value := float(cell)) else None
     if grouped := _GROUPED[_OTHER[decimal]].match(cell):
         cell = re.sub(r"[^\d+-]", "", grouped[0]) + cell[grouped.end() :]
     if _OTHER[decimal] in cell or not _NUMBER.fullmatch(cell := cell.replace(",", ".")):
         return None
     return value if math.isfinite(value := float(cell)) else None
+
+
+def is_value(cell: str) -> bool:
+    """Whether a tidy cell is a number, with either decimal mark, or a time stamp."""
+    return any(parse_number(cell, mark) is not None for mark in ".,") or Clock.reads(cell)
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:

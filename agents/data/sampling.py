@@ -1,29 +1,35 @@
-"""The sampling period and the gaps of a log, from time stamps that may be rounded."""
+"""The sampling period and the gaps of a log, from time stamps that may be rounded, uneven or late.
+
+Throughout, `joined[k]` says that rows k and k + 1 belong to one run, as far as is known.
+"""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import minimum_filter1d
 
 from tddp_gym.validation import Array
 
-_JITTER = 0.06
+# Stamps within this share of a step from an even grid count as even.
+JITTER = 0.06
 _MOST_GAPS = 0.1
-
-
-class IrregularSamplingError(Exception):
-    def __init__(self, index: int, cause: str) -> None:
-        super().__init__(cause)
-        self.index = index
+# A clock that was late is back on time within this many rows.
+_CATCH_UP = 16
+_LONGEST_STALL = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
-    """`gaps[k]` says that rows are missing between rows k and k + 1. `coarse` stamps can hide a short gap."""
+    """`gaps[k]` says that rows are missing between rows k and k + 1.
+
+    `coarse` stamps are rounded so far that they can hide a short gap. `even` ones lie on a grid, rounding aside.
+    """
 
     period: float
     gaps: np.ndarray
     coarse: bool
+    even: bool
 
 
 def _resolution(times: Array) -> float:
@@ -36,23 +42,55 @@ def _resolution(times: Array) -> float:
     return 0.0
 
 
+def roundest(value: float, low: float, high: float) -> float:
+    """`value` with the fewest digits that keep it in range, so that a delay of 26 steps is not taken for 26.0001."""
+    rounded = (float(f"{value:.{digits}g}") for digits in range(1, 16))
+    return next((short for short in rounded if low <= short <= high), value)
+
+
+def _lasting_delay(steps: Array, joined: np.ndarray, period: float) -> Array:
+    """The time that each step loses and that the next rows do not make up for."""
+    # Losing a long time at each break keeps one run from making up for another.
+    lateness = np.concatenate([[0], np.cumsum(np.where(joined, steps - period, 2 * _CATCH_UP * period))])
+    least_ahead = minimum_filter1d(lateness, _CATCH_UP, mode="nearest", origin=-(_CATCH_UP // 2))
+    return least_ahead[1:] - lateness[:-1]
+
+
+def repeated_stamps(times: Array, joined: np.ndarray) -> np.ndarray:
+    """The steps that take no time because a stamp was logged twice, not because the one before was late."""
+    steps = np.diff(times)
+    period = float(np.median(steps[joined]))
+    # Seen from the end, an extra row is time that is never made up for.
+    gained = _lasting_delay(2 * period - steps[::-1], joined[::-1], period)[::-1]
+    repeats = joined & (steps <= 0.02 * period) & (gained > period / 2)
+    # More than a few are the mark of a coarse clock.
+    return repeats & (repeats.sum() <= max(0.02 * joined.sum(), 1))
+
+
+def _gaps(steps: Array, joined: np.ndarray, typical: float, stretched: float) -> np.ndarray:
+    long = joined & (steps > max(1.5 * typical, 1.01 * stretched))
+    gaps, period = long, typical
+    for _ in range(3):
+        gaps = long & (_lasting_delay(steps, joined, period) > period / 2)
+        period = steps[joined & ~gaps].mean()
+    if gaps.sum() > max(_MOST_GAPS * joined.sum(), 1):
+        # Long steps are this clock's habit, so only far longer ones are gaps.
+        return joined & (steps > _LONGEST_STALL * np.quantile(steps[joined], 1 - _MOST_GAPS / 2))
+    # Lost rows leave a whole number of periods. Any other short wait is a loop that stalled, and lost nothing.
+    scatter = max(JITTER * period, 3 * steps[joined & ~gaps].std())
+    whole = np.abs(steps - period * np.round(steps / period)) <= scatter
+    return gaps & (whole | (steps > _LONGEST_STALL * period))
+
+
 def find_sampling(times: Array, joined: np.ndarray) -> Sampling:
-    """`joined[k]` says that rows k and k + 1 belong to one run, as far as is known."""
+    """For stamps that advance, and never run backwards within a run."""
     steps, resolution = np.diff(times), _resolution(times)
-    if (backward := np.flatnonzero(joined & (steps < 0))).size:
-        cause = "time runs backwards. Sort the rows by time, or name the column that tells runs apart with --episode."
-        raise IrregularSamplingError(backward[0] + 1, cause)
     within = steps[joined]
-    typical = within[within <= 1.5 * np.median(within) + 1.01 * resolution].mean()
-    coarse = bool(typical < 0.9 * resolution)
-    if (repeats := np.flatnonzero(joined & (steps == 0))).size and (typical == 0 or not coarse):
-        raise IrregularSamplingError(repeats[0] + 1, "the time stamp repeats. Remove the duplicate row.")
+    middle = float(np.median(within))
+    typical = within[within <= 1.5 * middle + 1.01 * resolution].mean() or within.mean()
     # Rounding alone can stretch a step to the next multiple of the resolution.
     stretched = resolution and math.ceil(typical / resolution - 0.02) * resolution
-    gaps = joined & (steps > max(1.5 * typical, 1.01 * stretched))
-    uneven = f"the sampling is irregular: most steps are near {typical:.4g}, but {{}}. Resample the log evenly."
-    if gaps.sum() > max(_MOST_GAPS * joined.sum(), 1):
-        raise IrregularSamplingError(gaps.argmax() + 1, uneven.format(f"{gaps.sum():,} from here on are much longer"))
+    gaps, coarse = _gaps(steps, joined, typical, stretched), bool(typical < 0.9 * resolution and not within.all())
 
     runs = np.concatenate([[0], np.cumsum(~joined | gaps)])
     index, offsets = (
@@ -60,12 +98,10 @@ def find_sampling(times: Array, joined: np.ndarray) -> Sampling:
         for values in (np.arange(len(times), dtype=float), times - times[0])
     )
     period = float(index @ offsets / (index @ index))
-    errors = np.abs(offsets - period * index)
-    if errors.max() > 0.8 * resolution * (stretched > 1.01 * typical) + _JITTER * period:
-        oddness = np.abs(steps - np.median(within)) * (joined & ~gaps)
-        worst = int(np.argmax(oddness >= 0.9 * oddness.max()))
-        raise IrregularSamplingError(worst + 1, uneven.format(f"the step to this row is {steps[worst]:.4g}"))
-    # The roundest period that the stamps allow, so that a delay of 26 steps is not taken for 26.0001.
-    slack = 4 * errors.max() * np.abs(index).sum() / (index @ index) / math.sqrt(min(len(times), 100)) + 1e-9 * period
-    rounded = (float(f"{period:.{digits}g}") for digits in range(1, 16))
-    return Sampling(next(value for value in rounded if abs(value - period) <= slack), gaps, coarse)
+    worst = np.abs(offsets - period * index).max()
+    if worst <= 0.8 * resolution * (stretched > 1.01 * typical) + JITTER * period:
+        slack = 4 * worst * np.abs(index).sum() / (index @ index) / math.sqrt(min(len(times), 100)) + 1e-9 * period
+        return Sampling(roundest(period, period - slack, period + slack), gaps, coarse, even=True)
+    # The period that the logger aimed at lies between its usual step and its mean one.
+    low, high = sorted([period, float(np.clip(middle, 0.95 * period, 1.05 * period))])
+    return Sampling(roundest(period, 0.997 * low, 1.003 * high), gaps, coarse, even=False)

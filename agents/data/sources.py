@@ -13,10 +13,12 @@ from .arrays import from_arrays, read_npz
 from .minari_data import from_minari, open_minari
 from .trajectories import Trajectories
 
+_LOG_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".log", ".xlsx", ".xlsm", ".xls", ".mat")
+
 
 def is_table(path: Path) -> bool:
-    """Whether a name stands for a text log, rather than an NPZ file or a Minari data set."""
-    return path.suffix.lower() != ".npz" and (path.is_file() or path.suffix.lower() in (".csv", ".tsv", ".txt"))
+    """Whether a name stands for a log, rather than an NPZ file or a Minari data set."""
+    return path.suffix.lower() != ".npz" and (path.is_file() or path.suffix.lower() in _LOG_SUFFIXES)
 
 
 def load_data(data: Any, inputs: Any = None, *, dt: float | None = None, task: Task | None = None) -> Trajectories:

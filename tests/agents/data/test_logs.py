@@ -84,6 +84,52 @@ def test_names_in_a_code_page(read):
     assert read(text(header="time,Ход,velocity,force").encode("cp1251"), ("ход", "velocity")).steps == 119
 
 
+@pytest.mark.parametrize("name", [name for name in VARIANTS if name not in ("extra columns", "thousands")])
+def test_columns_by_number_under_any_header(tmp_path, name):
+    content = VARIANTS[name]
+    (tmp_path / "log").write_bytes(content if isinstance(content, bytes) else content.encode())
+    data = read_log(tmp_path / "log", [2, "3"], 4, time=1)
+    assert (data.dt, data.input_names[0].lower()) == (0.05, "force")
+    assert data.episodes[0].states == pytest.approx(LOG[:, 1:3], abs=1e-6)
+
+
+BARE = "\n".join(ROWS)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        BARE,
+        european(BARE),
+        european(BARE).replace(";", " "),
+        "Rig 4\nRate,20\n\n" + BARE,
+        "\n".join("".join(f"   {value:.9e}\t" for value in row) for row in LOG),
+        clock("%Y-%m-%d %H:%M:%S.%f").partition("\n")[2],
+    ],
+    ids=["commas", "semicolons", "spaces", "title", "matlab ascii", "dates"],
+)
+def test_a_log_without_a_header(read, tmp_path, content):
+    with pytest.raises(TddpError, match=r"no header.*by number, from 1 to"):
+        read(content)
+    data = read_log(tmp_path / "log.csv", [2, 3], [4], time=1)
+    assert (data.dt, data.signal_names) == (0.05, ("column2", "column3", "column4"))
+    assert np.hstack([data.episodes[0].states, data.episodes[0].inputs]) == pytest.approx(LOG[:, 1:], abs=1e-6)
+    with pytest.raises(TddpError, match=r"no column 9\. The columns are numbered 1 to"):
+        read_log(tmp_path / "log.csv", [2, 9], [4], time=1)
+
+
+def test_a_header_of_numbers_still_names_its_columns(read, tmp_path):
+    path = tmp_path / "log.csv"
+    assert read(text(), [2, "velocity"]).state_names == ("position", "velocity")
+    for header in ("time,3,2,force", "100,3,2,104"):
+        path.write_text(text(header=header))
+        data = read_log(path, "3", header.split(",")[-1], dt=0.05)
+        assert data.episodes[0].states[:, 0] == pytest.approx(LOG[:, 1])
+    path.write_text(text(header="0,1,2,3"))
+    with pytest.warns(TddpWarning, match="numbered from 0"):
+        assert read_log(path, "1", "3", time="0").episodes[0].states[:, 0] == pytest.approx(LOG[:, 1])
+
+
 @pytest.mark.parametrize(("period", "places"), [(1 / 30, 2), (0.015, 2), (0.0125, 3), (0.05, 1)])
 def test_rounded_stamps(read, period, places):
     with warnings.catch_warnings(record=True) as caught:
@@ -143,11 +189,7 @@ def test_an_ambiguous_mark_is_asked_for(read):
         (edited(50, "pause,1,1,1"), "row 52: 'pause'"),
         (edited(50, '2.5,"0,5",1,1'), "row 52: '0,5'"),
         (edited(50, "2.5,1,5,1,1"), "row 52: there are 5 cells"),
-        (edited(50, "2.52,1,1,1"), "row 5[23]: the sampling is irregular"),
-        (edited(50, ROWS[49]), "row 52: the time stamp repeats"),
         (text(ROWS + ROWS), "row 122: time runs backwards"),
-        (stamped(lambda index: 0.05 * index + 0.05 * max(index - 80, 0)), "row 83: the sampling is irregular"),
-        (stamped(lambda index: 0.05 * index + 0.015 * np.sin(index**2)), "irregular"),
         (stamped(lambda index: 0), "repeats"),
     ],
     ids=lambda value: "" if len(value) > 60 else None,

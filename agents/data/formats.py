@@ -1,0 +1,40 @@
+"""Telling a log's format by its first bytes."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from tddp_gym.errors import InvalidInputError
+
+from .limits import require_size
+from .matlab import matlab_table
+from .table import Table
+from .text_table import not_a_log, text_table
+from .workbooks import workbook_table
+
+_HEAD_BYTES = 1 << 16
+_ZIP, _OLE, _GZIP, _PDF = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF"
+
+
+def _is_matlab(path: Path, head: bytes) -> bool:
+    # Version 4 has no signature, but begins with a small binary number.
+    return (head.startswith(b"MATLAB") and head[126:128] in (b"IM", b"MI")) or (
+        path.suffix.lower() == ".mat" and 0 in head[:4]
+    )
+
+
+@contextmanager
+def open_table(path: Path, names: Sequence[str], sheet: str | None = None) -> Iterator[Table]:
+    """The table that holds the columns `names`, in a text file, a workbook or a MATLAB file."""
+    require_size(path, path.stat().st_size)
+    with path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+    if not head.strip():
+        raise InvalidInputError(f"{path} is empty.")
+    if head.startswith((_GZIP, _PDF)):
+        raise not_a_log(path)
+    if head.startswith((_ZIP, _OLE)):
+        with ExitStack() as stack:
+            yield workbook_table(path, head.startswith(_ZIP), names, sheet, stack)
+    else:
+        yield matlab_table(path, names) if _is_matlab(path, head) else text_table(path, head, names)

@@ -1,0 +1,156 @@
+"""Finding isolated spikes in the states, and replacing them.
+
+A spike is an additive outlier of an ARX model: correcting that one reading makes all the prediction errors around it
+ordinary. No such correction exists for a step, a kick or a rough history, whose effects last.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, median_filter
+from scipy.signal import correlate
+
+from tddp_gym.validation import Array
+
+from .trajectories import Trajectories
+
+_LAGS = 4
+_WIDEST = 3
+# In deviations of the prediction error. Gaussian noise gets this far once in 10¹¹ rows.
+_THRESHOLD = 7.0
+_MOST_SPIKES = 0.05
+_FIT_ROWS, _LONGEST_RESPONSE = 10_000, 200
+
+
+@dataclass(frozen=True, eq=False)
+class _Predictor:
+    """The error at row k is Σ weights[j] @ signals[k − j] − offset, in units of its usual size `scale`.
+
+    `smallest` is the least that a reading must be off to count as a spike.
+    """
+
+    weights: Array
+    offset: Array
+    scale: Array
+    smallest: Array
+
+    def errors(self, signals: Array) -> Array:
+        """For each row from `_LAGS` on."""
+        end = len(signals)
+        return sum(signals[_LAGS - lag : end - lag] @ self.weights[lag].T for lag in range(_LAGS + 1)) - self.offset
+
+
+def _fit(signals: Array, n: int, usable: np.ndarray) -> _Predictor | None:
+    """Least squares on the rows that are far from any suspect, or None if too few are."""
+    rough = np.abs(signals[:, :n] - median_filter(signals[:, :n], (2 * _WIDEST + 1, 1), mode="mirror"))
+    suspect = (rough > _THRESHOLD * np.quantile(rough[usable], 0.9, axis=0) + 1e-9).any(1)
+    rows = np.flatnonzero(usable & ~maximum_filter1d(suspect, 2 * _LAGS + 1))
+    rows = rows[:: len(rows) // _FIT_ROWS + 1]
+    causes = np.hstack([*(signals[rows - lag] for lag in range(1, _LAGS + 1)), np.ones((len(rows), 1))])
+    states, kept = signals[rows, :n], np.ones(len(rows), bool)
+    # A quantised reading that flickers by one level is no spike, and nor is a blip that the signal dwarfs.
+    steps = np.abs(np.diff(signals[:, :n], axis=0))
+    level = np.where(steps > 0, steps, np.inf).min(0)
+    for _ in range(5):
+        if kept.sum() < 3 * causes.shape[1]:
+            return None
+        gram = causes[kept].T @ causes[kept]
+        solution = np.linalg.solve(gram + 1e-10 * kept.sum() * np.eye(len(gram)), causes[kept].T @ states[kept])
+        errors = states - causes @ solution
+        scale = np.sqrt((errors[kept] ** 2).sum(0) / (kept.sum() - len(gram)))
+        scale = np.maximum(scale, np.maximum(level / 2, 2e-3 * states.std(0) + 1e-12))
+        kept = (np.abs(errors) < 4 * scale).all(1)
+    lagged = -solution[:-1].reshape(_LAGS, -1, n).mT
+    weights = np.concatenate([np.eye(n, signals.shape[1])[None], lagged])
+    # A sample taken at the wrong time is off by up to a step, and some noise has heavier tails than a Gaussian.
+    usual = np.maximum(np.quantile(steps[rows - 1], 0.95, axis=0), 2 * np.quantile(np.abs(errors), 0.98, axis=0))
+    smallest = np.maximum(1.5 * usual, 0.7 * _THRESHOLD * scale)
+    return _Predictor(weights / scale[:, None], solution[-1] / scale, scale, smallest)
+
+
+def _standing_out(states: Array, errors: Array, scale: Array, usable: np.ndarray) -> np.ndarray:
+    """The readings that the past did not predict, and that lie to one side of both their neighbours."""
+    found = np.zeros(states.shape, bool)
+    rows, columns = np.nonzero((np.abs(errors) > _THRESHOLD) & usable[:, None])
+    jump = errors[rows, columns] * scale[columns]
+    for width in range(_WIDEST, 0, -1):
+        inside = rows + width < len(states)
+        inside[inside] = usable[rows[inside] + width]
+        row, column, size = rows[inside], columns[inside], jump[inside]
+        around = states[row[:, None] + np.arange(-1, width + 1), column[:, None]] * np.sign(size)[:, None]
+        out = around[:, 1:-1].min(1) - around[:, [0, -1]].max(1) > np.abs(size) / 4
+        found[row[out, None] + np.arange(width), column[out, None]] = True
+    return found
+
+
+def _sizes(model: _Predictor, errors: Array, usable: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Array:
+    """How far each of some neighbouring readings is off; zeros unless that accounts for the errors around them."""
+    near = np.arange(max(rows[0] - _LAGS, 0), min(rows[-1] + 2 * _LAGS, len(errors)))
+    near = near[usable[near]]
+    lags = near[:, None] - rows
+    effects = model.weights[np.clip(lags, 0, _LAGS), :, columns] * ((lags >= 0) & (lags <= _LAGS))[..., None]
+    effects, seen = effects.mT.reshape(-1, len(rows)), errors[near].ravel()
+    sizes = np.linalg.lstsq(effects, seen)[0]
+    left = seen - effects @ sizes
+    ordinary = left @ left < len(left) + 5 * np.sqrt(2 * len(left)) + 0.01 * seen @ seen
+    return sizes * ordinary * (np.abs(sizes) > model.smallest[columns])
+
+
+def _caused_by_input(spikes: Array, inputs: Array) -> bool:
+    """A fast plant answers each pulse or switch of an input with a real peak, a fixed time later."""
+    # One spike comes some time after one switch whatever its cause, so that counts only if the time is short.
+    reach = _LONGEST_RESPONSE if np.count_nonzero(spikes) > 1 else _LAGS
+    switches = np.diff(inputs, axis=0, prepend=inputs[:1])
+    for causes, lags in ((inputs - np.median(inputs, axis=0), _LONGEST_RESPONSE), (switches, reach)):
+        for cause in causes.T:
+            overlap = correlate(spikes, cause, method="fft")[len(cause) - 1 :][: lags + 1]
+            if np.abs(overlap).max() > 0.6 * np.linalg.norm(spikes) * np.linalg.norm(cause) > 0:
+                return True
+    return False
+
+
+def _repaired(states: Array, inputs: Array, usable: np.ndarray) -> Array:
+    n, spikes = states.shape[1], np.zeros(states.shape)
+    signals = np.hstack([states, inputs])
+    low, middle, high = np.quantile(signals, [0.1, 0.5, 0.9], axis=0)
+    spread = np.where(high > low, high - low, np.ptp(signals, axis=0) + 1e-300)
+    # Taking the spike from a reading of 1e30 would leave no digits.
+    signals = np.clip(signals - middle, -1e7 * spread, 1e7 * spread) / spread
+    if not usable.any() or (model := _fit(signals, n, usable)) is None:
+        return states
+    errors = np.vstack([np.zeros((_LAGS, n)), model.errors(signals)])
+    rows, columns = np.nonzero(_standing_out(signals[:, :n], errors, model.scale, usable))
+    if not 0 < len(np.unique(rows)) <= _MOST_SPIKES * usable.sum():
+        return states
+    for group in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(rows) > 2 * _LAGS) + 1):
+        if len(group) <= 4 * _WIDEST * n:
+            spikes[rows[group], columns[group]] = _sizes(model, errors, usable, rows[group], columns[group])
+    for column in np.flatnonzero(spikes.any(0)):
+        spikes[:, column] *= not _caused_by_input(spikes[:, column], signals[:, n:])
+    return np.where(spikes == 0, states, middle[:n] + (signals[:, :n] - spikes) * spread[:n])
+
+
+def without_spikes(data: Trajectories) -> tuple[Trajectories, tuple[str, ...]]:
+    """The data with each spike replaced by what the rows around it imply, and a notice if there were any.
+
+    Inputs, initial histories, and the first and last row of a run are never changed.
+    """
+    runs = data.episodes
+    # Each run gets a past, in which its first row stands still.
+    padded = [np.maximum(np.arange(-_LAGS, len(run.states)), 0) for run in runs]
+    states = np.concatenate([run.states[rows] for run, rows in zip(runs, padded, strict=True)])
+    inputs = np.concatenate([run.inputs[rows] for run, rows in zip(runs, padded, strict=True)])
+    firsts = [run.lead_in + _LAGS if run.lead_in else 0 for run in runs]
+    usable = np.concatenate([rows > first for first, rows in zip(firsts, padded, strict=True)])
+    repaired = _repaired(states, inputs, usable)
+    if not (found := repaired != states).any():
+        return data, ()
+    parts = np.split(repaired, np.cumsum([len(rows) for rows in padded])[:-1])
+    episodes = tuple(replace(run, states=part[_LAGS:]) for run, part in zip(runs, parts, strict=True))
+
+    samples = np.cumsum(np.concatenate([np.arange(len(rows)) >= _LAGS for rows in padded]))
+    count = int(found.sum())
+    places = [f"{data.signal_names[c]} = {states[r, c]:g} in sample {samples[r]}" for r, c in np.argwhere(found)[:3]]
+    more = f" and {count - 3:,} more" * (count > 3)
+    notice = f"Replaced {count:,} isolated spike{'s' * (count > 1)}: {', '.join(places)}{more}."
+    return replace(data, episodes=episodes), (notice,)
