@@ -1,126 +1,193 @@
 """The optimum, policy evaluation and model-based policy iteration (Section III of the paper)."""
 
+import math
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import solve_continuous_are, solve_continuous_lyapunov
 
 from .. import validation
+from ..basis import Basis, HistorySpace
 from ..errors import InvalidInputError, StabilityError, TddpWarning
 from ..functionals import Gain
 from ..system import DelaySystem
 from ..validation import Array
-from .reduction import Reduction, as_gain, reduce, space_for, state_units
-from .roots import require_solvable, require_stabilising
+from .prediction import input_basis, predict
+from .reduction import Reduction, as_gain, coordinate_units, fastest_rate, reduce, reduced_order, space_for, state_units
+from .riccati import lyapunov, riccati
+from .roots import characteristic_roots, require_solvable, require_stabilising
 from .solution import Iterate, Solution, SolvedValue
 
-MAX_ORDER = 700
+# Refinement stops at the first order. The two coarsest models, which give the error, may reach the second.
+MAX_ORDER, MAX_FIRST_ORDER = 700, 2_100
+_FIRST_MODES, _SECOND_MODES = 8, 12
 _MAX_ITERATIONS = 100
 
 
 class _Problem:
     """A plant and its cost, solved at rising resolutions. `start` is a gain that they must all represent."""
 
-    def __init__(self, system: DelaySystem, Q: ArrayLike, R: ArrayLike, start: Gain | ArrayLike | None) -> None:
+    max_order = MAX_ORDER
+
+    def __init__(
+        self, system: DelaySystem, Q: ArrayLike, R: ArrayLike, start: Gain | ArrayLike | None, tolerance: float
+    ) -> None:
         self.system, self.start = system, as_gain(system, start)
         self.Q, self.R = validation.cost_weights(Q, R, system.n_states, system.n_inputs)
+        self.tolerance = validation.number("tolerance", tolerance, positive=True)
         self.units = state_units(system, self.Q, self.R)
+        if (order := self.order(self.space(_SECOND_MODES))) > MAX_FIRST_ORDER:
+            raise InvalidInputError(
+                f"The plant is too large to solve: its {system.n_states} states and {len(system.delays)} state "
+                f"delay(s) need a model of order {order:,}, and the limit is {MAX_FIRST_ORDER:,}. "
+                "Use fewer delayed states, or fewer distinct delays."
+            )
+
+    def space(self, modes: int) -> HistorySpace:
+        return space_for(self.system, modes, self.start)
+
+    def order(self, space: HistorySpace) -> int:
+        return reduced_order(self.system, space, self.units, self.start)
+
+    def model(self, space: HistorySpace) -> Reduction:
+        return reduce(self.system, space, self.units, self.start)
 
     def evaluate(self, model: Reduction, gain: Gain) -> SolvedValue:
         """Policy evaluation, a Lyapunov equation, and the improvement K = R⁻¹B'P."""
         K = model.feedback(gain)
-        P = solve_continuous_lyapunov((model.F - model.G @ K).T, -model.state_weight(self.Q) - K.T @ self.R @ K)
-        return self.value(model, (P + P.T) / 2, gain)
-
-    def value(self, model: Reduction, P: Array, policy: Gain | None = None) -> SolvedValue:
-        improved = model.gain(np.linalg.solve(self.R, model.G.T @ P))
+        P = lyapunov(model.F - model.G @ K, model.state_weight(self.Q) + K.T @ self.R @ K)
         matrix = model.restrict.T @ P @ model.restrict
-        return SolvedValue(model.space, matrix, self.system, self.R, policy or improved, improved)
+        return SolvedValue(model.space, matrix, self.system, self.R, gain, self.improve(model, P))
+
+    def improve(self, model: Reduction, P: Array) -> Gain:
+        return model.gain(np.linalg.solve(self.R, model.G.T @ P))
 
     def iterate(self, model: Reduction, gain: Gain, tolerance: float) -> Iterator[SolvedValue]:
-        previous = np.inf
+        last_change = last_cost = np.inf
         for _ in range(_MAX_ITERATIONS):
             value = self.evaluate(model, gain)
             yield value
-            change = _relative(model.feedback(value.improved), model.feedback(gain))
-            # Near the solution only rounding can stop the changes from shrinking.
-            if change <= tolerance or previous <= change < 1e-5:
+            change, cost = self.gain_change(value.improved, gain), np.diag(value.P0) @ self.units**2
+            # Only rounding can stop both the changes and the value from falling.
+            if change <= tolerance or (change >= last_change and cost >= last_cost):
                 return
-            gain, previous = value.improved, change
-        raise StabilityError("Policy iteration did not converge; the plant is barely stabilisable.")
+            gain, last_change, last_cost = value.improved, change, cost
+        raise np.linalg.LinAlgError("Policy iteration does not settle.")
 
-    def optimum(self, model: Reduction, coarser: SolvedValue | None) -> SolvedValue:
-        if coarser is not None and _is_stable(model, coarser.improved):
-            gain = coarser.improved
-        else:
-            P = solve_continuous_are(model.F, model.G, model.state_weight(self.Q), self.R)
-            gain = self.value(model, P).improved
-        *_, value = self.iterate(model, gain, 1e-6)
-        return replace(value, policy=value.improved)
+    def optimum(self, model: Reduction, guess: Gain | None) -> SolvedValue:
+        """Policy iteration from the guess, or from the Riccati solution by doubling if that does not stabilise."""
 
-    def refine(
-        self, solve: Callable[[Reduction, SolvedValue | None], SolvedValue], tolerance: float
-    ) -> tuple[Reduction, SolvedValue]:
-        """Raise the resolution until two solutions agree to `tolerance`, or the order reaches its limit."""
-        tolerance, modes = validation.number("tolerance", tolerance, positive=True), 8
-        best: tuple[Reduction, SolvedValue] | None = None
-        while True:
-            model = reduce(self.system, space_for(self.system, modes, self.start), self.units, self.start)
-            if len(model.F) > (3 * MAX_ORDER if best is None or best[1].error == np.inf else MAX_ORDER):
+        def settle(gain: Gain) -> SolvedValue:
+            # Convergence is quadratic: what is left is the square of the last change.
+            *_, value = self.iterate(model, gain, 0.1 * math.sqrt(self.tolerance))
+            return replace(value, policy=value.improved)
+
+        if guess is not None:
+            with suppress(np.linalg.LinAlgError):
+                return settle(guess)
+        span = max(model.space.state_basis.span, model.space.input_basis.span)
+        rate = 2 * fastest_rate(self.system, self.Q, self.R) + (_FIRST_MODES / span if span else 0.0)
+        return settle(self.improve(model, riccati(model.F, model.G, model.state_weight(self.Q), self.R, rate)))
+
+    def refine(self, solve: Callable[[HistorySpace, Gain | None], SolvedValue]) -> SolvedValue:
+        """Raise the resolution until two solutions agree to the tolerance, or the order reaches its limit."""
+        modes, best = _FIRST_MODES, None
+        while self.order(space := self.space(modes)) <= self.max_order or modes <= _SECOND_MODES:
+            # A coarse model can lack a property that the plant has.
+            with suppress(np.linalg.LinAlgError):
+                value = solve(space, None if best is None else best.improved)
+                best = replace(value, error=np.inf if best is None else self.difference(value, best))
+            has_no_past = space.size == self.system.n_states
+            if (best is not None and best.error <= self.tolerance) or (has_no_past and modes > 2 * _SECOND_MODES):
                 break
-            try:
-                value = solve(model, None if best is None else best[1])
-                best = (model, replace(value, error=np.inf if best is None else _difference(model, value, best[1])))
-            except (np.linalg.LinAlgError, ValueError):
-                # A coarse model can lack a property that the plant has.
-                if model.space.size == self.system.n_states:
-                    break
-            if best is not None and best[1].error <= tolerance:
-                return best
             modes = modes * 3 // 2
         if best is None:
             raise InvalidInputError(
-                f"No model of order up to {3 * MAX_ORDER} solves this problem: the plant has too many delayed "
-                "states or is barely stabilisable."
+                "No model solves this problem in double precision: the loop is barely stable, the inputs barely "
+                "reach an unstable mode, or the delay is far too long for the plant's fastest motion."
             )
-        if best[1].error > max(tolerance, 1e-3):
+        if best.error > max(self.tolerance, 1e-3):
             warnings.warn(
-                f"The solution is accurate to only about {best[1].error:.1e}: the delay is too long for the "
-                f"plant's fastest motion to be resolved within the order limit of {MAX_ORDER}.",
+                f"The solution is accurate to only about {best.error:.1e}: the delay is too long for the plant's "
+                "fastest motion to be resolved, or the inputs barely reach an unstable mode.",
                 TddpWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
         return best
 
+    def gain_change(self, new: Gain, old: Gain) -> float:
+        scale = np.outer(np.sqrt(np.diag(self.R)), coordinate_units(self.system, new.space, self.units))
+        return _relative(scale * new.matrix, scale * old.on(new.space).matrix)
 
-def _is_stable(model: Reduction, gain: Gain) -> bool:
-    return bool(np.linalg.eigvals(model.F - model.G @ model.feedback(gain)).real.max() < 0)
+    def difference(self, fine: SolvedValue, coarse: SolvedValue) -> float:
+        """The relative change of the improved gain, and of P0 and P1 on the histories that both represent."""
+        n, scale = len(self.Q), np.outer(self.units, coordinate_units(self.system, coarse.space, self.units))
+        rows = fine.matrix[:n] @ fine.space.projection(coarse.space)
+        return max(_relative(scale * rows, scale * coarse.matrix[:n]), self.gain_change(fine.improved, coarse.improved))
+
+    def refine_optimum(self) -> SolvedValue:
+        return self.refine(lambda space, guess: self.optimum(self.model(space), guess))
+
+    def refine_start(self) -> SolvedValue:
+        return self.refine(lambda space, _: self.evaluate(self.model(space), self.start))
+
+
+class _DelayedInputProblem(_Problem):
+    """The optimum under an input delay is the optimum without it, applied to the predicted history."""
+
+    # Prediction costs about three times what the rest does, at the same order.
+    max_order = 2 * MAX_ORDER // 3
+
+    def space(self, modes: int) -> HistorySpace:
+        return replace(super().space(modes), input_basis=Basis())
+
+    def refine_optimum(self) -> SolvedValue:
+        system = self.system
+        roots = np.linalg.eigvals(system.A + system.delay_matrices[np.equal(system.delays, 0)].sum(0))
+        if self.space(_FIRST_MODES).state_basis.size:
+            roots = np.append(roots, characteristic_roots(system, count=6))
+        basis, guess = input_basis(system, roots), None
+
+        def solve(space: HistorySpace, _: Gain | None) -> SolvedValue:
+            nonlocal guess
+            model = self.model(space)
+            prompt = self.optimum(model, guess)
+            guess, P = prompt.improved, model.lift.T @ prompt.matrix @ model.lift
+            with np.errstate(all="ignore"):
+                K, P = predict(model, self.Q, basis, model.feedback(guess), P)
+            if not np.abs(P).max() < 1e150:
+                raise StabilityError(
+                    f"The plant grows by e^{roots.real.max() * system.input_delay:.0f} before an input arrives, "
+                    "which is beyond double precision. Check the units of input_delay."
+                )
+            size, space = len(model.F), replace(space, input_basis=basis)
+            P = np.vstack([model.restrict.T @ P[:size], P[size:]])
+            K, P = (np.hstack([rows[:, :size] @ model.restrict, rows[:, size:]]) for rows in (K, P))
+            return SolvedValue(space, P, system, self.R, Gain(space, K), Gain(space, K))
+
+        value = self.refine(solve)
+        return replace(value, error=max(value.error, _truncation(value.improved, self.R)))
 
 
 def _relative(new: Array, old: Array) -> float:
     return float(np.linalg.norm(new - old) / (max(np.linalg.norm(new), np.linalg.norm(old)) or 1.0))
 
 
-def _difference(model: Reduction, fine: SolvedValue, coarse: SolvedValue) -> float:
-    """The relative change of the improved gain, and of the value on the histories that both represent."""
-    down = fine.space.projection(coarse.space)
-    balanced = coarse.space.projection(fine.space) @ model.lift
-    values = [balanced.T @ matrix @ balanced for matrix in (down.T @ fine.matrix @ down, coarse.matrix)]
-    n = fine.space.n_states
-    return max(
-        _relative(values[0][:n], values[1][:n]),
-        _relative(model.feedback(fine.improved), model.feedback(coarse.improved)),
-    )
+def _truncation(gain: Gain, R: Array) -> float:
+    """The share of Ku that lies in the highest polynomial of each piece."""
+    weights, basis = np.sqrt(np.diag(R)), gain.space.input_basis
+    Ku = gain.matrix[:, gain.space.input_moments].reshape(len(R), -1, len(R)) * weights[:, None, None] / weights
+    return float(np.linalg.norm(Ku[:, np.cumsum(basis.sizes) - 1]) / (np.linalg.norm(Ku) or 1.0))
 
 
 def solve_lqr(system: DelaySystem, Q: ArrayLike, R: ArrayLike, *, tolerance: float = 1e-6) -> Solution:
     """The stabilising gain that minimises ∫ x'Qx + u'Ru dt, and its value."""
-    problem = _Problem(system, Q, R, None)
+    problem = (_DelayedInputProblem if getattr(system, "input_delay", 0) else _Problem)(system, Q, R, None, tolerance)
     require_solvable(system, problem.Q, problem.R)
-    _, value = problem.refine(problem.optimum, tolerance)
+    value = problem.refine_optimum()
     return Solution(value.improved, value, value.error)
 
 
@@ -128,22 +195,23 @@ def evaluate_gain(
     system: DelaySystem, Q: ArrayLike, R: ArrayLike, gain: Gain | ArrayLike, *, tolerance: float = 1e-6
 ) -> SolvedValue:
     """The cost of a stabilising Gain, or of a plain K0, as a Value. Its `improved` is the next gain."""
-    problem = _Problem(system, Q, R, gain)
+    problem = _Problem(system, Q, R, gain, tolerance)
     require_stabilising(system, problem.start)
-    return problem.refine(lambda model, _: problem.evaluate(model, problem.start), tolerance)[1]
+    return problem.refine_start()
 
 
 def policy_iteration(
     system: DelaySystem, Q: ArrayLike, R: ArrayLike, initial_gain: Gain | ArrayLike, *, tolerance: float = 1e-6
 ) -> Solution:
     """Evaluate and improve in turn, from a stabilising gain, until the gain stops changing."""
-    problem = _Problem(system, Q, R, initial_gain)
+    problem = _Problem(system, Q, R, initial_gain, tolerance)
     require_stabilising(system, problem.start)
     # One resolution for all iterates keeps their values comparable; it must serve the first and the last.
-    first = problem.refine(lambda model, _: problem.evaluate(model, problem.start), tolerance)
-    last = problem.refine(problem.optimum, tolerance)
-    model = max(first[0], last[0], key=lambda model: len(model.F))
-    error = max(first[1].error, last[1].error)
-    values = [replace(value, error=error) for value in problem.iterate(model, problem.start, 1e-4 * tolerance)]
+    first, last = problem.refine_start(), problem.refine_optimum()
+    model, error = problem.model(max(first.space, last.space, key=problem.order)), max(first.error, last.error)
+    try:
+        values = [replace(value, error=error) for value in problem.iterate(model, problem.start, 1e-4 * tolerance)]
+    except np.linalg.LinAlgError:
+        raise StabilityError("Policy iteration did not converge; the plant is barely stabilisable.") from None
     iterates = tuple(Iterate(value.policy, value) for value in values)
     return Solution(values[-1].improved, values[-1], error, iterates)

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import matrix_balance
+from scipy.linalg import block_diag, matrix_balance
 
 from .. import validation
 from ..basis import Basis, HistorySpace
@@ -29,12 +29,34 @@ def as_gain(system: DelaySystem, gain: Gain | ArrayLike | None) -> Gain:
     return gain
 
 
+def _hamiltonian_sizes(system: DelaySystem, Q: Array, R: Array) -> Array:
+    coupling = np.abs(system.A) + np.abs(system.delay_matrices).sum(0)
+    return np.block([[coupling, np.abs(system.B @ np.linalg.solve(R, system.B.T))], [np.abs(Q), coupling.T]])
+
+
+def fastest_rate(system: DelaySystem, Q: Array, R: Array) -> float:
+    """A bound on the unstable roots, and the scale of the optimal loop's fastest motion."""
+    rate = np.abs(np.linalg.eigvals(_hamiltonian_sizes(system, Q, R))).max()
+    return float(rate) or 1 / (max(*system.delays, system.input_delay) or 1.0)
+
+
 def state_units(system: DelaySystem, Q: Array, R: Array) -> Array:
     """A size for each state that balances the Riccati equation, whatever units the user chose."""
-    coupling = np.abs(system.A) + np.abs(system.delay_matrices).sum(0)
-    hamiltonian = np.block([[coupling, np.abs(system.B @ np.linalg.solve(R, system.B.T))], [np.abs(Q), coupling.T]])
-    _, (scale, _) = matrix_balance(hamiltonian, permute=False, separate=True)
+    sizes = _hamiltonian_sizes(system, Q, R) / fastest_rate(system, Q, R)
+    # LAPACK's balancing depends on its start when a state has no weight or no input. Least squares on the
+    # logarithms of the entries gives a start that follows any change of units exactly.
+    logs, links = np.log(np.where(sizes > 0, sizes, 1.0)), (sizes > 0) * 1.0 + (sizes.T > 0)
+    start = np.exp(np.linalg.lstsq(np.diag(links.sum(1)) - links, logs.sum(1) - logs.sum(0), rcond=1e-10)[0])
+    scale = start * matrix_balance(sizes * start / start[:, None], permute=False, separate=True)[1][0]
     return np.sqrt(scale[: system.n_states] / scale[system.n_states :])
+
+
+def coordinate_units(system: DelaySystem, space: HistorySpace, units: Array) -> Array:
+    """The size of each coordinate. A unit input moves the state by about one unit within the input delay."""
+    push = np.linalg.norm(system.B / units[:, None], axis=0) * (space.input_basis.span or 1.0)
+    past = np.tile(units, space.state_basis.size) * math.sqrt(space.state_basis.span)
+    flight = np.tile(1 / np.where(push > 0, push, 1.0), space.input_basis.size) * math.sqrt(space.input_basis.span)
+    return np.concatenate([units, past, flight])
 
 
 def space_for(system: DelaySystem, modes: int, gain: Gain | None = None, *, graded: bool = True) -> HistorySpace:
@@ -55,7 +77,7 @@ def space_for(system: DelaySystem, modes: int, gain: Gain | None = None, *, grad
         inputs += [-edge for edge in gain.space.input_basis.edges]
 
     def size(length: float, span: float) -> int:
-        return math.ceil(modes * length / span + min(modes, 24) / 4 * (1 - length / span))
+        return math.ceil(modes * length / span + min(modes, 24) / 4 * (1 - length / span) - 1e-9)
 
     return HistorySpace(system.n_states, system.n_inputs, Basis.between(states, size), Basis.between(inputs, size))
 
@@ -106,33 +128,54 @@ class Reduction:
         return Gain(self.space, feedback @ self.restrict)
 
 
-def remembered_states(system: DelaySystem, gain: Gain | None) -> np.ndarray:
-    """The states whose past the plant or the gain reads."""
-    used = np.asarray(system.delay_matrices.any(axis=(0, 1)))
+def remembered_signals(system: DelaySystem, units: Array, gain: Gain | None) -> tuple[Array, Array]:
+    """C and D with Adᵢ = Dᵢ C in `units`, such that the plant and the gain read the past of Cx alone.
+
+    Cx is the delayed states, or the delayed terms of the equations if those are fewer.
+    """
+    n, Ad = system.n_states, system.delay_matrices * units / units[:, None]
+    fed_back: Array = np.zeros(n, dtype=bool)
     if gain is not None:
-        used = used | gain.matrix[:, gain.space.state_moments].reshape(-1, system.n_states).any(0)
-    return used
+        fed_back = np.asarray(gain.matrix[:, gain.space.state_moments].reshape(-1, n).any(0))
+    read, (delay, row) = Ad.any(axis=(0, 1)) | fed_back, np.nonzero(Ad.any(2))
+    sizes = np.linalg.norm(Ad[delay, row], axis=1)
+    terms = Ad[delay, row] / sizes[:, None]
+    if fed_back.any() or len(terms) >= read.sum() or np.linalg.matrix_rank(terms, tol=1e-4) < len(terms):
+        return np.eye(n)[read], Ad[:, :, read]
+    D = np.zeros((len(Ad), n, len(terms)))
+    D[delay, row, np.arange(len(terms))] = sizes
+    return terms, D
+
+
+def reduced_order(system: DelaySystem, space: HistorySpace, units: Array, gain: Gain | None = None) -> int:
+    signals = len(remembered_signals(system, units, gain)[0])
+    return system.n_states + signals * space.state_basis.size + system.n_inputs * space.input_basis.size
 
 
 def reduce(system: DelaySystem, space: HistorySpace, units: Array, gain: Gain | None = None) -> Reduction:
     """Reduce onto `space`, with state i measured in `units[i]`."""
-    n, m, past, flight = system.n_states, system.n_inputs, space.state_moments, space.input_moments
-    F, G = np.zeros((space.size, space.size)), np.zeros((space.size, m))
-    shift, inflow, outflow = _transport(space.state_basis)
-    F[:n, :n] = system.A
-    for tau, Ad in zip(system.delays, system.delay_matrices, strict=True):
-        F[:n, : past.stop] += np.kron(_delayed(space.state_basis, outflow, tau), Ad)
-    F[past, :n], F[past, past] = np.kron(inflow[:, None], np.eye(n)), np.kron(shift, np.eye(n))
-    shift, inflow, outflow = _transport(space.input_basis)
-    arriving = np.kron(_delayed(space.input_basis, outflow, system.input_delay), system.B)
-    G[:n], F[:n, flight] = arriving[:, :m], arriving[:, m:]
-    G[flight], F[flight, flight] = np.kron(inflow[:, None], np.eye(m)), np.kron(shift, np.eye(m))
+    n, m, size = system.n_states, system.n_inputs, reduced_order(system, space, units, gain)
+    C, D = remembered_signals(system, units, gain)
+    past = slice(n, n + len(C) * space.state_basis.size)
+    flight, scale = slice(past.stop, size), coordinate_units(system, space, units)
+    F, G = np.zeros((size, size)), np.zeros((size, m))
 
-    needed, scale = np.ones(space.size, dtype=bool), np.ones(space.size)
-    needed[past] = np.tile(remembered_states(system, gain), space.state_basis.size)
-    scale[: past.stop] = np.tile(units, 1 + space.state_basis.size)
-    scale[past] *= math.sqrt(space.state_basis.span)
-    scale[flight] = math.sqrt(space.input_basis.span)
-    lift, restrict = np.diag(scale)[:, needed], np.diag(1 / scale)[needed]
-    kept, scale = np.flatnonzero(needed), scale[needed]
-    return Reduction(space, F[np.ix_(kept, kept)] * scale / scale[:, None], G[kept] / scale[:, None], lift, restrict)
+    shift, inflow, outflow = _transport(space.state_basis)
+    F[:n, :n], root_span = system.A * units / units[:, None], math.sqrt(space.state_basis.span)
+    for tau, matrix in zip(system.delays, D, strict=True):
+        delayed = _delayed(space.state_basis, outflow, tau)
+        F[:n, :n] += delayed[0] * matrix @ C
+        F[:n, past] += np.kron(root_span * delayed[1:], matrix)
+    F[past, :n], F[past, past] = np.kron(inflow[:, None] / root_span, C), np.kron(shift, np.eye(len(C)))
+
+    shift, inflow, outflow = _transport(space.input_basis)
+    arriving = np.kron(_delayed(space.input_basis, outflow, system.input_delay), system.B / units[:, None])
+    G[:n], F[:n, flight] = arriving[:, :m], arriving[:, m:] * scale[space.input_moments]
+    G[flight] = np.kron(inflow[:, None], np.eye(m)) / scale[space.input_moments, None]
+    F[flight, flight] = np.kron(shift, np.eye(m))
+
+    lift, restrict = (
+        block_diag(np.eye(n), np.kron(np.eye(space.state_basis.size), matrix), np.eye(size - past.stop))
+        for matrix in (np.linalg.pinv(C), C)
+    )
+    return Reduction(space, F, G, scale[:, None] * lift, restrict / scale)

@@ -1,20 +1,24 @@
 """Characteristic roots: eigenvalues of the reduction, each confirmed on the characteristic equation."""
 
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import validation
-from ..basis import Basis
-from ..errors import StabilityError, TddpWarning
+from ..basis import Basis, HistorySpace
+from ..errors import InvalidInputError, StabilityError, TddpWarning
 from ..functionals import Gain
 from ..system import DelaySystem
 from ..validation import Array
-from .reduction import as_gain, reduce, remembered_states, space_for, state_units
+from .reduction import as_gain, reduce, reduced_order, remembered_signals, space_for, state_units
+from .riccati import diagonal_blocks
 
-_MAX_ORDER = 1_500
+# The search stops growing at the first order, and is refused if it cannot start within the second.
+_MAX_ORDER, _MAX_FIRST_ORDER = 1_500, 3_000
+_MIN_MODES = 16
 _ON_AXIS = 1e-12
 _CIRCLE = np.exp(2j * np.pi * (np.arange(32) + 0.5) / 32)
 
@@ -83,11 +87,13 @@ class CharacteristicMatrix:
         return centre + mean if abs(mean) < radius / 2 and max(spreads, default=0) < 1e-12 else None
 
 
-def _confirmed(delta: CharacteristicMatrix, candidates: np.ndarray, scale: float) -> Iterator[list[complex]]:
-    """Each true root among the candidates, rightmost first, with its repeats and its conjugate."""
+def _confirmed(
+    delta: CharacteristicMatrix, candidates: np.ndarray, scale: float, floor: float
+) -> Iterator[list[complex]]:
+    """Each true root among the candidates right of `floor`, rightmost first, with its repeats and its conjugate."""
     settled = np.zeros(len(candidates), dtype=bool)
     for index in np.argsort(-candidates.real):
-        if settled[index] or candidates[index].imag < 0:
+        if settled[index] or candidates[index].imag < 0 or candidates[index].real < floor:
             continue
         nearest = np.argsort(np.abs(candidates - candidates[index]))
         distances = np.append(np.abs(candidates[nearest] - candidates[index]), np.inf)
@@ -103,19 +109,41 @@ def _confirmed(delta: CharacteristicMatrix, candidates: np.ndarray, scale: float
                 break
 
 
-def characteristic_roots(system: DelaySystem, gain: Gain | ArrayLike | None = None, count: int = 20) -> np.ndarray:
-    """The rightmost roots of det(sI − A − Σ Adᵢ e^{−sτᵢ} + B K(s)) = 0, rightmost first.
+def _loops(system: DelaySystem, gain: Gain) -> Iterator[tuple[DelaySystem, Gain | None]]:
+    """The parts of the closed loop that do not feed back on one another. Their roots together are its roots."""
+    n, space = system.n_states, gain.space
+    on_states = gain.matrix[:, : space.state_moments.stop].reshape(system.n_inputs, -1, n)
+    # The inputs count as one more node, the last.
+    links = np.ones((n + 1, n + 1), dtype=bool)
+    links[:n, :n] = (system.A != 0) | system.delay_matrices.any(0)
+    links[:n, n], links[n, :n] = system.B.any(1), on_states.any(axis=(0, 1))
+    blocks = sorted(diagonal_blocks(links), key=lambda block: -block[-1])
+    if len(blocks[0]) == 1:
+        blocks[:2] = [np.append(blocks[1], n)]
+    for block in blocks:
+        own = block[block < n]
+        A, Ad, B = system.A[np.ix_(own, own)], system.delay_matrices[:, own][:, :, own], system.B[own]
+        if block[-1] < n or not gain.matrix.any():
+            yield DelaySystem(A, Ad, np.zeros(len(own)), system.delays), None
+        else:
+            matrix = np.hstack([on_states[:, :, own].reshape(system.n_inputs, -1), gain.matrix[:, space.input_moments]])
+            part = HistorySpace(len(own), system.n_inputs, space.state_basis, space.input_basis)
+            yield DelaySystem(A, Ad, B, system.delays, system.input_delay), Gain(part, matrix)
 
-    `gain` is a Gain, a plain K0, or None for the open loop. A repeated root is listed as often as it
-    occurs and a conjugate pair is never split, so a few more than `count` may come back; fewer do when
-    the plant has no more.
-    """
-    gain, count = as_gain(system, gain), validation.count("count", count)
+
+def _search(system: DelaySystem, gain: Gain, count: int | None) -> list[complex]:
+    """The `count` rightmost roots of one loop; for None, those in or near the right half-plane."""
     delta = CharacteristicMatrix(system, gain)
     units = state_units(system, np.zeros_like(system.A), np.eye(system.n_inputs))
-    channels = remembered_states(system, gain).sum() + system.n_inputs * (system.input_delay > 0)
-    most = max(_MAX_ORDER // max(channels, 1), 16)
-    modes = min(16 + 2 * count, most)
+    order = reduced_order(system, space_for(system, _MIN_MODES, gain, graded=False), units, gain)
+    if order > _MAX_FIRST_ORDER:
+        raise InvalidInputError(
+            f"The roots are out of reach: {system.n_states} coupled states and their delays need a model of order "
+            f"{order:,}, and the limit is {_MAX_FIRST_ORDER:,}. Use a plant with fewer delayed states or delays."
+        )
+    channels = max(len(remembered_signals(system, units, gain)[0]) + system.n_inputs * (system.input_delay > 0), 1)
+    most = max(_MAX_ORDER // channels, _MIN_MODES)
+    modes = min(_MIN_MODES + 2 * (count or 0) // channels, most)
     while True:
         model = reduce(system, space_for(system, modes, gain, graded=False), units, gain)
         candidates = np.linalg.eigvals(model.F - model.G @ model.feedback(gain)).astype(complex)
@@ -123,22 +151,53 @@ def characteristic_roots(system: DelaySystem, gain: Gain | ArrayLike | None = No
         if delta.memory:
             scale = min(scale, 1 / delta.memory)
         roots: list[complex] = []
-        for group in _confirmed(delta, candidates, scale):
+        for group in _confirmed(delta, candidates, scale, -np.inf if count else -0.05 * scale):
             roots += group
-            if len(roots) >= count:
+            if count and len(roots) >= count:
                 break
-        needed = int(0.6 * delta.memory * delta.reach(roots[-1].real)) + 14 if roots and delta.memory else 0
-        if (roots and needed <= modes) or modes >= most:
+        if not delta.memory:
+            return roots
+        needed = int(0.6 * delta.memory * delta.reach(roots[-1].real if count and roots else 0.0)) + 14
+        if count and len(roots) < count:
+            needed = max(needed, _MIN_MODES + 2 * count, 0 if roots else 4 * _MIN_MODES)
+        if needed <= modes or modes >= most:
             break
         modes = min(max(min(needed, 3 * modes), modes * 3 // 2), most)
-    if needed > modes and 0.5 * delta.memory * delta.reach(max(roots[0].real, 0.0)) > modes:
+    rightmost = max([0.0, *(root.real for root in roots)])
+    if needed > modes and 0.5 * delta.memory * delta.reach(rightmost) > modes:
         warnings.warn(
             f"Only roots with |s| below {2 * modes / delta.memory:.3g} were searched: the delay is too long for "
             "the plant's fastest motion, and an unstable root may lie beyond.",
             TddpWarning,
-            stacklevel=2,
+            stacklevel=4,
         )
+    if count and not roots:
+        warnings.warn(
+            "No root could be confirmed, as happens when all lie so far to the left that e^{−sτ} drowns in rounding. "
+            "These are the eigenvalues of a finite model: they tell whether the loop is stable, but are not its roots.",
+            TddpWarning,
+            stacklevel=4,
+        )
+        return candidates.tolist()
+    return roots
+
+
+def _roots(system: DelaySystem, gain: Gain, count: int | None) -> np.ndarray:
+    roots: list[complex] = []
+    for (part, part_gain), copies in Counter(_loops(system, gain)).items():
+        roots += copies * _search(part, as_gain(part, part_gain), count)
     return np.array(sorted(roots, key=lambda root: (-root.real, -root.imag)), dtype=complex)
+
+
+def characteristic_roots(system: DelaySystem, gain: Gain | ArrayLike | None = None, count: int = 20) -> np.ndarray:
+    """The rightmost roots of det(sI − A − Σ Adᵢ e^{−sτᵢ} + B K(s)) = 0, rightmost first.
+
+    `gain` is a Gain, a plain K0, or None for the open loop. A repeated root is listed as often as it
+    occurs and a conjugate pair is never split, so a few more than `count` may come back; fewer do when
+    the plant has no more.
+    """
+    roots = _roots(system, as_gain(system, gain), count := validation.count("count", count))
+    return roots[roots.real >= roots[:count].real.min()]
 
 
 def _describe(root: complex, tolerance: float) -> str:
@@ -152,8 +211,8 @@ def _typical_rate(system: DelaySystem) -> float:
 
 
 def require_stabilising(system: DelaySystem, gain: Gain) -> None:
-    root, tolerance = characteristic_roots(system, gain, count=1)[0], _ON_AXIS * _typical_rate(system)
-    if root.real >= -tolerance:
+    roots, tolerance = _roots(system, gain, None), _ON_AXIS * _typical_rate(system)
+    if len(roots) and (root := roots[0]).real >= -tolerance:
         raise StabilityError(
             f"The gain does not stabilise the plant: the closed loop has the root {_describe(root, tolerance)}. "
             "Use a stabilising gain; theory.solve_lqr needs none."
@@ -162,15 +221,14 @@ def require_stabilising(system: DelaySystem, gain: Gain) -> None:
 
 def require_solvable(system: DelaySystem, Q: Array, R: Array) -> None:
     """The Hautus test: the input must reach every unstable root, and the cost must see those on the axis."""
-    n, tolerance, count = system.n_states, _ON_AXIS * _typical_rate(system), 2
-    while len(roots := characteristic_roots(system, count=count)) >= count and roots[-1].real >= -tolerance:
-        count = 2 * len(roots)
+    n, rate, roots = system.n_states, _typical_rate(system), _roots(system, as_gain(system, None), None)
+    tolerance = _ON_AXIS * rate
     roots, units = roots[roots.real >= -tolerance], state_units(system, Q, R)
     if not len(roots):
         return
     deltas = CharacteristicMatrix(system, as_gain(system, None))(roots)[0, :, :n, :n]
     for root, delta in zip(roots, deltas * units / units[:, None], strict=True):
-        size = np.linalg.norm(delta) + _typical_rate(system)
+        size = np.linalg.norm(delta) + rate
         if _loses_rank(delta / size, system.B / units[:, None]):
             raise StabilityError(
                 f"The plant cannot be stabilised: no input reaches its root {_describe(root, tolerance)}. "

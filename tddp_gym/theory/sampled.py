@@ -1,6 +1,6 @@
 """Controllers for an input that is held between samples: the optimum, and semi-discretisation."""
 
-import math
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -10,44 +10,38 @@ from ..basis import Basis, HistorySpace, lag_weights
 from ..errors import InvalidInputError, StabilityError
 from ..system import DelaySystem, Task
 from ..validation import Array
+from .prediction import propagate
 from .reduction import Reduction, reduce, space_for, state_units
+from .riccati import discrete_lyapunov, discrete_riccati, improved_feedback
 from .solution import Solution
 
 MAX_AUGMENTED_SIZE = 1_500
+_MAX_ITERATIONS = 30
 
 
-def _discrete_lqr(transition: Array, weight: Array) -> Array:
-    """K for z⁺ = transition @ [z; u] and the step cost [z; u]' weight [z; u], by structured doubling.
-
-    Doubling needs no eigenvalues, which are ill-conditioned for the shifts that model a delay.
-    """
-    size = len(transition)
-    B, R = transition[:, size:], weight[size:, size:]
-    shift = np.linalg.solve(R, weight[size:, :size])
-    A, G = transition[:, :size] - B @ shift, B @ np.linalg.solve(R, B.T)
-    P = weight[:size, :size] - weight[:size, size:] @ shift
-    # A trace of weight on every state makes an unstable mode that Q ignores worth stabilising.
-    P = P + 1e-14 * (np.abs(P).max() or 1.0) * np.diag(np.diag(P) == 0)
-    with np.errstate(all="ignore"):
-        for _ in range(60):
-            through, gathered = np.split(np.linalg.solve(np.eye(size) + G @ P, np.hstack([A, G])), 2, axis=1)
-            A, G, P = A @ through, G + A @ gathered @ A.T, P + A.T @ P @ through
-            G, P = (G + G.T) / 2, (P + P.T) / 2
-            if np.abs(A).max() < 1e-12:
-                return np.linalg.solve(R + B.T @ P @ B, B.T @ P @ transition[:, :size] + weight[size:, :size])
-    raise StabilityError("No input that is held for dt stabilises the plant. Use a smaller dt.")
+def _discrete_lqr(transition: Array, weight: Array, guess: Array | None = None) -> Array:
+    """K for z⁺ = transition @ [z; u] and the step cost [z; u]' weight [z; u]. `guess` is a value near the optimum's."""
+    if guess is not None:
+        with suppress(np.linalg.LinAlgError):
+            return _policy_iteration(transition, weight, guess)
+    try:
+        return _policy_iteration(transition, weight, discrete_riccati(transition, weight))
+    except np.linalg.LinAlgError:
+        raise StabilityError("No input that is held for dt stabilises the plant. Use a smaller dt.") from None
 
 
-def _flow(F: Array, weight: Array, duration: float) -> tuple[Array, Array]:
-    """e^{F T} and ∫₀ᵀ e^{F't} weight e^{Ft} dt: Van Loan's formula on a short time, then doubled."""
-    halvings = math.ceil(math.log2(max(np.linalg.norm(F, 1) * duration, 1.0)))
-    level, size = np.abs(weight).max() or 1.0, len(F)
-    block = expm(np.block([[-F.T, weight / level], [np.zeros_like(F), F]]) * duration / 2**halvings)
-    flow = block[size:, size:]
-    cost = level * flow.T @ block[:size, size:]
-    for _ in range(halvings):
-        flow, cost = flow @ flow, cost + flow.T @ cost @ flow
-    return flow, cost
+def _policy_iteration(transition: Array, weight: Array, P: Array) -> Array:
+    """Hewer's iteration. It converges quadratically, so a last change of 1e-3 leaves about 1e-6."""
+    size, K, previous = len(transition), improved_feedback(transition, weight, P), np.inf
+    for _ in range(_MAX_ITERATIONS):
+        loop = np.vstack([np.eye(size), -K])
+        P = discrete_lyapunov(transition @ loop, loop.T @ weight @ loop)
+        K, old = improved_feedback(transition, weight, P), K
+        # Only rounding can stop the value from falling.
+        if np.linalg.norm(K - old) <= 1e-3 * np.linalg.norm(K) or np.trace(P) >= previous:
+            break
+        previous = np.trace(P)
+    return K
 
 
 def _held_step(system: DelaySystem, task: Task, basis: Basis) -> tuple[Reduction, Array, Array]:
@@ -60,21 +54,21 @@ def _held_step(system: DelaySystem, task: Task, basis: Basis) -> tuple[Reduction
     space = HistorySpace(system.n_states, m, basis)
     model = reduce(replace(system, input_delay=0.0), space, state_units(system, task.Q, task.R))
     size = len(model.F)
-    F = np.block([[model.F, model.G], [np.zeros((m, size + m))]])
-    weight = block_diag(model.state_weight(task.Q), np.zeros((m, m)))
     early = min(system.input_delay - max(task.inputs_in_flight - 1, 0) * dt, dt)
-    first, first_cost = _flow(F, weight, early)
-    second, second_cost = _flow(F, weight, dt - early)
-    switched = block_diag(first[:size], np.eye(m))
+    first, first_cost = propagate(model, task.Q, early)
+    second, second_cost = propagate(model, task.Q, dt - early)
+    switched = block_diag(first, np.eye(m))
     # An input is charged in full when it is chosen, however little of it acts in this step.
-    return model, second @ switched, block_diag(first_cost, dt * task.R) + switched.T @ second_cost @ switched
+    cost = block_diag(first_cost, dt * task.R) + switched.T @ second_cost @ switched
+    return model, np.vstack([second @ switched, np.eye(m, size + 2 * m, size + m)]), cost
 
 
 def optimal_taps(system: DelaySystem, task: Task, optimum: Solution) -> Array:
     """T of the best u = −T @ observation when u is held for dt. `optimum` sets the resolution."""
     model, transition, cost = _held_step(system, task, optimum.gain.space.state_basis)
     size, m = len(model.F), system.n_inputs
-    K = _discrete_lqr(transition, cost)
+    guess = None if system.input_delay else block_diag(model.lift.T @ optimum.value.matrix @ model.lift, 0 * task.R)
+    K = _discrete_lqr(transition, cost, guess)
 
     # Whole steps of input delay only call for the same gain on the predicted state.
     later: list[Array] = []
@@ -130,5 +124,9 @@ def semi_discretise(system: DelaySystem, task: Task) -> Array:
 
 def dlqr_taps(system: DelaySystem, task: Task) -> Array:
     """T of the discrete LQR for the semi-discretised plant and the cost Σ x'Qx + u'Ru."""
-    weight = block_diag(task.observation_weight(), task.R)
-    return _discrete_lqr(semi_discretise(system, task), weight)
+    transition, weight = semi_discretise(system, task), block_diag(task.observation_weight(), task.R)
+    inputs = np.tile((task.dt * np.diag(task.R)) ** -0.5, task.inputs_in_flight + 1)
+    units = np.concatenate([np.tile(state_units(system, task.Q, task.R), task.n_samples), inputs])
+    size = len(transition)
+    K = _discrete_lqr(transition * units / units[:size, None], weight * np.outer(units, units))
+    return units[size:, None] * K / units[:size]

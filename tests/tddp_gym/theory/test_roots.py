@@ -3,8 +3,9 @@ import pytest
 from scipy.special import lambertw
 from support import CUTTING, TRAFFIC, problem
 
-from tddp_gym import DelaySystem, Gain
-from tddp_gym.theory import characteristic_roots
+from tddp_gym import DelaySystem, Gain, TddpWarning
+from tddp_gym.basis import Basis, HistorySpace
+from tddp_gym.theory import characteristic_roots, solve_lqr
 
 
 def lambert_roots(a, b, tau, count):
@@ -66,3 +67,20 @@ def test_closed_loops():
     s = characteristic_roots(DelaySystem(0, -1, 1, 1), Gain.from_kernel(2, lambda theta: 3, 1.5))
     assert len(s) >= 20
     assert np.abs(s + np.exp(-s) + 2 + 3 * (1 - np.exp(-1.5 * s)) / s).max() < 1e-8
+
+
+def test_a_predictor_has_the_roots_of_the_loop_without_delay():
+    def roots(delay):
+        system = DelaySystem(-1, 0, 1, 0, delay)
+        return characteristic_roots(system, solve_lqr(system, 1, 0.01).gain, count=1)
+
+    assert roots(0.5)[0] == pytest.approx(-np.sqrt(101), abs=1e-8)
+    with pytest.warns(TddpWarning, match="No root could be confirmed"):
+        assert roots(20)[0].real < 0
+
+
+def test_a_gain_that_reads_no_state_keeps_the_roots_of_its_own_loop():
+    # u = −∫ 2 u(t + θ) dθ over one second has the roots of s + 2 − 2e^{−s}, but for zero.
+    gain = Gain(HistorySpace(1, 1, Basis(), Basis((-1.0, 0.0), (1,))), np.array([[0.0, 2.0]]))
+    roots = characteristic_roots(DelaySystem(-0.1, 0, 1, 0, 1), gain, count=5)
+    assert roots == pytest.approx([-0.1, *lambert_roots(-2, 2, 1, 5)[1:]], abs=1e-9)

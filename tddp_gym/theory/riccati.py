@@ -1,0 +1,100 @@
+"""Lyapunov and Riccati equations, by doubling.
+
+Doubling is mostly matrix products, so it is quick at high order and indifferent to units. It needs no eigenvalues,
+which are ill-conditioned both for the shifts that model a delay and for a cascade of like subsystems.
+Each solver raises LinAlgError when there is no stabilising solution to working precision.
+"""
+
+from graphlib import TopologicalSorter
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ..validation import Array
+
+# 2⁵⁰ steps: a mode that has not decayed by then is undamped to working precision.
+_DOUBLINGS = 50
+_DECAYED = 1e-8
+
+
+def diagonal_blocks(matrix: Array) -> list[np.ndarray]:
+    """The indices of the smallest diagonal blocks, in an order that makes `matrix` block upper triangular."""
+    pattern = matrix != 0
+    if pattern.all():
+        return [np.arange(len(matrix))]
+    count, labels = connected_components(pattern, connection="strong")
+    blocks = [np.flatnonzero(labels == label) for label in range(count)]
+    readers = {label: set(labels[pattern[:, block].any(1)].tolist()) - {label} for label, block in enumerate(blocks)}
+    return [blocks[label] for label in TopologicalSorter(readers).static_order()]
+
+
+def _inverse(matrix: Array) -> Array:
+    """Pivoting stays within the blocks: in a long cascade, even rounding that feeds back is unstable."""
+    order = np.concatenate(diagonal_blocks(matrix))
+    inverse = np.empty_like(matrix)
+    inverse[np.ix_(order, order)] = np.linalg.inv(matrix[np.ix_(order, order)])
+    return inverse
+
+
+def _has_decayed(power: Array, P: Array) -> bool:
+    if not (np.isfinite(size := np.abs(power).max()) and np.isfinite(P).all()):
+        raise np.linalg.LinAlgError("The closed loop grows.")
+    return bool(size < _DECAYED)
+
+
+@np.errstate(all="ignore")
+def discrete_lyapunov(A: Array, weight: Array) -> Array:
+    """P = A'PA + weight for a stable A, by Smith's squaring."""
+    P = weight
+    for _ in range(_DOUBLINGS):
+        A, P = A @ A, P + A.T @ P @ A
+        if _has_decayed(A, P):
+            return (P + P.T) / 2
+    raise np.linalg.LinAlgError("The closed loop does not decay.")
+
+
+def lyapunov(F: Array, weight: Array) -> Array:
+    """F'P + PF + weight = 0 for a stable F, through the Cayley transform."""
+    # The geometric mean of the eigenvalues keeps both fast and slow modes away from the unit circle.
+    rate, identity = np.exp(np.linalg.slogdet(F)[1] / len(F)), np.eye(len(F))
+    resolvent = _inverse(rate * identity - F)
+    return discrete_lyapunov(2 * rate * resolvent - identity, 2 * rate * resolvent.T @ weight @ resolvent)
+
+
+def improved_feedback(transition: Array, weight: Array, P: Array) -> Array:
+    """The K of u = −Kz that minimises a step's cost plus z⁺'P z⁺; the arguments are `discrete_riccati`'s."""
+    size = len(transition)
+    rows = weight[size:] + transition[:, size:].T @ P @ transition
+    return np.linalg.solve(rows[:, size:], rows[:, :size])
+
+
+@np.errstate(all="ignore")
+def discrete_riccati(transition: Array, weight: Array) -> Array:
+    """P of the optimum for z⁺ = transition @ [z; u] and the step cost [z; u]' weight [z; u]."""
+    size = len(transition)
+    B, R = transition[:, size:], weight[size:, size:]
+    shift = np.linalg.solve(R, weight[size:, :size])
+    A, G = transition[:, :size] - B @ shift, B @ np.linalg.solve(R, B.T)
+    P = weight[:size, :size] - weight[:size, size:] @ shift
+    # A trace of weight on every state makes an unstable mode that Q ignores worth stabilising.
+    P = P + 1e-12 * (np.abs(P).max() or 1.0) * np.eye(size)
+    for _ in range(_DOUBLINGS):
+        inverse = _inverse(np.eye(size) + G @ P)
+        through = inverse @ A
+        A, G, P = A @ through, G + A @ (inverse @ G) @ A.T, P + A.T @ P @ through
+        G, P = (G + G.T) / 2, (P + P.T) / 2
+        if _has_decayed(A, P):
+            return P
+    raise np.linalg.LinAlgError("The closed loop does not decay.")
+
+
+def riccati(F: Array, G: Array, weight: Array, R: Array, rate: float) -> Array:
+    """F'P + PF + weight = P G R⁻¹G'P. `rate` must exceed every unstable eigenvalue of F.
+
+    The implicit midpoint rule keeps a quadratic value exactly, so its discrete equation has the same P.
+    """
+    size = len(F)
+    middle = _inverse(rate * np.eye(size) - F) @ np.hstack([rate * np.eye(size), G])
+    cost = middle.T @ weight @ middle
+    cost[size:, size:] += R
+    return discrete_riccati(2 * middle - np.eye(*middle.shape), 2 / rate * cost)
