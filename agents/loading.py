@@ -10,19 +10,24 @@ from .baselines.identified import IdentifiedLQRAgent
 from .baselines.model_based import DLQRAgent, InitialGainAgent, OptimalAgent
 from .env_spec import EnvSpec
 from .interface.env_link import link_to
-from .interface.linear_agent import require_compatible
+from .interface.model import require_compatible
 from .io.files import PathLike
 from .io.storage import read_agent
 
 _LINEAR = (ADPAgent, DiscreteADPAgent, DLQRAgent, IdentifiedLQRAgent, InitialGainAgent, OptimalAgent)
 
 
-def load_agent(path: PathLike, env: Any = None) -> Any:
-    """The agent that `save` wrote to `path`. Give `env` to check that it suits, and to go on learning."""
+def load_agent(path: PathLike, env: Any = None, **settings: Any) -> Any:
+    """The agent that `save` wrote to `path`. Give `env` to check that it suits, and to go on learning.
+
+    `settings` go to the `load` of a linear agent.
+    """
     with read_agent(path) as (header, _):
         kind = None if header["agent"] == "SB3Agent" else {cls.__name__: cls for cls in _LINEAR}[header["agent"]]
     if kind is not None:
-        return kind.load(path, env)
+        return kind.load(path, env, **settings)
+    if unused := settings.keys() - {"device"}:
+        raise InvalidInputError(f"{path} holds a deep-RL baseline, which only predicts; leave out {min(unused)}.")
     from .baselines.deep_rl import SB3Agent
 
     agent = SB3Agent.load(path)
@@ -35,7 +40,7 @@ def saved_env(path: PathLike) -> EnvSpec:
     """The env that an agent was trained on. Only our own are taken on a file's word, since others run code."""
     with read_agent(path) as (header, _):
         spec = header["env"] and EnvSpec(**header["env"])
-    if not spec or not spec.name.startswith("tddp/") or ":" in spec.name:
+    if not spec or not spec.name.startswith(("tddp/", "tddp-rl/")) or ":" in spec.name:
         hint = f" It was trained on {spec}." if spec else ""
         raise InvalidInputError(f"{path} does not name a built-in env; give one with --env.{hint}")
     return spec

@@ -84,7 +84,7 @@ class ADPAgent(Learner):
         for iterate in self.iterates if self.report.status != "failed" else ():
             self._logged_iterations += 1
             scalars = {f"policy_iteration/{name}": getattr(iterate, name) for name in _FIGURES}
-            self.logger.write(self._logged_iterations, {tag: v for tag, v in scalars.items() if np.isfinite(v)})
+            self._log(self._logged_iterations, scalars)
 
     def _store(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         super()._store(header, arrays)

@@ -1,17 +1,22 @@
 """One way to drive an id, a wrapped env, a Gymnasium vector env or an SB3 `VecEnv`."""
 
 import json
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import VectorEnv
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 
 from tddp_gym import Task
 from tddp_gym.errors import InvalidInputError
 from tddp_gym.validation import Array
 
 from ..env_spec import EnvSpec
+from .vector_infos import infos_by_copy
+
+# Keywords of `make` and `make_vec` that say how to run an env, not what it is.
+_NOT_THE_ENVS = ("num_envs", "vectorization_mode", "vector_kwargs", "wrappers", "autoreset_mode", "render_mode")
 
 
 class EnvLink:
@@ -20,7 +25,7 @@ class EnvLink:
     def __init__(self, env: Any) -> None:
         self.env = env
         self.num_envs: int = 1
-        self.action_space = env.action_space
+        self.observation_space, self.action_space = env.observation_space, env.action_space
 
     def attribute(self, name: str) -> Any:
         """An attribute of the (first) env under its wrappers; AttributeError if it has none."""
@@ -34,11 +39,12 @@ class EnvLink:
         observation, reward, terminated, truncated, info = self.env.step(actions[0])
         return np.asarray(observation)[None], np.array([reward]), np.array([terminated or truncated]), [info]
 
-    def as_vec_env(self) -> Any:
-        """The SB3 view that its callbacks ask for. This loads torch."""
-        from stable_baselines3.common.vec_env import DummyVecEnv
+    @cached_property
+    def vec_env(self) -> Any:
+        """The SB3 view that its users and callbacks ask for. This loads torch."""
+        from .vec_env import monitored
 
-        return DummyVecEnv([lambda: self.env])
+        return monitored(self.env)
 
     def optional(self, name: str) -> Any:
         try:
@@ -58,19 +64,33 @@ class EnvLink:
         """Of the states and of the inputs; empty if the env has none."""
         return tuple(self.optional("state_names") or ()), tuple(self.optional("input_names") or ())
 
-    def unwrapped_observation(self) -> Array | None:
-        """What the first of our envs last returned, before any wrapper."""
-        latest = self.optional("latest_observation")
+    def unwrapped(self, name: str) -> Array | None:
+        """`latest_observation` or `latest_action` of the first copy, as under the wrappers, if the env tells."""
+        latest = self.optional(name)
         return None if latest is None else np.atleast_2d(latest)[0]
+
+    def bounded_action_space(self) -> gym.Space:
+        """The action space under wrappers that only lift its bounds, as `ClipAction` does."""
+        layer, space = self.env, self.action_space
+        while isinstance(space, gym.spaces.Box) and np.isinf([space.low, space.high]).all():
+            inner = vars(layer)
+            if (layer := inner.get("env") or inner.get("venv") or inner.get("envs", [None])[0]) is None:
+                break
+            space = getattr(layer, "single_action_space", layer.action_space)
+        return space
+
+    def _registration(self) -> Any:
+        return self.optional("spec")
 
     def spec(self) -> EnvSpec | None:
         """How to make the env again, if plain data can say it."""
-        spec = self.optional("spec")
-        if spec is None:
+        if (spec := self._registration()) is None:
             return None
-        ignored = ("num_envs", "vectorization_mode", "autoreset_mode", "render_mode")
+        keywords = {name: value for name, value in spec.kwargs.items() if name not in _NOT_THE_ENVS}
+        if spec.max_episode_steps != getattr(gym.registry.get(spec.id), "max_episode_steps", None):
+            keywords.setdefault("max_episode_steps", spec.max_episode_steps)
         try:
-            return EnvSpec(spec.id, json.loads(json.dumps({k: v for k, v in spec.kwargs.items() if k not in ignored})))
+            return EnvSpec(spec.id, json.loads(json.dumps(keywords)))
         except TypeError:
             return None
 
@@ -78,34 +98,31 @@ class EnvLink:
 class _VectorLink(EnvLink):
     def __init__(self, env: Any) -> None:
         super().__init__(env)
-        self.num_envs, self.action_space = env.num_envs, env.single_action_space
+        self.num_envs = env.num_envs
+        self.observation_space, self.action_space = env.single_observation_space, env.single_action_space
 
     def attribute(self, name: str) -> Any:
         base = self.env.unwrapped
-        if not hasattr(base, "call"):
+        if not isinstance(base, SyncVectorEnv | AsyncVectorEnv):
             return getattr(base, name)
         # A worker process that is asked for a missing attribute dies, so ask first.
         if not base.call("has_wrapper_attr", name)[0]:
             raise AttributeError(name)
         return base.get_attr(name)[0]
 
+    def _registration(self) -> Any:
+        return self.optional("spec") or self.env.unwrapped.spec
+
     def reset(self, seed: int | None) -> Array:
         return np.asarray(self.env.reset(seed=seed)[0])
 
     def step(self, actions: np.ndarray) -> tuple[Array, Array, np.ndarray, list[dict[str, Any]]]:
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        observations = np.array(observations)
-        for member in np.flatnonzero(info.get("_final_obs", ())):
-            observations[member] = info["final_obs"][member]
-        diverged = np.zeros(self.num_envs, dtype=bool)
-        for source in (info, info.get("final_info", {})):
-            diverged |= source.get("diverged", False)
-        return observations, rewards, terminated | truncated, [{"diverged": flag} for flag in diverged]
-
-    def as_vec_env(self) -> Any:
-        from .vec_env import SB3VecEnv
-
-        return SB3VecEnv(self.env)
+        observations, infos = np.array(observations), infos_by_copy(info, self.num_envs)
+        for member, row in enumerate(infos):
+            if "final_obs" in row:
+                observations[member], infos[member] = row["final_obs"], row.get("final_info", {})
+        return observations, rewards, terminated | truncated, infos
 
 
 class _SB3Link(EnvLink):
@@ -117,6 +134,10 @@ class _SB3Link(EnvLink):
         if not self.env.has_attr(name):
             raise AttributeError(name)
         return self.env.get_attr(name, 0)[0]
+
+    def _registration(self) -> Any:
+        adapted = getattr(self.env.unwrapped, "vector_env", None)
+        return self.optional("spec") if adapted is None else _VectorLink(adapted)._registration()
 
     def reset(self, seed: int | None) -> Array:
         if seed is not None:
@@ -130,7 +151,8 @@ class _SB3Link(EnvLink):
             observations[member] = infos[member]["terminal_observation"]
         return observations, rewards, ended, infos
 
-    def as_vec_env(self) -> Any:
+    @cached_property
+    def vec_env(self) -> Any:
         return self.env
 
 

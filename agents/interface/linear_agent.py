@@ -1,9 +1,9 @@
 """What every linear agent shares: acting on a window, saving and loading."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,41 +18,23 @@ from ..env_spec import EnvSpec
 from ..io.files import PathLike
 from ..io.storage import read_agent, write_agent
 from ..io.tables import write_csv
-from .env_link import EnvLink, link_to
+from .arguments import SETTINGS, require_known
+from .model import Model
 
 Self = TypeVar("Self", bound="LinearAgent")
 
 
-def require_compatible(own: Task, other: Task) -> None:
-    """Refuse an env whose observations or actions mean something else to an agent made for `own`."""
-    for name in ("n_states", "n_inputs", "dt", "n_samples", "inputs_in_flight", "max_input"):
-        ours, theirs = getattr(own, name), getattr(other, name)
-        if abs(ours - theirs) > 1e-9 * ours:
-            raise InvalidInputError(
-                f"The agent was made for {name} = {ours:g}, but the env has {theirs:g}. Make them match."
-            )
-
-
-class LinearAgent:
+class LinearAgent(Model):
     """The controller u = −taps @ observation, with the interface of an SB3 model.
 
-    `gain` is the continuous-time gain behind the taps, where there is one.
+    `gain` is the continuous-time gain behind the taps, where there is one. Every constructor also takes SB3's
+    arguments: a policy's name before the env, and `seed`, `verbose`, `tensorboard_log`, `stats_window_size`, `device`.
     """
 
     def __init__(self, env: Any, *, task: Task | None = None) -> None:
-        if not (task is None or isinstance(task, Task)):
-            raise InvalidInputError(f"task must be a tddp_gym.Task, got {type(task).__name__}.")
-        self._link: EnvLink | None = None if env is None and task is not None else link_to(env)
-        self.task: Task = task or self._env().task()
-        self.env_spec = None if self._link is None else self._link.spec()
-        self.num_timesteps = 0
+        super().__init__(env, task)
         self.gain: Gain | None = None
         self._taps: Array = np.zeros((self.task.n_inputs, self.task.observation_size))
-
-    def _env(self) -> EnvLink:
-        if self._link is None:
-            raise InvalidInputError("This agent has no env to learn on; use load(path, env=env).")
-        return self._link
 
     def use(self, law: Gain | Array) -> None:
         """Act by a continuous-time gain, sampled and held as it is, or by a matrix of taps."""
@@ -65,7 +47,20 @@ class LinearAgent:
         """Shape (m, observation size); see `Task` for the order of the columns."""
         return self._taps
 
-    def learn(self: Self, total_timesteps: int = 0, callback: Any = None, progress_bar: bool = False) -> Self:
+    def preview(self: Self) -> Self:
+        """The agent whose controller acts and is saved. It is this one, except while a learner learns."""
+        return self
+
+    def learn(
+        self: Self,
+        total_timesteps: int = 0,
+        callback: Any = None,
+        progress_bar: bool = False,
+        *,
+        log_interval: int | Literal["auto"] | None = "auto",
+        tb_log_name: str | None = None,
+        reset_num_timesteps: bool = False,
+    ) -> Self:
         """A controller that is computed from a model has nothing to learn."""
         return self
 
@@ -85,7 +80,7 @@ class LinearAgent:
         if inputs.shape != shape and (task.inputs_in_flight or inputs.size):
             raise InvalidInputError(f"The inputs in flight must be given with shape {shape}.")
         parts = [part.reshape(*batch, part.shape[-2] * part.shape[-1]) for part in (window, inputs.reshape(shape))]
-        return -np.concatenate(parts, axis=-1) @ self.taps.T
+        return -np.concatenate(parts, axis=-1) @ self.preview().taps.T
 
     def predict(
         self, observation: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
@@ -97,7 +92,7 @@ class LinearAgent:
                 f"The observation must have {self.task.observation_size} entries, got shape {observation.shape}. "
                 f"The agent was made for dt = {self.task.dt:g} and a window of {self.task.window:g} s."
             )
-        return np.clip(-observation @ self.taps.T / self.task.max_input, -1, 1).astype(np.float32), None
+        return np.clip(-observation @ self.preview().taps.T / self.task.max_input, -1, 1).astype(np.float32), None
 
     def export_taps(self, path: PathLike, names: Sequence[str] = ()) -> None:
         """Write a CSV table with a row for each lag: an input is the sum of its entries times the lagged signals.
@@ -106,7 +101,7 @@ class LinearAgent:
         """
         task, n = self.task, self.task.n_states
         names = names or signal_names(n, task.n_inputs)
-        states, inputs = task.split(0.0 - self.taps)
+        states, inputs = task.split(0.0 - self.preview().taps)
         weights = np.zeros((max(task.n_samples, task.inputs_in_flight + 1), task.n_inputs, n + task.n_inputs))
         weights[: task.n_samples, :, :n] = states.transpose(1, 0, 2)[::-1]
         weights[1 : task.inputs_in_flight + 1, :, n:] = inputs.transpose(1, 0, 2)[::-1]
@@ -117,23 +112,28 @@ class LinearAgent:
 
     def save(self, path: PathLike) -> Path:
         """Write the agent atomically, adding `.zip` if it is missing, and return the path."""
-        arrays = {"taps": self.taps}
+        agent = self.preview()
+        arrays = {"taps": agent.taps}
         header = {
             "agent": self._stored_name(),
             "task": self.task.to_dict(),
             "env": None if self.env_spec is None else asdict(self.env_spec),
             "num_timesteps": self.num_timesteps,
-            "gain": None if self.gain is None else self.gain.space.to_dict(),
+            "log": self._stored_log(),
+            "gain": None if agent.gain is None else agent.gain.space.to_dict(),
         }
-        if self.gain is not None:
-            arrays["gain"] = self.gain.matrix
-        self._store(header, arrays)
+        if agent.gain is not None:
+            arrays["gain"] = agent.gain.matrix
+        agent._store(header, arrays)
         return write_agent(path, header, arrays)
 
     @classmethod
-    def load(cls: type[Self], path: PathLike, env: Any = None) -> Self:
-        """Read a saved agent. Give `env` to go on learning."""
-        link = None if env is None else link_to(env)
+    def load(cls: type[Self], path: PathLike, env: Any = None, device: Any = "auto", **settings: Any) -> Self:
+        """Read a saved agent. Give `env` to go on learning.
+
+        `seed`, `verbose` and `tensorboard_log` replace the saved ones. SB3's other keywords are accepted.
+        """
+        require_known(settings, [*SETTINGS, "custom_objects", "force_reset", "print_system_info"], "load")
         with read_agent(path) as (header, arrays):
             if header["agent"] != cls._stored_name():
                 raise InvalidInputError(
@@ -146,12 +146,11 @@ class LinearAgent:
             agent._taps = validation.matrix(f"The taps in {path}", arrays["taps"], agent._taps.shape)
             if header["gain"] is not None:
                 agent.gain = Gain(HistorySpace.from_dict(header["gain"]), arrays["gain"])
+            agent._restore_log({} if header["version"] == 1 else header["log"])
             agent._restore(header, arrays)
-        if link is not None and isinstance(task := link.optional("task"), Task):
-            # The taps are in physical units, so they serve under any input limit.
-            agent.task = replace(agent.task, max_input=task.max_input)
-            require_compatible(agent.task, task)
-        agent._link = link
+        agent._configure(**{**(settings.get("custom_objects") or {}), **settings})
+        if env is not None:
+            agent.set_env(env)
         return agent
 
     @classmethod

@@ -2,53 +2,80 @@
 
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
 
 from tddp_gym.errors import InvalidInputError, MissingExtraError
 
+from .vector_infos import infos_by_copy
+
 try:
-    from stable_baselines3.common.vec_env import VecEnv
+    from stable_baselines3.common.env_util import is_wrapped
+    from stable_baselines3.common.monitor import Monitor
+    from stable_baselines3.common.vec_env import DummyVecEnv, VecEnv, VecMonitor
 except ImportError:
     raise MissingExtraError.naming("baselines", "Stable-Baselines3") from None
 
 
+def monitored(env: gym.Env | VectorEnv) -> VecEnv:
+    """The env as an SB3 model holds it: vectorised, and reporting its episodes."""
+    if isinstance(env, VectorEnv):
+        adapter = SB3VecEnv(env)
+        return adapter if adapter.env_is_wrapped(Monitor)[0] else VecMonitor(adapter)
+    return DummyVecEnv([lambda: env if is_wrapped(env, Monitor) else Monitor(env)])
+
+
 class SB3VecEnv(VecEnv):
-    """Lets SB3 train on `gym.make_vec(id, n, autoreset_mode="SameStep")` without a loop over envs."""
+    """Lets SB3 train on `gym.make_vec(id, n)`, in any autoreset mode, without a loop over envs."""
 
     def __init__(self, envs: VectorEnv) -> None:
+        if not isinstance(envs, VectorEnv):
+            raise InvalidInputError(f"SB3VecEnv takes what gym.make_vec returns, got {type(envs).__name__}.")
         self.vector_env = envs
         self.episodes_started = 0
         self._actions = np.zeros(0)
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
 
     def reset(self) -> np.ndarray:
-        if self.vector_env.metadata.get("autoreset_mode") is not AutoresetMode.SAME_STEP:
-            raise InvalidInputError(
-                "SB3 resets within the step: use gym.make_vec(id, num_envs, autoreset_mode='SameStep')."
-            )
-        observations, _ = self.vector_env.reset(seed=self._seeds, options=self._options[0] or None)  # type: ignore[arg-type]
+        if len(self._options) != self.num_envs:
+            raise InvalidInputError(f"set_options takes a dict, or a list of {self.num_envs}, one for each copy.")
+        # A vector env takes one dict of options, so copies with their own start again one by one.
+        shared = all(options is self._options[0] for options in self._options)
+        common = dict(self._options[0]) if shared and self._options[0] else None
+        observations, info = self.vector_env.reset(seed=self._seeds, options=common)  # type: ignore[arg-type]
+        observations, self.reset_infos = np.array(observations), infos_by_copy(info, self.num_envs)
+        for member, options in enumerate(self._options):
+            if options and not shared:
+                self._restart(np.arange(self.num_envs) == member, observations, options)
         self._reset_seeds()
         self._reset_options()
         self.episodes_started += self.num_envs
         return observations
+
+    def _restart(self, mask: np.ndarray, observations: np.ndarray, options: dict[str, Any] | None = None) -> None:
+        """Reset some copies, and put their first observations into `observations`."""
+        seeds: Any = None if options is None else self._seeds
+        firsts, info = self.vector_env.reset(seed=seeds, options={**(options or {}), "reset_mask": mask.copy()})
+        infos = infos_by_copy(info, self.num_envs)
+        for member in np.flatnonzero(mask):
+            observations[member], self.reset_infos[member] = firsts[member], infos[member]
 
     def step_async(self, actions: np.ndarray) -> None:
         self._actions = actions
 
     def step_wait(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[dict[str, Any]]]:
         observations, rewards, terminated, truncated, info = self.vector_env.step(self._actions)
-        ended = terminated | truncated
-        infos: list[dict[str, Any]] = [{} for _ in range(self.num_envs)]
-        for source in (info, info.get("final_info", {})):
-            for name, values in source.items():
-                if f"_{name}" in source and isinstance(values, np.ndarray) and name != "final_obs":
-                    for member in np.flatnonzero(source[f"_{name}"]):
-                        infos[member][name] = values[member]
+        observations, infos, ended = np.array(observations), infos_by_copy(info, self.num_envs), terminated | truncated
+        restarted = self.vector_env.metadata.get("autoreset_mode") is AutoresetMode.SAME_STEP
         for member in np.flatnonzero(ended):
-            infos[member]["terminal_observation"] = info["final_obs"][member]
-            infos[member]["TimeLimit.truncated"] = not terminated[member]
+            row = infos[member]
+            last = row.pop("final_obs") if restarted else observations[member].copy()
+            row |= row.pop("final_info", {})
+            row |= {"terminal_observation": last, "TimeLimit.truncated": not terminated[member]}
             self.episodes_started += 1
+        if ended.any() and not restarted:
+            self._restart(ended, observations)
         return observations, rewards, ended, infos
 
     def close(self) -> None:
@@ -57,10 +84,25 @@ class SB3VecEnv(VecEnv):
     def get_images(self) -> Any:
         return self.vector_env.render()
 
+    def render(self, mode: str | None = None) -> np.ndarray | None:
+        if self.render_mode == "human" and mode in (None, "human"):
+            self.vector_env.render()
+            return None
+        return super().render(mode)
+
+    def _values(self, name: str) -> list[Any]:
+        """An attribute of every copy. Unlike Gymnasium's `get_attr`, this does not call a method."""
+        envs: Any = self.vector_env.unwrapped
+        if isinstance(envs, SyncVectorEnv | AsyncVectorEnv):
+            # A worker process that is asked for a missing attribute dies, so ask first.
+            if not all(envs.call("has_wrapper_attr", name)):
+                raise AttributeError(f"The env has no attribute {name!r}.")
+            return list(envs.call("get_wrapper_attr", name))
+        return [getattr(envs if hasattr(envs, name) else getattr(envs, "prototype", envs), name)] * self.num_envs
+
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        envs = self.vector_env.unwrapped
-        values = envs.get_attr(attr_name) if hasattr(envs, "call") else None  # type: ignore[attr-defined]
-        return [getattr(envs, attr_name) if values is None else values[i] for i in self._get_indices(indices)]
+        values = self._values(attr_name)
+        return [values[member] for member in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
         raise InvalidInputError("The copies of a batched env are fixed; pass the value to gym.make_vec.")
@@ -69,4 +111,5 @@ class SB3VecEnv(VecEnv):
         raise InvalidInputError("The copies of a batched env have no methods of their own; use `vector_env`.")
 
     def env_is_wrapped(self, wrapper_class: type, indices: Any = None) -> list[bool]:
-        return [False for _ in self._get_indices(indices)]
+        copies = getattr(self.vector_env.unwrapped, "envs", None)
+        return [bool(copies and is_wrapped(copies[member], wrapper_class)) for member in self._get_indices(indices)]

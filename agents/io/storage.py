@@ -15,7 +15,8 @@ from tddp_gym.errors import InvalidInputError
 
 from .files import PathLike, atomic_path, check_format
 
-FORMAT, VERSION = "tddp-gym agent", 1
+# Version 2 adds `log`: where the agent logs, and how much it prints.
+FORMAT, VERSION = "tddp-gym agent", 2
 _HEADER = "agent.json"
 
 

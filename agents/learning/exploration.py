@@ -2,42 +2,42 @@
 
 import itertools
 import math
+import warnings
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 
-from tddp_gym import Gain, Task
-from tddp_gym.errors import InvalidInputError
+from tddp_gym import Gain, Task, TddpWarning
+from tddp_gym.errors import LearningError
 from tddp_gym.validation import Array
 
 from ..data import Episode, Trajectories
 from ..interface.env_link import EnvLink
+from .env_checks import EnvChecks, late_input_problem
 
 _RUNAWAY = 10.0
 _EPISODES_WANTED = 100
 _LONG_EVERY = 16
 _LONG_FACTOR = 20
-_WRAPPER_ADVICE = (
-    "The learner needs the plain history window in physical units: remove observation wrappers that "
-    "normalise, rescale, stack or reorder it."
-)
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One step of every copy of the env. `returns` are those of episodes that ended with it."""
+    """One step of every copy of the env. `returns` and `length` are of the episodes so far.
+
+    All copies start again after a step that is `last`, whether the env or the explorer ended the episode.
+    """
 
     observations: Array
     actions: np.ndarray
     rewards: Array
-    ended: np.ndarray
     infos: list[dict[str, Any]]
     returns: Array
     length: int
+    last: bool
 
 
 class Explorer:
@@ -48,18 +48,13 @@ class Explorer:
     """
 
     def __init__(self, link: EnvLink, task: Task, seed: int | None, *, compare_unwrapped: bool) -> None:
-        self.link, self.task, self._compare = link, task, compare_unwrapped
+        self.link, self.task, self._checks = link, task, EnvChecks(link, task, compare_unwrapped)
         self._seed, self._random = seed, np.random.default_rng(None if seed is None else [seed, 1])
         self._strength = 1.0
         self._started = 0
-        self._open: tuple[Array, list[Array], list[Array]] | None = None
+        self._open: tuple[Array, list[tuple[Array, Array]]] | None = None
         self._finished: list[Episode] = []
-        wanted = spaces.Box(-1.0, 1.0, (task.n_inputs,), link.action_space.dtype)
-        if link.action_space != wanted:
-            raise InvalidInputError(
-                f"The action space must be {wanted}, with 1 standing for max_input, but is {link.action_space}. "
-                "Remove action wrappers, or add RescaleAction to an env of your own."
-            )
+        self._shared = False
 
     @property
     def episodes(self) -> list[Episode]:
@@ -69,7 +64,11 @@ class Explorer:
     def _unfinished(self) -> list[Episode]:
         if self._open is None or not self._open[1]:
             return []
-        return Episode.from_lockstep(self.task, *self._open)
+        return Episode.from_lockstep(self.task, self._open[0], *map(list, zip(*self._open[1], strict=True)))
+
+    def suspect_other_use(self) -> None:
+        """Have the next step check first that nobody else has moved the env, as an evaluation on it would."""
+        self._shared = True
 
     def steps(self, taps: Array, budget: int) -> Iterator[Step]:
         """Step without end. `budget` only sets the episode length."""
@@ -90,13 +89,11 @@ class Explorer:
 
     def _episode(self, taps: Array, length: int, short: int) -> Iterator[Step]:
         task, link = self.task, self.link
-        observations = self._checked(link.reset(self._seed))
-        unwrapped = link.unwrapped_observation() if self._compare else None
-        if unwrapped is not None and not np.allclose(observations[0], unwrapped, rtol=1e-6, atol=0):
-            raise InvalidInputError(f"A wrapper changes the values of the observation. {_WRAPPER_ADVICE}")
+        observations = self._checks.after_reset(link.reset(self._seed))
         self._seed = None
+        recorded: list[tuple[Array, Array]] = []
         self._finished += self._unfinished()
-        self._open = _, states, inputs = observations, [], []
+        self._open = observations, recorded
         window = task.split(observations)[0]
         size = self._size(window)
         at_rest = size == 0
@@ -113,13 +110,10 @@ class Explorer:
             wanted = amplitude * (0.9 * drift + 0.45 * jitter) - observations @ taps.T
             actions = np.minimum(np.maximum(wanted / task.max_input, -1), 1).astype(np.float32)
             observations, rewards, ended, infos = link.step(actions)
-            observations, previous = self._checked(observations), window
+            observations = self._checks.after_step(actions, observations, ended=bool(ended.any()))
             window = task.split(observations)[0]
-            if not np.array_equal(window[:, :-1], previous[:, 1:]):
-                raise InvalidInputError(f"The observation does not shift by one sample a step. {_WRAPPER_ADVICE}")
             if not any(info.get("diverged") for info in infos):
-                states.append(window[:, -1].copy())
-                inputs.append(task.max_input * actions.astype(np.float64))
+                recorded.append((window[:, -1].copy(), task.max_input * actions.astype(np.float64)))
             now = self._size(window[:, -1:])
             if count <= task.inputs_in_flight + short // 2:
                 # The yardstick grows until an input can have acted; at rest, it is the first response.
@@ -131,19 +125,14 @@ class Explorer:
                 # Only a runaway this quick is the input's doing rather than the plant's.
                 early = runaway and count <= task.inputs_in_flight + 4
                 self._strength = max(self._strength / 2, 1e-4) if early else min(self._strength * 1.25, 1.0)
-            yield Step(observations, actions, rewards, ended, infos, returns if last else returns[:0], count)
+            self._shared = False
+            yield Step(observations, actions, rewards, infos, returns, count, last)
+            if self._shared and not ended.any() and self._checks.moved():
+                message = "A callback used the training env, which changes the data. Give it an env of its own."
+                warnings.warn(message, TddpWarning, stacklevel=2)
+                return
             if last:
                 return
-
-    def _checked(self, observations: Array) -> Array:
-        if observations.shape[1:] != (self.task.observation_size,) or observations.dtype.kind != "f":
-            raise InvalidInputError(
-                f"The task describes observations of {self.task.observation_size} floats, but the env returns "
-                f"{observations.dtype} of shape {observations.shape[1:]}. {_WRAPPER_ADVICE}"
-            )
-        if not np.isfinite(observations).all():
-            raise InvalidInputError("The env returned an observation with NaN or infinite values.")
-        return observations.astype(np.float64)
 
 
 def collect(link: EnvLink, steps: int, seed: int | None) -> Trajectories:
@@ -156,4 +145,7 @@ def collect(link: EnvLink, steps: int, seed: int | None) -> Trajectories:
         ),
         maxlen=0,
     )
-    return Trajectories(tuple(explorer.episodes), task.dt, *link.names(), task=task)
+    data = Trajectories(tuple(explorer.episodes), task.dt, *link.names(), task=task)
+    if problem := late_input_problem(task, data, 1):
+        raise LearningError(problem)
+    return data

@@ -1,8 +1,8 @@
-"""What the agents that learn from data share: exploring, judging the result, and keeping the data."""
+"""What the agents that learn from data share: they keep the data, fit a controller to them, and adopt it."""
 
-import time
+import contextlib
+import copy
 import warnings
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeVar
@@ -16,17 +16,17 @@ from tddp_gym.validation import Array
 
 from ..data import Episode, Trajectories, load_data
 from ..data.trajectories import known_delay
-from ..interface.callbacks import Callbacks
 from ..interface.linear_agent import LinearAgent
-from ..interface.logger import Logger, next_run_folder
 from ..io.files import PathLike
-from ..io.progress import progress_bar as open_progress_bar
 from .delay import estimate_delay
+from .env_checks import late_input_problem
 from .exploration import Explorer
 from .report import Report
+from .rollout import Rollout
 
 Self = TypeVar("Self", bound="Learner")
-_LOG_POINTS = 50
+# A preview serves until the steps have grown by this factor, so that a callback may predict at every step.
+_PREVIEW_GROWTH = 1.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +47,9 @@ class Learner(LinearAgent):
     - `task`: describes an env that has no `task` of its own.
     - `initial_gain`: a stabilising K0, or None if none is known. The default is the task's.
     - `delay`: seconds, at most the window, or "estimate". The default is the task's.
-    """
 
-    run_name = ""
+    A subclass gives `_minimum_steps` and `_fit`.
+    """
 
     def __init__(
         self,
@@ -67,25 +67,28 @@ class Learner(LinearAgent):
         if delay is not None:
             self.task = replace(self.task, delay=known_delay(delay))
         self.task.require_window_covers(self.task.delays)
-        self._set_up(None if seed is None else validation.count("seed", seed, 0), tensorboard_log, task is None)
+        self._configure(seed=seed, tensorboard_log=tensorboard_log)
+        self._set_up(task_is_envs=task is None or env is None)
         if self.task.initial_gain is not None:
             self.use(Gain.from_kernel(self.task.initial_gain))
 
-    def _set_up(self, seed: int | None, tensorboard_log: PathLike | None, task_is_envs: bool) -> None:
-        self.seed, self.tensorboard_log, self._task_is_envs = seed, tensorboard_log, task_is_envs
+    def _set_up(self, task_is_envs: bool) -> None:
+        self._task_is_envs = task_is_envs
         self.delay = self.task.delay
         self.report = Report("failed", ("Nothing has been learned yet; call learn().",))
-        self.logger = Logger()
         self._status_in_use = "failed"
         self._episodes: list[Episode] = []
         self._names = ((), ()) if self._link is None else self._link.names()
         self._explorer: Explorer | None = None
-        self._preview_due = np.inf
+        self._preview: Any = None
+        self._preview_due = 0.0
 
     def _minimum_steps(self, task: Task) -> int:
+        """The fewest steps that can satisfy the rank condition."""
         raise NotImplementedError
 
     def _fit(self, task: Task, data: Trajectories) -> Candidate:
+        """The controller that the data give. It leaves the agent as it is: only `Candidate.adopt` changes it."""
         raise NotImplementedError
 
     @property
@@ -93,14 +96,6 @@ class Learner(LinearAgent):
         """Every step recorded so far."""
         fresh = [] if self._explorer is None else self._explorer.episodes
         return Trajectories((*self._episodes, *fresh), self.task.dt, *self._names)
-
-    @property
-    def taps(self) -> Array:
-        # A callback that evaluates or saves during `learn` gets what the data so far give.
-        if self.num_timesteps >= self._preview_due:
-            self._preview_due = 1.1 * self.num_timesteps
-            self._consider(*self._candidate())
-        return self._taps
 
     def _needed_steps(self) -> int:
         task = self.task
@@ -116,6 +111,8 @@ class Learner(LinearAgent):
                 f"and the rank condition needs at least {needed:,}. Record more steps."
             )
             return task, Candidate(Report("failed", (problem,), steps=usable, excitation=0.0))
+        if late := late_input_problem(task, data, needed):
+            return task, Candidate(Report("failed", (late,), steps=usable))
         try:
             if task.delay is None:
                 task = replace(task, delay=estimate_delay(task, data))
@@ -145,82 +142,88 @@ class Learner(LinearAgent):
             warnings.warn(
                 problems + ("" if adopted else " The previous controller is kept."), TddpWarning, stacklevel=3
             )
+        self._log_outcome()
 
-    def learn(self: Self, total_timesteps: int = 2_000, callback: Any = None, progress_bar: bool = False) -> Self:
+    def _log_outcome(self) -> None:
+        scalars = {"train/residual": self.report.residual, "train/estimated_excess": self.report.estimated_excess}
+        self._log(self.num_timesteps, scalars)
+        self.logger.info(self.report)
+
+    def preview(self: Self) -> Self:
+        """During `learn`, a copy that has learned from the data so far; at other times the agent itself.
+
+        `predict`, `control` and `save` use it. The agent stays as it is, so no callback can change the outcome.
+        """
+        if self._explorer is None:
+            return self
+        self._explorer.suspect_other_use()
+        if self.num_timesteps >= self._preview_due:
+            self._preview = twin = copy.copy(self)
+            twin._preview, twin._preview_due = twin, np.inf
+            twin._consider(*twin._candidate())
+            due = max(_PREVIEW_GROWTH * self.num_timesteps, self.num_timesteps + 1)
+            self._preview_due = min(due, self._total_timesteps) if self.num_timesteps < self._total_timesteps else due
+        return self._preview
+
+    def learn(
+        self: Self,
+        total_timesteps: int = 2_000,
+        callback: Any = None,
+        progress_bar: bool = False,
+        *,
+        log_interval: int | Literal["auto"] | None = "auto",
+        tb_log_name: str | None = None,
+        reset_num_timesteps: bool = False,
+    ) -> Self:
         """Explore for `total_timesteps` more steps, then learn from all the data.
 
         While the rank condition fails, exploring goes on for up to as many steps again.
+        `log_interval` counts episodes. `reset_num_timesteps` starts the count and the log anew, and keeps the data.
         """
-        link, budget = self._env(), validation.count("total_timesteps", total_timesteps)
-        if self.data.steps + budget < (needed := self._needed_steps()):
+        link, budget, recorded = self._env(), validation.count("total_timesteps", total_timesteps), self.data.steps
+        # Every copy of the env waits out the input delay before its steps show an input's effect.
+        if recorded + budget < (needed := self._needed_steps() + link.num_envs * self.task.inputs_in_flight):
             raise LearningError(
                 f"{budget:,} steps are too few to learn from: the rank condition needs at least {needed:,}. "
                 f"Raise total_timesteps; {max(10 * needed, 2_000):,} is a good start."
             )
-        callbacks = Callbacks(callback, self)
         # Earlier steps change the seed, so that a loaded agent does not repeat its episodes.
-        seed = None if self.seed is None else self.seed + 1_000_003 * self.num_timesteps
-        self._explorer = Explorer(link, self.task, seed, compare_unwrapped=self._task_is_envs)
-        self._start_logging()
+        seed = None if self.seed is None else self.seed + 1_000_003 * recorded
+        explorer = Explorer(link, self.task, seed, compare_unwrapped=self._task_is_envs)
+        rollout = Rollout(self, explorer.steps(self._taps, budget), callback, log_interval)
+        self._start_run(budget, tb_log_name, reset_num_timesteps)
+        self._explorer, self._preview_due = explorer, 0.0
         try:
-            callbacks.start(budget)
-            with open_progress_bar(self.run_name, budget, progress_bar) as advance:
-                outcome = self._explore(self._explorer, budget, callbacks, advance)
-            callbacks.end()
+            with rollout.running(budget, progress_bar, tb_log_name or self.run_name):
+                try:
+                    outcome = self._explore(rollout, budget)
+                finally:
+                    self._episodes, self._explorer, self._preview = list(self.data.episodes), None, None
+                self._consider(*outcome)
             self._conclude(*outcome)
-            self._log_outcome()
         finally:
-            self._episodes, self._explorer, self._preview_due = list(self.data.episodes), None, np.inf
-            self.logger.close()
+            self._explorer = None
+            self._end_run()
         return self
 
-    def _explore(
-        self, explorer: Explorer, budget: int, callbacks: Callbacks, advance: Callable[[int], None]
-    ) -> tuple[Task, Candidate]:
-        first, copies, began = self.num_timesteps, explorer.link.num_envs, time.perf_counter()
-        goal, log_due, outcome = first + budget, first, None
-        recent: deque[tuple[float, int]] = deque(maxlen=100)
-        self._preview_due = max(1.1 * first, self._needed_steps()) if callbacks else np.inf
-        for step in explorer.steps(self._taps, budget):
-            self.num_timesteps += copies
-            advance(copies)
-            recent.extend((total, step.length) for total in step.returns)
-            if recent and (self.num_timesteps >= goal or (len(step.returns) and self.num_timesteps >= log_due)):
-                log_due = self.num_timesteps + budget // _LOG_POINTS
-                reward, length = np.mean(recent, axis=0)
-                fps = (self.num_timesteps - first) / (time.perf_counter() - began)
-                scalars = {"rollout/ep_rew_mean": reward, "rollout/ep_len_mean": length, "time/fps": fps}
-                self.logger.write(self.num_timesteps, scalars)
-            if self.num_timesteps >= goal:
-                outcome = self._candidate()
-                if outcome[1].report.lacks_rank and goal < first + 2 * budget:
-                    goal, outcome = min(self.num_timesteps + budget // 4, first + 2 * budget), None
-                else:
-                    self._preview_due = np.inf
-                    self._consider(*outcome)
-            variables = {"new_obs": step.observations, "actions": step.actions, "rewards": step.rewards}
-            if not callbacks.step(**variables, dones=step.ended, infos=step.infos) or outcome:
-                break
-        task, candidate = outcome or self._candidate()
-        if goal > first + budget:
-            notice = f"The rank condition failed after {budget:,} steps, so {self.num_timesteps - first:,} were taken."
-            candidate = replace(candidate, notices=(notice, *candidate.notices))
-        return task, candidate
-
-    def _start_logging(self) -> None:
-        if self.tensorboard_log is not None and self.logger.dir is None:
-            self.logger = Logger(next_run_folder(self.tensorboard_log, self.run_name))
-
-    def _log_outcome(self) -> None:
-        scalars = {"train/residual": self.report.residual, "train/estimated_excess": self.report.estimated_excess}
-        self.logger.write(self.num_timesteps, {tag: value for tag, value in scalars.items() if np.isfinite(value)})
-
-    def get_env(self) -> Any:
-        """The env as an SB3 `VecEnv`, which its callbacks expect."""
-        return self._env().as_vec_env()
-
-    def get_vec_normalize_env(self) -> None:
-        return None
+    def _explore(self, rollout: Rollout, budget: int) -> tuple[Task, Candidate]:
+        try:
+            rollout.advance_to(budget)
+        except KeyboardInterrupt:
+            # Callers catch this in order to save, and expect what has been learned so far.
+            with contextlib.suppress(LearningError):
+                self._conclude(*self._candidate())
+            raise
+        task, candidate = self._candidate()
+        notices: tuple[str, ...] = ()
+        while candidate.report.lacks_rank and not rollout.stopped and rollout.steps < 2 * budget:
+            rollout.advance_to(min(rollout.steps + max(budget // 4, 1), 2 * budget))
+            task, candidate = self._candidate()
+            notices = (f"The rank condition failed after {budget:,} steps, so {rollout.steps:,} were taken.",)
+        if rollout.stopped and candidate.report.status == "failed":
+            problems = (f"A callback stopped learning after {rollout.steps:,} steps.", *candidate.report.problems)
+            candidate = replace(candidate, report=replace(candidate.report, problems=problems))
+        return task, replace(candidate, notices=(*notices, *candidate.notices))
 
     @classmethod
     def from_data(
@@ -249,10 +252,11 @@ class Learner(LinearAgent):
         given = {"Q": Q, "R": R, "window": window, "max_input": max_input, "input_delay": input_delay or None}
         agent = cls(None, task=data.task_with(delay, given, task), **options)
         agent._episodes, agent._names = list(data.episodes), (data.state_names, data.input_names)
-        agent._start_logging()
-        agent._conclude(*agent._candidate())
-        agent._log_outcome()
-        agent.logger.close()
+        agent._start_run()
+        try:
+            agent._conclude(*agent._candidate())
+        finally:
+            agent._end_run()
         return agent
 
     def _store(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
@@ -262,7 +266,8 @@ class Learner(LinearAgent):
             arrays |= {f"data/{name}": array for name, array in self.data.to_arrays().items()}
 
     def _restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        self._set_up(header["seed"], None, header["task_is_envs"])
+        self._configure(seed=header["seed"])
+        self._set_up(header["task_is_envs"])
         self.delay = replace(self.task, delay=header["delay"]).delay
         self.report = Report.from_dict(header["report"])
         self._status_in_use = header["status_in_use"]

@@ -27,11 +27,6 @@ def test_the_adapter_equals_sb3s_own_vec_env():
     assert ours.episodes_started == 9
 
 
-def test_the_adapter_refuses_next_step_autoreset():
-    with pytest.raises(TddpError, match="SameStep"):
-        SB3VecEnv(gym.make_vec(CUTTING, 2)).reset()
-
-
 @pytest.mark.parametrize("algorithm", ["ppo", "sac", "td3", "a2c", "ddpg"])
 def test_a_saved_baseline_carries_its_normalisation(algorithm, tmp_path):
     agent, observations = SB3Agent(algorithm, CUTTING, seed=0).learn(200), gym.make_vec(CUTTING, 5).reset(seed=0)[0]

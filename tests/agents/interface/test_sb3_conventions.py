@@ -7,7 +7,7 @@ from stable_baselines3.common.callbacks import CheckpointCallback, EvalCallback,
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
-from stable_baselines3.common.vec_env import SubprocVecEnv, VecNormalize
+from stable_baselines3.common.vec_env import SubprocVecEnv
 from support import CUTTING, episode_cost, linear_env
 
 from agents import ADPAgent, OptimalAgent, excess_cost
@@ -111,23 +111,6 @@ def test_tensorboard_tags_overlay_sb3s(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("wrap", "cause"),
-    [
-        (wrappers.NormalizeObservation, "wrapper"),
-        (lambda env: wrappers.TransformObservation(env, lambda s: s / 30, None), "wrapper changes"),
-        (lambda env: wrappers.TransformObservation(env, lambda s: s[::-1], None), "wrapper changes"),
-        (lambda env: wrappers.FrameStackObservation(env, 2), "observations of 54 floats"),
-        (lambda env: wrappers.DelayObservation(env, 1), "wrapper"),
-        (lambda env: wrappers.RescaleAction(env, np.float32(0), np.float32(1)), "action space"),
-        (lambda env: VecNormalize(make_vec_env(lambda: env)), "wrapper"),
-    ],
-)
-def test_a_wrapper_that_changes_the_meaning_is_refused(wrap, cause):
-    with pytest.raises(TddpError, match=cause):
-        ADPAgent(wrap(gym.make(CUTTING))).learn(500)
-
-
-@pytest.mark.parametrize(
     ("attempt", "cause"),
     [
         (lambda _: ADPAgent("tddp/MetalCuting-v0"), "Did you mean tddp/MetalCutting-v0"),
@@ -136,6 +119,12 @@ def test_a_wrapper_that_changes_the_meaning_is_refused(wrap, cause):
         (lambda _: ADPAgent(CUTTING, delay="guess"), '"estimate"'),
         (lambda _: ADPAgent(CUTTING, initial_gain=[1, np.nan]), "initial_gain contains NaN"),
         (lambda _: ADPAgent(CUTTING).learn(-5), "total_timesteps"),
+        (lambda _: ADPAgent("CnnPolicy", CUTTING), 'give "MlpPolicy"'),
+        (lambda _: ADPAgent("MlpPolicy"), "Give one env"),
+        (lambda _: OptimalAgent("MlpPolicy", CUTTING, gamma=0.99), "no keyword 'gamma'"),
+        (lambda _: ADPAgent(CUTTING).learn(500, log_interval=0), "log_interval"),
+        (lambda _: ADPAgent(CUTTING).learn(500, callback=CheckpointCallback), "not its class"),
+        (lambda agent: agent.set_env("tddp/MixedTraffic-v0"), "n_states = 2"),
         (lambda agent: agent.predict(np.zeros(50)), "54 entries"),
         (lambda agent: agent.predict(np.full(54, np.nan)), "NaN"),
         (lambda agent: agent.control(np.zeros((2, 27))), r"\(..., 27, 2\)"),
