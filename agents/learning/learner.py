@@ -97,6 +97,18 @@ class Learner(LinearAgent):
         fresh = [] if self._explorer is None else self._explorer.episodes
         return Trajectories((*self._episodes, *fresh), self.task.dt, *self._names)
 
+    def set_env(self, env: Any, force_reset: bool = True) -> None:
+        before = self._link
+        super().set_env(env)
+        plants = [link and link.optional("nominal_system") for link in (before, self._link)]
+        if self._episodes and all(plants) and plants[0] != plants[1]:
+            warnings.warn(
+                "The new env has another plant, and learn() fits one controller to the old data and the new. "
+                "To learn the new plant alone, make a new agent.",
+                TddpWarning,
+                stacklevel=2,
+            )
+
     def _needed_steps(self) -> int:
         task = self.task
         return self._minimum_steps(task if task.delay is not None else replace(task, delay=task.window))

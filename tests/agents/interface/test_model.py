@@ -14,7 +14,7 @@ from support import CUTTING, linear_env
 import agents
 from agents import ADPAgent, IdentifiedLQRAgent, load_agent
 from agents.interface.logger import read_scalars
-from tddp_gym import TddpError
+from tddp_gym import TddpError, TddpWarning
 
 KINDS = [getattr(agents, name) for name in agents.__all__ if name.endswith("Agent")]
 
@@ -85,6 +85,13 @@ def test_a_loaded_agent_logs_on(tmp_path):
     assert (steps("runs/mine_1"), steps("runs/mine_2"), steps("other")) == ([200, 250], [60], [270])
     with pytest.raises(TddpError, match="Cannot log to"):
         load_agent(path, plant(), tensorboard_log=path).learn(10)
+
+
+def test_a_change_of_plant_under_recorded_data_is_pointed_out():
+    agent = IdentifiedLQRAgent(plant(), seed=0).learn(200)
+    agent.env = plant(episode_duration=3)
+    with pytest.warns(TddpWarning, match="another plant"):
+        agent.set_env(linear_env(-2, 0.5, 1, 0.2))
 
 
 def test_set_logger(tmp_path):
