@@ -11,6 +11,7 @@ from agents.evaluation import EVALUATION_SEED
 from agents.io.files import require_writable
 from agents.io.storage import with_zip_suffix
 from tddp_gym import validation
+from tddp_gym.errors import LearningError
 from tddp_scripts.harness.comparison import agent_label, cost_table, references
 from tddp_scripts.harness.registry import agent_kind, build_agent
 from tddp_scripts.harness.store import file_name
@@ -30,7 +31,7 @@ def train(
     out: Path | None = None,
     tensorboard_log: Path = Path("runs"),
 ) -> None:
-    """Train an agent, score it and save it.
+    """Train an agent, score it and save it. If learning fails, nothing is saved and the exit status is 1.
 
     Args:
         env: an env id, or module:id or module:Class for your own.
@@ -56,11 +57,14 @@ def train(
     require_writable(out)
     trained, usage = build_agent(agent, spec, validation.count("seed", seed, 0), tensorboard_log, keywords)
     seconds = train_with_curve(trained, usage, budget, spec, validation.count("episodes", episodes))
-    print(f"{label} took {usage.num_timesteps:,} steps and {seconds:.2f} s on {spec}.\n")
+    report = getattr(trained, "report", None)
+    if getattr(report, "status", None) == "failed":
+        raise LearningError(f"{label} failed, so nothing was saved.\n{report}")
     if hasattr(trained, "save"):
         trained.save(out)
-    if hasattr(trained, "report"):
-        print(f"{trained.report}\n")
+    print(f"{label} took {usage.num_timesteps:,} steps and {seconds:.2f} s on {spec}.\n")
+    if report is not None:
+        print(f"{report}\n")
     print(cost_table({label: trained, **rivals}, spec, episodes, EVALUATION_SEED))
     print(f"\nSaved {out}." if hasattr(trained, "save") else f"\n{label} has no save(), so nothing was saved.")
 

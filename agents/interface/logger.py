@@ -10,6 +10,7 @@ import numpy as np
 
 from tddp_gym import TddpWarning
 
+from ..io.console import say
 from ..io.files import PathLike
 from ..io.tables import markdown
 
@@ -76,7 +77,7 @@ class Logger:
             return
         if self.verbose and (shown := self._recorded_for("stdout")):
             rows = ([tag, f"{value:.3g}" if isinstance(value, float) else str(value)] for tag, value in shown.items())
-            print(markdown(["name", "value"], rows), end="\n\n", flush=True)
+            say(markdown(["name", "value"], rows) + "\n")
         if self.dir is not None and (values := self._recorded_for("tensorboard")):
             self._write_events(int(step), values)
         for recorded in (self.name_to_value, self.name_to_count, self.name_to_excluded):
@@ -114,7 +115,7 @@ class Logger:
 
     def log(self, *words: Any, level: int = _INFO) -> None:
         if self.verbose and level >= self.level:
-            print(*words)
+            say(" ".join(map(str, words)))
 
     def debug(self, *words: Any) -> None:
         self.log(*words, level=_DEBUG)

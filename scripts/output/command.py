@@ -6,11 +6,13 @@ from collections.abc import Callable, Sequence
 
 import tyro
 
+from agents.io.console import spell_out_unprintable
 from tddp_gym import TddpError
 
 
 def run_command(command: Callable[..., None], argv: Sequence[str] | None, name: str) -> None:
     """Call `command` with the flags that its signature and docstring define."""
+    spell_out_unprintable()
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         try:
