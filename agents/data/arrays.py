@@ -71,6 +71,8 @@ def read_npz(path: PathLike, dt: float | None = None) -> Trajectories:
         if "format" in arrays:
             return Trajectories.from_arrays(arrays)
         dt = arrays["dt"].item() if "dt" in arrays else dt
+        if dt is None:
+            raise ValueError("it holds no sampling period, so give `dt`.")
         if "episode" not in arrays:
             return from_arrays(states, inputs, dt)
         labels = arrays["episode"].reshape(len(states))

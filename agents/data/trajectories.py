@@ -101,7 +101,8 @@ class Trajectories:
             known["delay"] = known_delay(delay)
         known |= {name: value for name, value in given.items() if value is not None}
         if missing := [name for name in ("delay", "Q", "R") if name not in known]:
-            raise InvalidInputError(f"The data do not say what {' and '.join(missing)} should be; give them.")
+            hint = ' `delay` may be 0 or "estimate".' * ("delay" in missing)
+            raise InvalidInputError(f"The data do not say what {' and '.join(missing)} should be; give them.{hint}")
         return Task(**{**known, "n_states": self.n_states, "n_inputs": self.n_inputs, "dt": self.dt})
 
     def to_arrays(self) -> dict[str, np.ndarray]:

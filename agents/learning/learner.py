@@ -21,6 +21,8 @@ from ..io.files import PathLike
 from .delay import estimate_delay
 from .env_checks import late_input_problem
 from .exploration import Explorer
+from .input_timing import InputTiming
+from .preparation import cleaned, posed_task, with_rest_before_step
 from .report import Report
 from .rollout import Rollout
 
@@ -97,6 +99,11 @@ class Learner(LinearAgent):
         fresh = [] if self._explorer is None else self._explorer.episodes
         return Trajectories((*self._episodes, *fresh), self.task.dt, *self._names)
 
+    @property
+    def input_delay(self) -> float:
+        """The dead time in seconds, as given or estimated."""
+        return self.task.input_delay
+
     def set_env(self, env: Any, force_reset: bool = True) -> None:
         before = self._link
         super().set_env(env)
@@ -126,9 +133,9 @@ class Learner(LinearAgent):
         if late := late_input_problem(task, data, needed):
             return task, Candidate(Report("failed", (late,), steps=usable))
         try:
-            if task.delay is None:
-                task = replace(task, delay=estimate_delay(task, data))
-            return task, self._fit(task, data)
+            delay, notices = estimate_delay(task, data) if task.delay is None else (task.delay, ())
+            candidate = self._fit(task := replace(task, delay=delay), data)
+            return task, replace(candidate, notices=(*notices, *candidate.notices))
         except np.linalg.LinAlgError as error:
             problem = f"The data are degenerate ({error}). Check for constant signals and for extreme values."
             return task, Candidate(Report("failed", (problem,), steps=usable))
@@ -248,9 +255,11 @@ class Learner(LinearAgent):
         delay: ArrayLike | Literal["estimate"] | None = None,
         dt: float | None = None,
         window: float | None = None,
-        input_delay: float = 0.0,
+        input_delay: float | Literal["estimate"] = 0.0,
         max_input: float | None = None,
         task: Task | None = None,
+        input_timing: InputTiming | None = None,
+        keep_spikes: bool = False,
         **options: Any,
     ) -> Self:
         """Learn from recorded data, with no env.
@@ -259,10 +268,15 @@ class Learner(LinearAgent):
         arrays; `Trajectories`; the path of an NPZ file; or a Minari data set or its id. Row k's input is
         held until row k + 1. `task`, or else the data's own, fills in what is not given. `max_input` only
         scales `predict`, and defaults to the largest recorded input. `options` go to the constructor.
+
+        `window` bounds the search for a delay that is given as "estimate". With an `input_delay`, `delay` defaults
+        to none. `input_timing="precedes"` says that row k holds the input that led to it; left open, the data are
+        checked for that. Isolated spikes in the states are replaced, with a warning, unless `keep_spikes`.
         """
-        data = load_data(data, inputs, dt=dt, task=task)
-        given = {"Q": Q, "R": R, "window": window, "max_input": max_input, "input_delay": input_delay or None}
-        agent = cls(None, task=data.task_with(delay, given, task), **options)
+        data = cleaned(load_data(data, inputs, dt=dt, task=task), input_timing, keep_spikes)
+        given = {"Q": Q, "R": R, "window": window, "max_input": max_input}
+        agent = cls(None, task=posed_task(data, delay, input_delay, given, task, input_timing), **options)
+        data = with_rest_before_step(agent.task, data)
         agent._episodes, agent._names = list(data.episodes), (data.state_names, data.input_names)
         agent._start_run()
         try:

@@ -1,0 +1,125 @@
+"""Noticing that each row holds the input that led to it, rather than the one that follows it.
+
+A state then moves together with the input in its own row. Feedback does that too, from the other side. The two are
+told apart by which of them describes the record with fewer terms: a plant that answers at once to an input chosen
+beforehand, or a controller that answers at once to a state reached beforehand.
+"""
+
+import itertools
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from tddp_gym import Task
+from tddp_gym.errors import InvalidInputError, LearningError
+from tddp_gym.validation import Array
+
+from ..data import Trajectories
+from .armax import CONVINCING, PLAUSIBLE, lagged_rows, partial_out
+
+InputTiming = Literal["follows", "precedes"]
+_DEPTHS = (0, 1, 2, 3, 5, 8)
+_MOST_ROWS = 5_000
+_CURE = (
+    'If so, give input_timing="precedes" (--input-timing precedes). '
+    'If each input is held from its own row until the next, give input_timing="follows" (--input-timing follows).'
+)
+
+
+class _Regressions:
+    """Lag 0 is the row that a step starts from, and the `next` columns are those of the row that it ends in."""
+
+    def __init__(self, task: Task, data: Trajectories) -> None:
+        self.n, self.m = n, m = data.n_states, data.n_inputs
+        recent = range(max(_DEPTHS))
+        delayed = {max(int(delay / task.dt) + tap, 0) for delay in task.delays if delay for tap in range(-1, 3)}
+        state_lags = sorted({*recent, *delayed})
+        self.states = n + np.arange(n * len(state_lags)).reshape(-1, n)
+        self.next_state, self.next_input = np.arange(n), n + self.states.size + np.arange(m)
+        self.inputs = self.next_input[-1] + 1 + np.arange(m * len(recent)).reshape(-1, m)
+        self.delayed = self.states[np.isin(state_lags, list(delayed))].ravel()
+        width = self.inputs[-1, -1] + 2
+        rows = np.vstack([np.zeros((0, width)), *lagged_rows(data, state_lags, [-1, *recent], _MOST_ROWS)])
+        rows[:, :n] += rows[:, self.states[0]]
+        rows /= np.linalg.norm(rows, axis=0) + 1e-300
+        self.rows, self._table, self._gram = len(rows), rows, rows.T @ rows + 1e-10 * np.eye(width)
+
+    def causes(self, state_depth: int, input_depth: int, *more: np.ndarray) -> np.ndarray:
+        recent = self.states[:state_depth].ravel(), self.inputs[:input_depth].ravel()
+        return np.unique(np.concatenate([*recent, *more, [len(self._gram) - 1]]))
+
+    def score(self, effects: np.ndarray, causes: np.ndarray) -> float:
+        """The Bayesian information criterion."""
+        misfit = np.linalg.slogdet(partial_out(self._gram, causes, effects))[1]
+        return float(self.rows * misfit + np.log(self.rows) * len(effects) * len(causes))
+
+    def best(self, effects: np.ndarray, *always: np.ndarray) -> tuple[float, np.ndarray]:
+        choices = (self.causes(states, inputs, *always) for states, inputs in itertools.product(_DEPTHS, repeat=2))
+        return min(((self.score(effects, causes), causes) for causes in choices), key=lambda pair: pair[0])
+
+    def weights(self, effects: np.ndarray, causes: np.ndarray) -> Array:
+        """Of every column, in the regression of `effects` on `causes`."""
+        weights = np.zeros((len(self._gram), len(effects)))
+        weights[causes] = np.linalg.solve(self._gram[np.ix_(causes, causes)], self._gram[np.ix_(causes, effects)])
+        return weights
+
+    def significance(self, causes: np.ndarray) -> float:
+        """The largest t-statistic of the next input, with White's errors: switches make the errors uneven."""
+        x, u, table = self.next_state, self.next_input, self._table
+        weights = self.weights(x, causes)
+        errors, news = table[:, x] - table @ weights, table[:, u] - table @ self.weights(u, np.setdiff1d(causes, u))
+        spread = np.sqrt((news**2).T @ errors**2) + 1e-300
+        return float((np.abs(weights[u]) * (news**2).sum(0)[:, None] / spread).max())
+
+    def first_responses(self, causes: np.ndarray) -> tuple[float, float]:
+        """How far an input moves the states in its own row, and then on to the next, relative to their usual steps."""
+        gram, n = self._gram, self.n
+        weights = self.weights(self.next_state, causes)
+        at_once: Array = weights[self.next_input]
+        then = at_once @ weights[self.states[0]] + weights[self.inputs[0]]
+        before, sizes = self.states[0], np.diag(gram)
+        steps = np.sqrt(sizes[:n] + sizes[before] - 2 * gram[self.next_state, before])
+        return float(np.linalg.norm(at_once / steps)), float(np.linalg.norm(then / steps))
+
+
+def check_input_timing(task: Task, data: Trajectories) -> tuple[str, ...]:
+    """Refuse data whose inputs clearly precede their rows, and give a notice if they may."""
+    fits = _Regressions(task, data)
+    x, u, past = fits.next_state, fits.next_input, fits.causes(max(_DEPTHS), max(_DEPTHS), fits.delayed)
+    if fits.rows < 2 * len(past):
+        return ()
+    prompt_plant, causes = fits.best(x, fits.delayed, u)
+    evidence = fits.best(x, fits.delayed)[0] - prompt_plant
+    if evidence < CONVINCING or fits.significance(causes) < 5:
+        return ()
+    late_controller, prompt_controller = (
+        min(fits.best(u, *now)[0], fits.best(u, *now, fits.delayed)[0]) for now in ((), (x,))
+    )
+    # A plant's response lasts. What feedback mimics is gone a row later.
+    at_once, then = fits.first_responses(causes)
+    lasting = then > 0.5 * at_once
+    # Feedback with next to no excitation looks like an open loop, around a plant without dynamics.
+    dynamic = prompt_plant < fits.score(x, fits.causes(0, 0, u)) - fits.rows / 10
+    feedback = min(fits.score(u, fits.causes(0, depth)) for depth in _DEPTHS) - late_controller
+    open_loop = dynamic and feedback < PLAUSIBLE + lasting * evidence / 50
+    as_recorded = fits.best(x, fits.delayed, fits.inputs[0])[0] + min(prompt_controller, late_controller)
+    if not open_loop and prompt_plant + late_controller > as_recorded - np.log(fits.rows) / 2:
+        return ()
+    if at_once > 0.75 * then and (open_loop or lasting):
+        raise LearningError(
+            f"Each row seems to hold the input that led to it: its states have already responded. {_CURE}"
+        )
+    # An input that varies between samples looks like this, and so does a misplaced one behind a hidden lag.
+    notice = f"Each row may hold the input that led to it: its states seem to have begun to respond. {_CURE}"
+    return (notice,) * (at_once > 0.1 * then)
+
+
+def with_input_timing(data: Trajectories, timing: InputTiming | None) -> Trajectories:
+    """The data with each row's input the one that follows it."""
+    if timing not in (None, "follows", "precedes"):
+        raise InvalidInputError(f'input_timing must be "follows" or "precedes", got {timing!r}.')
+    if timing != "precedes":
+        return data
+    runs = (replace(run, inputs=np.vstack([run.inputs[1:], run.inputs[-1:]])) for run in data.episodes)
+    return replace(data, episodes=tuple(runs))

@@ -1,0 +1,71 @@
+"""Readying recorded data for a fit: their spikes, the timing of their inputs, and their dead time."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from tddp_gym import Task, TddpWarning
+from tddp_gym.errors import InvalidInputError
+
+from ..data import Episode, Trajectories
+from ..data.spikes import without_spikes
+from .delay import estimate_input_delay
+from .input_timing import InputTiming, check_input_timing, with_input_timing
+
+
+def _tell(notices: Iterable[str]) -> None:
+    for notice in notices:
+        warnings.warn(notice, TddpWarning, stacklevel=4)
+
+
+def cleaned(data: Trajectories, input_timing: InputTiming | None, keep_spikes: bool) -> Trajectories:
+    """The data without spikes, and with each row's input the one that follows it."""
+    data = with_input_timing(data, input_timing)
+    if not keep_spikes:
+        data, notices = without_spikes(data)
+        _tell(f"{notice} Real peaks are kept with keep_spikes=True." for notice in notices)
+    return data
+
+
+def posed_task(
+    data: Trajectories,
+    delay: Any,
+    input_delay: float | Literal["estimate"],
+    given: dict[str, Any],
+    base: Task | None,
+    input_timing: InputTiming | None,
+) -> Task:
+    """The task that the arguments of `from_data` describe, with the dead time that the data show if it is unknown."""
+    if isinstance(input_delay, str) and input_delay != "estimate":
+        raise InvalidInputError(f'input_delay must be a time in seconds or "estimate", got {input_delay!r}.')
+    if delay is None and input_delay and (base or data.task) is None:
+        delay = 0.0
+    known = None if isinstance(input_delay, str) else input_delay or None
+    task = data.task_with(delay, {**given, "input_delay": known}, base)
+    # Data that carry a task were recorded from an env, with its timing.
+    if input_timing is None and data.task is None:
+        _tell(check_input_timing(task, data))
+    if input_delay == "estimate":
+        found, notices = estimate_input_delay(task, data, given["window"] and float(given["window"]))
+        task = replace(task, input_delay=found)
+        _tell(notices)
+    return task
+
+
+def with_rest_before_step(task: Task, data: Trajectories) -> Trajectories:
+    """A step test whose step comes too early to have a history, with the rest before it as that history."""
+    rows = max(task.inputs_in_flight, task.n_samples - 1)
+    switches = [np.flatnonzero(np.diff(run.inputs, axis=0).any(1)) for run in data.episodes]
+    if any(run.lead_in for run in data.episodes) or any((switch >= rows).any() for switch in switches):
+        return data
+    if max(map(len, switches)) not in (1, 2):
+        return data
+    _tell(["The input steps only at the start of the log, so the plant is taken to have been at rest before it."])
+    padding = ((rows, 0), (0, 0))
+    runs = (
+        Episode(np.pad(run.states, padding, "edge"), np.pad(run.inputs, padding, "edge"), rows) for run in data.episodes
+    )
+    return replace(data, episodes=tuple(runs))
