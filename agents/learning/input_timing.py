@@ -2,7 +2,8 @@
 
 A state then moves together with the input in its own row. Feedback does that too, from the other side. The two are
 told apart by which of them describes the record with fewer terms: a plant that answers at once to an input chosen
-beforehand, or a controller that answers at once to a state reached beforehand.
+beforehand, or a controller that answers at once to a state reached beforehand. Where disturbances drown the excitation
+of a closed loop, the record shows only the controller, and no test can tell it from the inverse of a plant.
 """
 
 import itertools
@@ -90,29 +91,32 @@ def check_input_timing(task: Task, data: Trajectories) -> tuple[str, ...]:
     if fits.rows < 2 * len(past):
         return ()
     prompt_plant, causes = fits.best(x, fits.delayed, u)
-    evidence = fits.best(x, fits.delayed)[0] - prompt_plant
+    plant, _ = fits.best(x, fits.delayed)
+    evidence = plant - prompt_plant
     if evidence < CONVINCING or fits.significance(causes) < 5:
         return ()
     late_controller, prompt_controller = (
         min(fits.best(u, *now)[0], fits.best(u, *now, fits.delayed)[0]) for now in ((), (x,))
     )
-    # A plant's response lasts. What feedback mimics is gone a row later.
-    at_once, then = fits.first_responses(causes)
-    lasting = then > 0.5 * at_once
-    # Feedback with next to no excitation looks like an open loop, around a plant without dynamics.
-    dynamic = prompt_plant < fits.score(x, fits.causes(0, 0, u)) - fits.rows / 10
-    feedback = min(fits.score(u, fits.causes(0, depth)) for depth in _DEPTHS) - late_controller
-    open_loop = dynamic and feedback < PLAUSIBLE + lasting * evidence / 50
     as_recorded = fits.best(x, fits.delayed, fits.inputs[0])[0] + min(prompt_controller, late_controller)
-    if not open_loop and prompt_plant + late_controller > as_recorded - np.log(fits.rows) / 2:
-        return ()
-    if at_once > 0.75 * then and (open_loop or lasting):
-        raise LearningError(
-            f"Each row seems to hold the input that led to it: its states have already responded. {_CURE}"
-        )
-    # An input that varies between samples looks like this, and so does a misplaced one behind a hidden lag.
-    notice = f"Each row may hold the input that led to it: its states seem to have begun to respond. {_CURE}"
-    return (notice,) * (at_once > 0.1 * then)
+    simpler = as_recorded - prompt_plant - late_controller
+    # What the past of each signal tells of the other, beyond that one's own past: Granger's causality.
+    feedback = min(fits.score(u, fits.causes(0, depth)) for depth in _DEPTHS) - late_controller
+    response = min(fits.score(x, fits.causes(depth, 0, fits.delayed)) for depth in _DEPTHS) - plant
+    at_once, then = fits.first_responses(causes)
+    if then > 0.6 * at_once:
+        # The response lasts, as a plant's does and the inverse of a controller's seldom does.
+        suspected = simpler > 2 * PLAUSIBLE or (evidence > 20 * feedback + 5 * CONVINCING and simpler > -CONVINCING)
+        unambiguous = min(feedback, response) < PLAUSIBLE or (simpler > CONVINCING and evidence > 5 * feedback)
+        clear = suspected and unambiguous and at_once > 0.75 * then
+    else:
+        dynamic = prompt_plant < fits.score(x, fits.causes(0, 0, u)) - fits.rows / 10
+        suspected, clear = dynamic and feedback < PLAUSIBLE and simpler > 0, False
+    other = " Feedback with too little excitation looks the same." * (response < PLAUSIBLE)
+    if clear:
+        raise LearningError(f"Each row seems to hold the input that led to it. {_CURE}{other}")
+    # An input that varies between samples also gives part of the response at once.
+    return (f"Each row may hold the input that led to it. {_CURE}{other}",) * (suspected and at_once > 0.1 * then)
 
 
 def with_input_timing(data: Trajectories, timing: InputTiming | None) -> Trajectories:

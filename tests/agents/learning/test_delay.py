@@ -4,6 +4,7 @@ from dataclasses import replace
 import gymnasium as gym
 import numpy as np
 import pytest
+from numpy.polynomial import Polynomial
 from scipy.signal import lfilter
 from support import CUTTING, cutting_log, linear_env
 
@@ -148,3 +149,15 @@ def test_spikes_in_arrays_leave_the_controller_as_it_was():
         agent = IdentifiedLQRAgent.from_data(spiked, log[:, 3], **options)
     clean = IdentifiedLQRAgent.from_data(log[:, 1:3], log[:, 3], **options)
     assert np.abs(agent.taps - clean.taps).max() < 1e-3 * np.abs(clean.taps).max()
+
+
+@pytest.mark.parametrize(("S", "R"), [([2], [1]), ([6, -4], [1]), ([2.1, -2], [1, -1])], ids=["P", "PD", "PI"])
+def test_a_disturbed_loop_with_fair_excitation_is_no_misplaced_input(S, R):
+    A, B = Polynomial([1, -0.9]), Polynomial([0, 0.1])
+    S, R, disturbance = Polynomial(S), Polynomial(R), lfilter([0.3], [1, -0.9], NOISE)
+
+    def through(numerator, signal):
+        return lfilter(numerator.coef, (A * R + B * S).coef, signal)
+
+    y, u = through(B * R, WHITE) + through(A * R, disturbance), through(A * R, WHITE) - through(A * S, disturbance)
+    assert check_input_timing(*posed(y, u)) == ()
