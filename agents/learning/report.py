@@ -1,14 +1,45 @@
 """A learner's verdict on its own controller, from the data alone."""
 
 from dataclasses import asdict, dataclass
-from math import isfinite, nan
+from math import inf, isfinite, nan
 from typing import Any, Literal
 
+Status = Literal["good", "doubtful", "failed"]
 # Below this, a state or input moves only in step with the others.
 MIN_EXCITATION = 1e-5
 # The estimate scatters severalfold, so the alarm sits well below the 0.2% that counts as a miss.
-MAX_GOOD_EXCESS = 5e-4
+DEFAULT_TOLERANCE = MAX_GOOD_EXCESS = 5e-4
 MAX_USABLE_EXCESS = 0.5
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.2g}%" if share < 0.995 else f"{100 * share:,.0f}%"
+
+
+@dataclass(frozen=True)
+class Margins:
+    """How far the loop is from instability, at the plant's input. With several inputs, the worst one counts.
+
+    - `gain`: the factor nearest to 1 that destabilises it. It is below 1 where too little gain is the nearer danger.
+    - `phase`: in degrees.
+    - `delay`: the added dead time that destabilises it, in seconds.
+    - `peak_sensitivity`: the most that the loop amplifies a disturbance of the input, at any frequency.
+    """
+
+    gain: float = inf
+    phase: float = inf
+    delay: float = inf
+    peak_sensitivity: float = inf
+
+    def __str__(self) -> str:
+        return (
+            f"gain {self.gain:.3g}, phase {self.phase:.3g}°, delay {self.delay:.3g} s, "
+            f"peak sensitivity {self.peak_sensitivity:.3g}"
+        )
+
+
+def _finite(fields: list[tuple[str, Any]]) -> dict[str, Any]:
+    return {name: value for name, value in fields if not isinstance(value, float) or isfinite(value)}
 
 
 @dataclass(frozen=True)
@@ -24,9 +55,10 @@ class Report:
       degrees, suggests on histories like the recorded ones, or like those that the runs start from if that is more.
     - `noise`: the deviation of each state's measurement error.
     - `directions`: the history coordinates that the data excited, and how many there are.
+    - `margins`: on the plant that best predicts the data; None unless stability is confirmed.
     """
 
-    status: Literal["good", "doubtful", "failed"]
+    status: Status
     problems: tuple[str, ...] = ()
     steps: int = 0
     converged: bool = False
@@ -39,6 +71,7 @@ class Report:
     estimated_excess: float = nan
     noise: tuple[float, ...] = ()
     directions: tuple[int, ...] = ()
+    margins: Margins | None = None
 
     @property
     def good(self) -> bool:
@@ -49,13 +82,14 @@ class Report:
         return self.excitation < MIN_EXCITATION
 
     def to_dict(self) -> dict[str, Any]:
-        """As JSON values; a figure that was not measured is left out."""
-        return {name: value for name, value in asdict(self).items() if not isinstance(value, float) or isfinite(value)}
+        """As JSON values; a figure that was not measured, or is infinite, is left out."""
+        return asdict(self, dict_factory=_finite)
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Report":
         fields: Any = {name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()}
-        return cls(**fields)
+        margins = fields.pop("margins", None)
+        return cls(**fields, margins=None if margins is None else Margins(**margins))
 
     def __str__(self) -> str:
         answer = {True: "yes", False: "no"}
@@ -69,7 +103,8 @@ class Report:
             "held-out residual": f"{self.residual:.2g}",
             "value positive": answer[self.value_positive],
             "value decreasing": answer[self.value_decreasing],
-            "estimated excess": f"{100 * self.estimated_excess:.2g}%",
+            "estimated excess": percent(self.estimated_excess),
+            "margins": self.margins,
             "sensor noise": ", ".join(f"{deviation:.2g}" for deviation in self.noise) or None,
         }
         lines = [f"{name:<19}{value}" for name, value in rows.items() if value not in (None, "nan", "nan%")]

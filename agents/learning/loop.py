@@ -1,0 +1,160 @@
+"""A controller's taps in closed loop with an ARX plant: stability, excess cost and margins.
+
+Everything is computed on the unit circle, so the work grows with the number of signals rather than with the
+length of their window. A loop is the array M (lags, n + m, n + m) of Σ M[lag] w[k − lag] = 0, where w = [x; u].
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import fft
+from scipy.linalg import block_diag
+from scipy.ndimage import maximum_filter1d
+from scipy.sparse.linalg import LinearOperator, cg
+
+from tddp_gym import Task
+from tddp_gym.validation import Array
+
+from .report import Margins
+
+_REFINEMENTS = 12
+
+
+def close_loop(plant: Array, task: Task, taps: Array) -> Array:
+    """`plant` (lags, n, n + m) weighs [x; u] at k − lag in x[k + 1], and u = −taps @ observation."""
+    n, size = task.n_states, task.n_states + task.n_inputs
+    states, inputs = (part.transpose(1, 0, 2)[::-1] for part in task.split(taps))
+    loop = np.zeros((max(len(plant) + 1, len(states), len(inputs) + 1), size, size))
+    loop[0] = np.eye(size)
+    loop[1 : len(plant) + 1, :n] = -plant
+    loop[: len(states), n:, :n] = states
+    loop[1 : len(inputs) + 1, n:, n:] = inputs
+    return loop
+
+
+def _discounted(series: Array, rate: float) -> Array:
+    return series * np.exp(-rate * np.arange(len(series)))[:, None, None]
+
+
+def _sweep(loop: Array, function: Callable[[Array], Array], change: float) -> tuple[Array, Array]:
+    """Frequencies from 0 to π, and `function` of the loop's response at them, shape (frequencies, values).
+
+    The grid is refined until the values' complex logarithms differ by at most `change` between neighbours.
+    """
+    count = fft.next_fast_len(2 * len(loop) + 32)
+    frequencies, values = np.linspace(0, np.pi, count + 1), function(fft.rfft(loop, 2 * count, axis=0))
+    lags = np.flatnonzero(loop.any(axis=(1, 2)))
+    weights = loop[lags].reshape(len(lags), -1)
+    for _ in range(_REFINEMENTS):
+        widths = np.diff(frequencies)
+        with np.errstate(all="ignore"):
+            slopes = np.abs(np.log(values[1:] / values[:-1])).max(1) / widths
+        # A whole turn within an interval looks like none, but its neighbours give it away.
+        coarse = np.flatnonzero(maximum_filter1d(slopes, 3) * widths > change)
+        if not len(coarse):
+            break
+        added = (frequencies[coarse, None] + widths[coarse, None] * [1 / 3, 2 / 3]).ravel()
+        angles, places = np.outer(added, lags), np.repeat(coarse + 1, 2)
+        response = (np.cos(angles) @ weights - 1j * (np.sin(angles) @ weights)).reshape(-1, *loop.shape[1:])
+        frequencies, values = np.insert(frequencies, places, added), np.insert(values, places, function(response), 0)
+    return frequencies, values
+
+
+def is_stable(loop: Array, rate: float = 0.0) -> bool:
+    """Whether every mode grows by less than `rate` a step. Each that does not turns det M once about zero."""
+    _, values = _sweep(_discounted(loop, rate), lambda response: np.linalg.det(response)[:, None], 1.5)
+    return bool(abs(np.angle(values[1:] / values[:-1]).sum()) < np.pi / 2)
+
+
+def forcing(loop: Array, histories: Array) -> Array:
+    """What `histories` (count, lags, n + m), oldest row first, add to the loop's equations: (steps, n + m, count)."""
+    lags, length = histories.shape[1], fft.next_fast_len(histories.shape[1] + len(loop))
+    product = fft.rfft(loop, length, axis=0) @ fft.rfft(histories.transpose(1, 2, 0), length, axis=0)
+    return -fft.irfft(product, length, axis=0)[lags : lags + len(loop) - 1]
+
+
+def _responses(loop: Array, task: Task, forces: Array, length: int) -> tuple[Array, Array]:
+    """The first `length` steps after each column of `forces`, and then after a pulse added to each input.
+
+    Both results have shape (length − 1, 2 n + m, columns). The second is weighted, so that their products sum to the
+    cost of a step in which the state runs straight from one sample to the next.
+    """
+    n, m = task.n_states, task.n_inputs
+    pulses = np.zeros((len(forces), n + m, m))
+    pulses[0, n:] = np.diag(np.diag(task.R) ** -0.5)
+    # A discount, undone afterwards, keeps slow modes from wrapping around the period of the transform.
+    rate = 16 / length
+    spectra = (fft.rfft(_discounted(part, rate), length, axis=0) for part in (loop, np.dstack([forces, pulses])))
+    x, u = np.split(_discounted(fft.irfft(np.linalg.solve(*spectra), length, axis=0), -rate), [n], axis=1)
+    signals = np.hstack([(x[1:] + x[:-1]) / 2, x[1:] - x[:-1], u[:-1]])
+    return signals, block_diag(task.Q, task.Q / 12, task.R) @ signals
+
+
+def horizon(loop: Array, task: Task, forces: Array, longest: int) -> int:
+    """So many steps that what an input does in their first half has no more bearing on the cost at their end."""
+    length = max(2 ** int(np.log2(len(loop)) + 3), 256)
+    while length < longest:
+        costs = np.multiply(*_responses(loop, task, forces, length)).sum(1)
+        free, pulsed = (part.sum(1) for part in np.split(costs, [forces.shape[2]], axis=1))
+        if free[length // 2 :].sum() * pulsed[length // 2 :].sum() <= 1e-6 * free.sum() * pulsed.sum():
+            break
+        length *= 2
+    return length
+
+
+def costs(loop: Array, task: Task, forces: Array, length: int) -> tuple[Array, Array]:
+    """The loop's cost over half of `length` steps for each column of `forces`, and what the best controller saves.
+
+    From a known start the best controller adds some sequence to the input. The cost is quadratic in it with a
+    Toeplitz matrix, which is nearly diagonal for a nearly optimal loop, so conjugate gradients need few steps.
+    """
+    m, count, half = task.n_inputs, forces.shape[2], length // 2
+    signals, weighted = _responses(loop, task, forces, length)
+    totals, period = (signals * weighted)[:half, :, :count].sum((0, 1)) + 1e-300, length + half
+    products = fft.rfft(weighted[:, :, count:], period, axis=0).conj().mT @ fft.rfft(signals, period, axis=0)
+    slope, curvature = np.split(products, [count], axis=2)
+
+    def toeplitz(symbol: Array) -> LinearOperator:
+        def times(sequences: Array) -> Array:
+            spectrum = symbol @ fft.rfft(sequences.reshape(half, m, count), period, axis=0)
+            return fft.irfft(spectrum, period, axis=0)[:half].ravel()
+
+        return LinearOperator((half * m * count,) * 2, times, dtype=float)
+
+    gradient = fft.irfft(slope, period, axis=0)[:half] / np.sqrt(totals)
+    best, _ = cg(toeplitz(curvature), gradient.ravel(), rtol=0.03, maxiter=20, M=toeplitz(np.linalg.inv(curvature)))
+    return totals, totals * (gradient * best.reshape(gradient.shape)).sum((0, 1))
+
+
+def _crossings(level: Array, *values: Array) -> list[Array]:
+    """`values` where `level` passes through zero."""
+    before = np.flatnonzero((level[:-1] * level[1:] <= 0) & (level[:-1] != level[1:]))
+    share = level[before] / (level[before] - level[before + 1])
+    return [value[before] + share * (value[before + 1] - value[before]) for value in values]
+
+
+def margins(loop: Array, task: Task) -> Margins:
+    """Of a stable loop, broken at the plant's input."""
+    n, m = task.n_states, task.n_inputs
+    units = np.sqrt(np.diag(task.R))
+
+    def sensitivity(response: Array) -> Array:
+        entering = response[:, :, n:] * (np.arange(n + m) < n)[:, None]
+        S = (np.eye(m) - np.linalg.solve(response, entering)[:, n:]) * np.outer(units, 1 / units)
+        return np.column_stack([np.linalg.svd(S, compute_uv=False)[:, 0], S.diagonal(axis1=1, axis2=2)])
+
+    # The offset keeps an integrator's S = 0 from being refined without end.
+    frequencies, values = _sweep(loop, lambda response: sensitivity(response) + 1e-3j, 0.03)
+    peak, *own = (values - 1e-3j).T
+    gains, phases, delays = [np.inf], [np.inf], [np.inf]
+    for S in own:
+        # The loop gain L is T / S. It is real where S is, and 1 + gain · L = 0 there for gain = −S / T.
+        real = np.concatenate([_crossings(S.imag, S.real)[0], S.real[[0, -1]]])
+        gains.extend(real / (real - 1) for real in real[(real > 1) | (real < 0)])
+        # |L| = 1 where Re S = ½.
+        at, imaginary = _crossings(S.real - 0.5, frequencies, S.imag)
+        lag = np.angle(1 - 1 / (0.5 + 1j * imaginary))
+        phases.extend(np.degrees(np.abs(lag)))
+        delays.extend(lag % (2 * np.pi) / at * task.dt)
+    nearest = min(gains, key=lambda gain: abs(np.log(gain)))
+    return Margins(float(nearest), float(min(phases)), float(min(delays)), float(peak.real.max()))
