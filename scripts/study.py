@@ -12,7 +12,10 @@ from agents.io.tables import publish
 from tddp_gym import validation
 from tddp_gym.errors import InvalidInputError
 from tddp_scripts.output.command import run_command
-from tddp_scripts.studies.learning import STUDIES
+from tddp_scripts.studies import learning
+from tddp_scripts.studies.flawed_logs import flawed_logs
+
+STUDIES = learning.STUDIES | {"flawed-logs": flawed_logs}
 
 
 def study(
