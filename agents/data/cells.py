@@ -25,7 +25,9 @@ class StoredNumber(str):
 
 
 def tidy(cell: str) -> str:
-    return cell if isinstance(cell, StoredNumber) else cell.translate(_TIDY).strip().strip("'\"=")
+    if isinstance(cell, StoredNumber):
+        return cell
+    return (cell if cell.isascii() and cell.isprintable() else cell.translate(_TIDY)).strip().strip("'\"=")
 
 
 def is_missing(cell: str) -> bool:

@@ -58,6 +58,7 @@ def read_rows(table: Table, columns: list[int], episode: int | None, timed: bool
     shortest = max(usual, max(*columns, episode or 0) + 1)
     blank_rows_split = not timed and len(lengths) > 0.6 * sum(1 for _ in itertools.islice(table.rows(), 200))
     units = [name_and_unit(table.header[column])[1] for column in columns]
+    names = [tidy(table.header[column]) for column in columns]
     values, lines, joined, incomplete = array("d"), array("q"), array("b"), []
     label, unbroken, footer = None, False, None
     emptiest: Counter[int] = Counter()
@@ -76,10 +77,10 @@ def read_rows(table: Table, columns: list[int], episode: int | None, timed: bool
         words = [index for index, value in enumerate(row) if value is None and not is_missing(wanted[index])]
         if words and not lines and len(words) + sum(map(is_missing, wanted)) == len(row):
             units = [unit or cell.strip("[]() ") for unit, cell in zip(units, wanted, strict=True)]
-        elif list(map(plain, cells)) == header:
+        elif (words or wanted == names) and list(map(plain, cells)) == header:
             unbroken = False
         elif words:
-            name = table.header[columns[words[0]]].strip()
+            name = table.label(columns[words[0]])
             cause = f"{wanted[words[0]]!r} in column {name!r} is not a finite number. Correct it or empty the cell."
             footer = footer or (line, cause)
             if not ((timed and words[0] == 0) or all(value is None for value in row)):
@@ -99,7 +100,7 @@ def read_rows(table: Table, columns: list[int], episode: int | None, timed: bool
     if footer and lines:
         table.notice(f"ignored the text from row {footer[0]} on, below the data.")
     if emptiest and not any(joined):
-        name = table.header[emptiest.most_common(1)[0][0]].strip()
+        name = table.label(emptiest.most_common(1)[0][0])
         raise table.error(incomplete[0], f"column {name!r} is empty so often that no two complete rows are left.")
     if not any(joined):
         raise table.error(

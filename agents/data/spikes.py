@@ -130,16 +130,17 @@ def _repaired(states: Array, inputs: Array, usable: np.ndarray) -> Array:
     return np.where(spikes == 0, states, middle[:n] + (signals[:, :n] - spikes) * spread[:n])
 
 
-def without_spikes(data: Trajectories) -> tuple[Trajectories, tuple[str, ...]]:
+def without_spikes(data: Trajectories, input_lag: int = 0) -> tuple[Trajectories, tuple[str, ...]]:
     """The data with each spike replaced by what the rows around it imply, and a notice if there were any.
 
-    Inputs, initial histories, and the first and last row of a run are never changed.
+    Inputs, initial histories, and the first and last row of a run are never changed. The dead time in steps,
+    `input_lag`, need not be known, but makes the replacements exact.
     """
-    runs = data.episodes
+    runs, shift = data.episodes, max(input_lag - 2, 0)
     # Each run gets a past, in which its first row stands still.
     padded = [np.maximum(np.arange(-_LAGS, len(run.states)), 0) for run in runs]
     states = np.concatenate([run.states[rows] for run, rows in zip(runs, padded, strict=True)])
-    inputs = np.concatenate([run.inputs[rows] for run, rows in zip(runs, padded, strict=True)])
+    inputs = np.concatenate([run.inputs[np.maximum(rows - shift, 0)] for run, rows in zip(runs, padded, strict=True)])
     firsts = [run.lead_in + _LAGS if run.lead_in else 0 for run in runs]
     usable = np.concatenate([rows > first for first, rows in zip(firsts, padded, strict=True)])
     repaired = _repaired(states, inputs, usable)

@@ -82,7 +82,10 @@ class Table:
         columns = self.columns(name)
         if len(columns) == 1 and not (_is_column_number(name) and not _matches(self.header, name)):
             return [name]
-        return [self.header[column].strip() or f"column{column + 1}" for column in columns]
+        return list(map(self.label, columns))
+
+    def label(self, column: int) -> str:
+        return self.header[column].strip() or f"column{column + 1}"
 
     def error(self, line: int, cause: str) -> InvalidInputError:
         return InvalidInputError(f"{self.place}{f', row {line}' * bool(line)}: {cause}")
@@ -162,11 +165,14 @@ def _around_values(readings: list[Reading]) -> tuple[Table, bool] | None:
     def all_are(test: Callable[[str], bool], cells: list[str]) -> bool:
         return all(test(tidy(cells[column])) for column in columns)
 
-    first = next(index for index, (_, cells) in enumerate(filled) if all_are(is_value, cells))
+    def is_data(cells: list[str]) -> bool:
+        return all_are(lambda cell: is_value(cell) or is_missing(cell), cells)
+
+    first = next(index for index, (_, cells) in enumerate(filled) if is_data(cells) and _value_columns(cells))
     width = max(len(cells) for _, cells in filled[first:])
     # Of two rows of words, the lower one holds the units.
     for line, cells in filled[max(first - 2, 0) : first]:
-        worded = all_are(bool, cells) and not all_are(lambda cell: is_value(cell) or is_missing(cell), cells)
+        worded = all_are(bool, cells) and not is_data(cells)
         if worded and len(cells) <= width and line >= filled[first][0] - 3:
             return replace(table, header=cells + [""] * (width - len(cells)), header_line=line), True
     header = [f"column{index + 1}" for index in range(width)]

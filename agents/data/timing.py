@@ -65,6 +65,15 @@ def _without_repeats(table: Table, rows: Rows, n: int, m: int) -> Rows:
     return Rows(values[kept], rows.lines[kept], np.diff(runs) == 0, rows.units)
 
 
+def _counts_days(start: float, period: float) -> bool:
+    """Whether the stamps start at a date of our time, and their period is a round one only in days."""
+
+    def is_round(value: float) -> bool:
+        return math.isclose(value, float(f"{value:.2g}"), rel_tol=1e-3)
+
+    return 30_000 < start < 70_000 and period < 0.004 and is_round(86_400 * period) and not is_round(period)
+
+
 def _unit(sampling: Sampling, dt: float | None) -> float:
     """The seconds in one unit of stamps that name none: whatever brings their period closest to `dt`."""
     if dt is None:
@@ -91,6 +100,12 @@ def even_runs(
     if sampling.coarse:
         table.notice("the time stamps are coarser than the sampling, so a missing row may go unnoticed.")
 
+    if unit is None and dt is None and _counts_days(rows.values[0, 0], sampling.period):
+        raise table.error(
+            rows.lines[0],
+            "the time stamps look like a spreadsheet's count of days. "
+            f"Give the period in seconds with --dt: it is {86_400 * sampling.period:.3g} if they are.",
+        )
     unit = unit or _unit(sampling, dt)
     found = float(f"{sampling.period * unit:.15g}")
     period, joined = dt or found, rows.joined & ~sampling.gaps

@@ -22,7 +22,7 @@ from .delay import estimate_delay
 from .env_checks import late_input_problem
 from .exploration import Explorer
 from .input_timing import InputTiming
-from .preparation import cleaned, posed_task, with_rest_before_step
+from .preparation import prepare
 from .report import Report
 from .rollout import Rollout
 
@@ -273,10 +273,12 @@ class Learner(LinearAgent):
         to none. `input_timing="precedes"` says that row k holds the input that led to it; left open, the data are
         checked for that. Isolated spikes in the states are replaced, with a warning, unless `keep_spikes`.
         """
-        data = cleaned(load_data(data, inputs, dt=dt, task=task), input_timing, keep_spikes)
+        data = load_data(data, inputs, dt=dt, task=task)
         given = {"Q": Q, "R": R, "window": window, "max_input": max_input}
-        agent = cls(None, task=posed_task(data, delay, input_delay, given, task, input_timing), **options)
-        data = with_rest_before_step(agent.task, data)
+        task, data = prepare(
+            data, task, given, delay=delay, input_delay=input_delay, input_timing=input_timing, keep_spikes=keep_spikes
+        )
+        agent = cls(None, task=task, **options)
         agent._episodes, agent._names = list(data.episodes), (data.state_names, data.input_names)
         agent._start_run()
         try:

@@ -21,38 +21,37 @@ def _tell(notices: Iterable[str]) -> None:
         warnings.warn(notice, TddpWarning, stacklevel=4)
 
 
-def cleaned(data: Trajectories, input_timing: InputTiming | None, keep_spikes: bool) -> Trajectories:
-    """The data without spikes, and with each row's input the one that follows it."""
-    data = with_input_timing(data, input_timing)
-    if not keep_spikes:
-        data, notices = without_spikes(data)
-        _tell(f"{notice} Real peaks are kept with keep_spikes=True." for notice in notices)
-    return data
-
-
-def posed_task(
+def prepare(
     data: Trajectories,
+    base: Task | None,
+    given: dict[str, Any],
+    *,
     delay: Any,
     input_delay: float | Literal["estimate"],
-    given: dict[str, Any],
-    base: Task | None,
     input_timing: InputTiming | None,
-) -> Task:
-    """The task that the arguments of `from_data` describe, with the dead time that the data show if it is unknown."""
+    keep_spikes: bool,
+) -> tuple[Task, Trajectories]:
+    """The task that the arguments of `from_data` describe, and the data to fit. Each change is told in a warning."""
     if isinstance(input_delay, str) and input_delay != "estimate":
         raise InvalidInputError(f'input_delay must be a time in seconds or "estimate", got {input_delay!r}.')
     if delay is None and input_delay and (base or data.task) is None:
         delay = 0.0
     known = None if isinstance(input_delay, str) else input_delay or None
     task = data.task_with(delay, {**given, "input_delay": known}, base)
+
+    raw = with_input_timing(data, input_timing)
+    data, spikes = (raw, ()) if keep_spikes else without_spikes(raw, task.inputs_in_flight)
     # Data that carry a task were recorded from an env, with its timing.
     if input_timing is None and data.task is None:
         _tell(check_input_timing(task, data))
     if input_delay == "estimate":
-        found, notices = estimate_input_delay(task, data, given["window"] and float(given["window"]))
+        found, notices = estimate_input_delay(task, data, None if given["window"] is None else task.window)
         task = replace(task, input_delay=found)
         _tell(notices)
-    return task
+        if not keep_spikes:
+            data, spikes = without_spikes(raw, task.inputs_in_flight)
+    _tell(f"{notice} Real peaks are kept with keep_spikes=True." for notice in spikes)
+    return task, with_rest_before_step(task, data)
 
 
 def with_rest_before_step(task: Task, data: Trajectories) -> Trajectories:

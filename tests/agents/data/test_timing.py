@@ -110,3 +110,11 @@ def test_dt_settles_a_broken_clock(read, times, runs):
         read(times, lag(COUNT))
     data, notice = read(times, lag(COUNT), dt=1)
     assert (len(data.episodes), data.steps, bool(notice)) == (runs, ROWS - runs, True)
+
+
+def test_a_spreadsheets_count_of_days_is_not_taken_for_seconds(read):
+    days = 45_323.375 + 2 * COUNT / 86_400
+    with pytest.raises(TddpError, match=r"count of days.*--dt: it is 2 if"):
+        read(days, lag(COUNT))
+    assert read(days, lag(COUNT), dt=2)[0].steps == ROWS - 1
+    assert read(45_323 + COUNT / 1_000, lag(COUNT))[0].dt == 0.001

@@ -1,0 +1,65 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+from agents import load_agent
+from tddp_scripts import fit
+from tddp_scripts.output.flags import with_flags
+
+U = np.random.default_rng(0).normal(size=500)
+POSED = "--time 1 --states 2 --inputs 3 --Q 1 --R 1"
+
+
+def save(late, inputs=U, spike=0.0):
+    """y⁺ = 0.9 y + 0.1 u, `late` rows later, every half second and with no header."""
+    y = lfilter([0] * (late + 1) + [0.1], [1, -0.9], U) + spike * (np.arange(500) == 200)
+    np.savetxt("log.dat", np.column_stack([np.arange(500) / 2, y, inputs]))
+
+
+def test_an_estimated_dead_time_is_printed_and_needs_no_delay(tddp):
+    save(5)
+    assert "delay = 0.0 s, input delay = 2.5 s (estimated)" in tddp(f"fit log.dat {POSED} --input-delay estimate")
+    clean = load_agent("controller.zip")
+    save(5, spike=40)
+    with pytest.warns(UserWarning, match="1 isolated spike") as caught:
+        fit.fit(("log.dat",), None, "2", "3", "1", "1", time="1", input_delay=2.5)
+    assert str(caught[0].message).endswith("in sample 201. Real peaks are kept with --keep-spikes.")
+    assert load_agent("controller.zip").taps == pytest.approx(clean.taps, rel=1e-3)
+
+
+def test_a_misplaced_input_is_refused_with_its_cure(tddp):
+    save(-1)
+    with pytest.raises(SystemExit, match=r"led to it. If so, give --input-timing precedes\."):
+        tddp(f"fit log.dat {POSED} --delay 0")
+    assert "good" in tddp(f"fit log.dat {POSED} --delay 0 --input-timing precedes")
+
+
+def test_a_failed_verdict_writes_nothing(tddp):
+    save(0, inputs=np.ones(500))
+    Path("controller.zip").write_text("earlier")
+    with pytest.raises(SystemExit, match=r"^error: log\.dat: "):
+        tddp(f"fit log.dat {POSED} --delay 0 --taps taps.csv")
+    assert sorted(path.name for path in Path().iterdir()) == ["controller.zip", "log.dat"]
+    assert Path("controller.zip").read_text() == "earlier"
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("", "what --delay should be"),
+        ("--delay estimate", "needs a --window"),
+        ("--input-delay -1", "--input-delay must be"),
+        ("--delay 0 --max-input 0", "--max-input must be"),
+    ],
+)
+def test_messages_name_flags(tddp, flags, message):
+    save(0)
+    with pytest.raises(SystemExit, match=message):
+        tddp(f"fit log.dat {POSED} {flags}")
+
+
+def test_names_and_plain_words_are_not_taken_for_arguments():
+    text = "runs/max_input.csv, row 1: there is no column 'input_delay'. The window must be longer than the delay."
+    assert with_flags(text, fit.fit) == text
