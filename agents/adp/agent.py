@@ -1,6 +1,7 @@
 """The agent of Cui, Pang and Jiang."""
 
-from dataclasses import asdict
+import warnings
+from dataclasses import asdict, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -13,8 +14,11 @@ from tddp_gym.errors import InvalidInputError
 from ..data import Trajectories
 from ..io.files import PathLike
 from ..learning.learner import Candidate, Learner
-from .degree import DEGREES, fit_best_degree
-from .fitting import MAX_UNKNOWNS, Iterate, Settings, space_of, unknowns
+from ..learning.survey import survey
+from .coordinates import history_space
+from .degree import choose_degree, negligible_excess
+from .fit import Iterate, steps_needed
+from .settings import DEGREES, MAX_COORDINATES, Settings
 from .verdict import judge
 
 _FIGURES = ("cost", "weight_change", "residual", "condition", "discount")
@@ -25,8 +29,8 @@ class ADPAgent(Learner):
 
     Besides the arguments of `Learner`:
     - `degree`: of the polynomials in K1, P1 and P2. By default it is chosen from the data.
-    - `threshold`: iteration stops when the weights change by less than this share of their size.
-    - `max_iterations`: for one degree and discount.
+    - `threshold`: iteration stops when the value changes by less than this share of its size.
+    - `max_iterations`: at one degree, once a gain stabilises.
 
     After learning, `gain` and `value` hold K0, K1 and P0, P1, P2; `iterates` the way there; `report` the
     verdict; and `delay` the delay in use.
@@ -57,11 +61,7 @@ class ADPAgent(Learner):
         )
         self.iterates: tuple[Iterate, ...] = ()
         self._logged_iterations = 0
-        if (count := self._needed_steps()) > MAX_UNKNOWNS:
-            raise InvalidInputError(
-                f"This problem has {count:,} unknowns; the limit is {MAX_UNKNOWNS:,}. "
-                "Use a lower degree, fewer states or fewer distinct delays."
-            )
+        self._needed_steps()  # Refuses a problem that is too large.
 
     @property
     def value(self) -> Value | None:
@@ -69,15 +69,30 @@ class ADPAgent(Learner):
         return self.iterates[-1].value if self.iterates else None
 
     def _minimum_steps(self, task: Task) -> int:
-        return unknowns(space_of(task, DEGREES[0] if self.settings.degree is None else self.settings.degree))
+        space = history_space(task, DEGREES[0] if self.settings.degree is None else self.settings.degree)
+        if space.size > MAX_COORDINATES:
+            raise InvalidInputError(
+                f"The state and its history have {space.size:,} coordinates; the limit is {MAX_COORDINATES}. "
+                "Use a lower degree, fewer states or fewer distinct delays."
+            )
+        return steps_needed(space)
 
     def _fit(self, task: Task, data: Trajectories) -> Candidate:
-        fit = fit_best_degree(task, data, self.settings)
+        records = survey(task, data)
+        with warnings.catch_warnings():
+            # SciPy warns of the nearly singular Lyapunov equations of a gain that fails; the report says so.
+            warnings.simplefilter("ignore", RuntimeWarning)
+            fit, excess = choose_degree(records, self.settings)
         notice = "The initial gain does not stabilise the plant, or only barely; learning started without it."
-        notices = (notice,) if fit.rejected_initial_gain else ()
-        if not fit.converged:
-            return Candidate(judge(fit), notices=notices)
-        return Candidate(judge(fit), fit.taps, fit.gain, notices, lambda: setattr(self, "iterates", fit.iterates))
+        rejected = task.behaviour_gain.any() and fit.iterates and fit.iterates[0].discount
+        notices = (notice,) if rejected else ()
+        report = judge(records, fit, excess)
+        if fit.optimum is None:
+            return Candidate(report, notices=notices)
+        used = fit.optimum.worth_a_gain(negligible_excess(task))
+        gain, held = (fit.optimum.coordinates.gain(K * used) for K in (fit.optimum.continuous, fit.optimum.held))
+        report = replace(report, directions=(int(used.sum()), gain.space.size))
+        return Candidate(report, held.taps(task), gain, notices, lambda: setattr(self, "iterates", fit.iterates))
 
     def _log_outcome(self) -> None:
         super()._log_outcome()

@@ -1,4 +1,8 @@
-"""Algorithm 1 exactly as printed: one equation for each interval, a cubic basis and an absolute threshold."""
+"""Algorithm 1 of the paper as printed: an equation for each interval, a cubic basis and an absolute threshold.
+
+With z = [x; ∫ Φ(θ) x(t + θ) dθ], the value is z'Pz and the controller û = −Kz. The weights Υ are the upper
+triangle of P, then K.
+"""
 
 from dataclasses import dataclass
 
@@ -10,62 +14,62 @@ from tddp_gym.basis import HistorySpace
 from tddp_gym.validation import Array
 
 from ..data import Trajectories
-from ..learning.noise import whitener
 from ..learning.records import Layout, windows
-from .equations import Equations, Samples
-from .fitting import space_of
+from ..learning.regression import whitener
+from .coordinates import history_space
 
-DEGREE = 3
-THRESHOLD = 1e-3
-MAX_ITERATIONS = 30
-
-
-class _Intervals(Samples):
-    """Each equation is the sum over an interval's steps, which `left` lists, of a step paired with itself."""
-
-    def products(self, first: Array, second: Array, rows: slice = slice(None)) -> Array:
-        return 2 * first[self.left[rows]].mT @ second[self.left[rows]]
-
-    def form(self, first: Array, matrix: Array, second: Array) -> Array:
-        return 2 * np.vecdot(first @ matrix, second)[self.left].sum(1)
+# The paper's choices.
+DEGREE, DELTA = 3, 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class LiteralResult:
-    """`gains[i]` is the paper's controller i + 1, and `weights[i]` its Υ on the basis 1, θ, θ², θ³."""
+class Result:
+    """`gains[i]` is the paper's controller i + 1, and `weights[i]` its Υ on the basis Φ = (1, θ, θ², θ³)."""
 
     gains: list[Gain]
     weights: Array
     converged: bool
 
 
-def _to_monomials(space: HistorySpace) -> Array:
+def algorithm1(task: Task, data: Trajectories, interval_steps: int, max_iterations: int = 30) -> Result:
+    """The comments give the line numbers in the paper. Every episode must hold a whole number of intervals.
+
+    The data of line 3 are given, so lines 7 to 9, which collect more until M has full rank, are the caller's.
+    """
+    # 1: the basis.
+    layout = Layout(space := history_space(task, DEGREE), task.dt, task.delays, 0.0)
+    records = np.concatenate([layout.records(x, u) for x, u, _ in windows(data, layout.states_back, 0)])
+    # A change of coordinates leaves the least-squares solution as it is, and keeps rounding out of it.
+    covariance = records[:, layout.z].T @ records[:, layout.z] / len(records)
+    white = whitener(covariance, 1e-14 * np.diag(covariance))
+    to_monomials, upper = white @ _from_monomials(space), np.triu_indices(len(white))
+
+    # 2: the intervals [t_k, t_k+1]. Each signal has the shape (intervals, steps, entries).
+    records = records.reshape(-1, interval_steps, layout.size)
+    x, u = records[..., layout.x], records[..., layout.u]
+    z, z_rate = records[..., layout.z] @ white.T, records[..., layout.rate] @ white.T
+    change_of_zz = task.dt * (z.mT @ z_rate + z_rate.mT @ z)
+
+    K = task.behaviour_gain @ (covariance @ white.T)[layout.x]
+    gains, weights = [Gain(space, K @ white)], []
+    for _ in range(max_iterations):
+        u_hat = -z @ K.T  # 5
+        G = task.dt * ((u - u_hat) @ task.R).mT @ z  # 6
+        M = np.hstack([change_of_zz[:, upper[0], upper[1]], -2 * G.reshape(len(G), -1)])
+        Y = -task.dt * (np.vecdot(x @ task.Q, x) + np.vecdot(u_hat @ task.R, u_hat)).sum(1)
+        upsilon = np.linalg.lstsq(M, Y)[0]  # 10
+        triangle = np.zeros(change_of_zz.shape[1:])
+        triangle[upper], K = upsilon[: -K.size], upsilon[-K.size :].reshape(K.shape)  # 11
+        gains.append(Gain(space, K @ white))  # 12
+        P = to_monomials.T @ (triangle + triangle.T) @ to_monomials / 2
+        weights.append(np.append(P[np.triu_indices(space.size)], K @ to_monomials))
+        if len(weights) > 1 and np.linalg.norm(weights[-1] - weights[-2]) < DELTA:  # 14
+            return Result(gains, np.array(weights), True)
+    return Result(gains, np.array(weights), False)
+
+
+def _from_monomials(space: HistorySpace) -> Array:
     """T with z = T @ [x; ∫ θᵏ x(t + θ) dθ for each k]."""
     theta = np.linspace(-space.state_basis.span, 0, DEGREE + 1)
     coefficients = np.linalg.solve(np.vander(theta, increasing=True), space.state_basis(theta))
     return block_diag(np.eye(space.n_states), np.kron(coefficients.T, np.eye(space.n_states)))
-
-
-def literal_policy_iteration(task: Task, data: Trajectories, interval_steps: int) -> LiteralResult:
-    """Every episode must hold a whole number of intervals."""
-    layout = Layout(space := space_of(task, DEGREE), task.dt, task.delays, 0.0)
-    records = np.concatenate([layout.records(x, u) for x, u, _ in windows(data, layout.states_back, 0)])
-    z, steps = records[:, layout.z], np.arange(len(records)).reshape(-1, interval_steps)
-    # A change of coordinates leaves the least-squares solution as it is, and keeps rounding out of it.
-    covariance = z.T @ z / len(z)
-    white = whitener(covariance, 1e-14 * np.diag(covariance))
-    equations = Equations(
-        _Intervals(z @ white.T, records[:, layout.rate] @ white.T, records[:, layout.u], steps, steps)
-    )
-    states, monomials = (covariance @ white.T)[layout.x], white @ _to_monomials(space)
-
-    K = task.behaviour_gain @ states
-    gains, weights = [Gain(space, K @ white)], []
-    for _ in range(MAX_ITERATIONS):
-        (P,), (weighted,), _, _ = equations.solve(K, [states.T @ task.Q @ states + K.T @ task.R @ K])
-        K = np.linalg.solve(task.R, weighted)
-        gains.append(Gain(space, K @ white))
-        weights.append(np.append((monomials.T @ P @ monomials)[np.triu_indices(space.size)], K @ monomials))
-        if len(weights) > 1 and np.linalg.norm(weights[-1] - weights[-2]) < THRESHOLD:
-            return LiteralResult(gains, np.array(weights), True)
-    return LiteralResult(gains, np.array(weights), False)

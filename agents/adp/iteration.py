@@ -1,103 +1,88 @@
-"""Data-driven policy iteration (Algorithm 1 of the paper), and a start for it without a stabilising gain."""
+"""The agent's policy iteration: Algorithm 1 on superposed steps.
+
+Along any trajectory, the value V = z'Pz of the gain K and the improved gain K⁺ satisfy the paper's equation
+
+    2 z'P z' − 2 (K⁺z)'R (u + Kz) = −z'(Q + K'RK) z.
+
+It also holds with one trajectory on the left of each product and another on the right. Take the superposed steps
+that have a unit z or a unit u, and call their rates z' the columns of F and G. Their pairs then give
+
+    (F − GK)'P + P (F − GK) + Q + K'RK = 0,    K⁺ = R⁻¹G'P.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import solve_continuous_lyapunov
 
 from tddp_gym.validation import Array
 
-from .equations import Equations
-
-_MAX_DISCOUNTS = 40
-_DISCOUNTED_THRESHOLD = 1e-2
-_FIRM = 0.05
+from .settings import DISCOUNT_MARGIN, MAX_DISCOUNTED_ITERATIONS, Settings
 
 
 @dataclass(frozen=True, eq=False)
-class Evaluation:
-    """The gain K, its value P and the improved gain, in the samples' coordinates.
+class Equation:
+    """The rates F and G, and the running cost z'Qz + u'Ru + 2 u'Nz. The paper's cost has N = 0."""
 
-    `stabilising` says that K has a Lyapunov functional that is positive and decreasing on the data.
-    """
+    F: Array
+    G: Array
+    Q: Array
+    R: Array
+    N: Array
+
+    def growth(self, K: Array) -> float:
+        """The exponent of the fastest motion under u = −Kz. It is negative if K stabilises."""
+        return float(np.linalg.eigvals(self.F - self.G @ K).real.max())
+
+    def evaluate(self, K: Array, discount: float = 0.0) -> Array:
+        """Policy evaluation: P for the cost weighted by e^{−2 discount t}."""
+        closed_loop = self.F - self.G @ K - discount * np.eye(len(self.F))
+        P = solve_continuous_lyapunov(closed_loop.T, K.T @ self.N + self.N.T @ K - self.Q - K.T @ self.R @ K)
+        return (P + P.T) / 2
+
+    def improve(self, P: Array) -> Array:
+        """Policy improvement."""
+        return np.linalg.solve(self.R, self.G.T @ P + self.N)
+
+
+@dataclass(frozen=True, eq=False)
+class Iteration:
+    """The gain K, its value P, the improved gain, and the relative change of P since the last iteration."""
 
     K: Array
     P: Array
     improved: Array
     discount: float
-    stabilising: bool
-    residual: float
-    condition: float
     change: float
 
 
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """The cost z'Qz + u'Ru, and when to stop.
+def policy_iteration(equation: Equation, K: Array, settings: Settings, dt: float) -> tuple[list[Iteration], bool]:
+    """The iterations from K on, and whether they converged to a stabilising gain.
 
-    `strengths` are the coordinates' physical sizes. Stability is judged on the strong ones, in proportion:
-    the faint ones' motion on the data is mostly an artefact of the basis.
+    A gain that does not stabilise has a value only under a discount above its growth. Each improvement then lowers
+    the growth, and the discount follows it halfway, until the gain stabilises.
     """
+    growth = equation.growth(K)
+    # No feedback at all is not trusted to stabilise: an integrator's growth comes out with either sign.
+    discount = 0.0 if growth < 0 and K.any() else 2 * max(growth, 0.0) + DISCOUNT_MARGIN / dt
+    path: list[Iteration] = []
+    while discount:
+        path.append(_iterate(equation, K, discount, path))
+        K = path[-1].improved
+        growth = equation.growth(K)
+        if len(path) == MAX_DISCOUNTED_ITERATIONS or np.isclose(growth, discount, rtol=1e-3, atol=0):
+            return path, False
+        discount = 0.0 if growth < 0 else (discount + growth) / 2
 
-    Q: Array
-    R: Array
-    strengths: Array
-    threshold: float
-    max_iterations: int
-
-    @property
-    def firm(self) -> tuple[np.ndarray, ...]:
-        """The block of a matrix that belongs to the strong coordinates."""
-        return np.ix_(self.strengths > _FIRM, self.strengths > _FIRM)
-
-
-def evaluate(equations: Equations, problem: Problem, K: Array, previous: Evaluation | None = None) -> Evaluation:
-    """Policy evaluation and improvement, in one least-squares solution."""
-    costs = [problem.Q + K.T @ problem.R @ K, np.diag(problem.strengths**2 * (problem.strengths > _FIRM))]
-    (P, lyapunov), gains, residual, condition = equations.solve(K, costs)
-    improved = np.linalg.solve(problem.R, gains[0])
-    rate = equations.samples.value_rate(K, lyapunov, gains[1], equations.discount)
-    stabilising = bool(np.linalg.eigvalsh(lyapunov[problem.firm])[0] > 0 > np.linalg.eigvalsh(rate[problem.firm])[-1])
-    change = np.inf
-    if previous is not None:
-        weights, before = np.vstack([P, gains[0]]), np.vstack([previous.P, problem.R @ previous.improved])
-        change = float(np.linalg.norm(weights - before) / (np.linalg.norm(weights) or 1.0))
-    return Evaluation(K, P, improved, equations.discount, stabilising, residual, condition, change)
+    for _ in range(settings.max_iterations):
+        path.append(_iterate(equation, K, 0.0, path))
+        K = path[-1].improved
+        if path[-1].change < settings.threshold:
+            return path, equation.growth(K) < 0
+    return path, False
 
 
-def iterate(equations: Equations, problem: Problem, K: Array, threshold: float) -> tuple[list[Evaluation], bool]:
-    """The iterates from K on, and whether they all stabilise and the weights settled to within `threshold`."""
-    path = [evaluate(equations, problem, K)]
-    while path[-1].stabilising and path[-1].change >= threshold and len(path) < problem.max_iterations:
-        path.append(evaluate(equations, problem, path[-1].improved, path[-1]))
-    return path, path[-1].stabilising and path[-1].change < threshold
-
-
-def iterate_from_nothing(equations: Equations, problem: Problem, dt: float) -> tuple[list[Evaluation], bool]:
-    """Start from K = 0 under a discount that outweighs the plant's growth, and shrink the discount to zero.
-
-    Each optimum stabilises the plant under a somewhat smaller discount; the step is halved until it does.
-    """
-    samples = equations.samples
-    path: list[Evaluation] = []
-    K = np.zeros((samples.u.shape[1], equations.size))
-    discount, step, trial = np.inf, 0.0, 0.025 / dt
-    for _ in range(_MAX_DISCOUNTS):
-        if trial == 0:
-            stage, settled = iterate(equations, problem, K, problem.threshold)
-            if stage[-1].stabilising:
-                return path + stage, settled
-        else:
-            stage, settled = iterate(Equations(samples, trial), problem, K, _DISCOUNTED_THRESHOLD)
-        if settled:
-            path, K, discount, step = path + stage, stage[-1].improved, trial, 2 * step or trial
-        else:
-            step = min(step, discount) / 2
-        if np.isinf(discount):
-            trial *= 2
-        elif step < 1e-3 * discount:
-            break
-        else:
-            trial = max(discount - step, 0.0)
-        if trial > 2 / dt:
-            break
-    return path or stage, False
+def _iterate(equation: Equation, K: Array, discount: float, path: list[Iteration]) -> Iteration:
+    P = equation.evaluate(K, discount)
+    change = np.linalg.norm(P - path[-1].P) / (np.linalg.norm(P) or 1.0) if path else np.inf
+    return Iteration(K, P, equation.improve(P), discount, float(change))

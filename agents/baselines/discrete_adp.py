@@ -7,18 +7,18 @@ import numpy as np
 from tddp_gym import Gain, Task
 from tddp_gym.errors import InvalidInputError
 
-from ..adp.equations import SplitLeastSquares, from_triangle
-from ..adp.fitting import MAX_UNKNOWNS
 from ..data import Trajectories
 from ..learning.learner import Candidate, Learner
-from ..learning.noise import whitener
 from ..learning.records import windows
+from ..learning.regression import whitener
 from ..learning.report import Report, excitation_problem
+from .least_squares import SplitLeastSquares, from_triangle
 
 _MAX_ITERATIONS = 50
 _THRESHOLD = 1e-6
 # Smooth histories leave parts of P undetermined; without this, the paper's exploration gives unstable gains.
 _RIDGE = 1e-7
+_MAX_UNKNOWNS = 10_000
 _MAX_MATRIX_ENTRIES = 500_000_000
 
 
@@ -104,9 +104,9 @@ class DiscreteADPAgent(Learner):
     run_name = "DiscreteADP"
 
     def _minimum_steps(self, task: Task) -> int:
-        if (count := _unknowns(task)) > MAX_UNKNOWNS:
+        if (count := _unknowns(task)) > _MAX_UNKNOWNS:
             raise InvalidInputError(
-                f"The augmented state has {count:,} unknowns; the limit is {MAX_UNKNOWNS:,}. Use a larger dt."
+                f"The augmented state has {count:,} unknowns; the limit is {_MAX_UNKNOWNS:,}. Use a larger dt."
             )
         if task.initial_gain is None:
             raise InvalidInputError("Discrete-time ADP needs a stabilising initial gain; give initial_gain=K0.")

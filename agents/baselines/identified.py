@@ -11,11 +11,12 @@ from tddp_gym import DelaySystem, Gain, Task, TddpError, theory
 from tddp_gym.basis import HistorySpace
 from tddp_gym.validation import Array
 
-from ..adp.superposition import excitation
 from ..data import Trajectories
+from ..learning.excitation import excitation
 from ..learning.learner import Candidate, Learner
-from ..learning.noise import measure, whitener
+from ..learning.noise import measure
 from ..learning.records import Layout
+from ..learning.regression import regress
 from ..learning.report import MAX_USABLE_EXCESS, Report, excitation_problem, precision_problems
 from .model_based import held_optimum
 
@@ -26,9 +27,7 @@ def _regress(layout: Layout, covariance: Array, input_delay: float) -> tuple[Arr
     """The coefficients of x' on x, the delayed states and the arriving input, and those entries."""
     arriving = layout.delivered[len(layout.delayed_states) :] if input_delay else layout.u
     causes = np.concatenate([layout.x, layout.delayed_states, arriving])
-    spread = covariance[np.ix_(causes, causes)]
-    white = whitener(spread, 1e-12 * np.diag(spread))
-    return covariance[np.ix_(layout.x_rate, causes)] @ white.T @ white, causes
+    return regress(covariance, layout.x_rate, causes), causes
 
 
 def _system(layout: Layout, coefficients: Array, task: Task) -> DelaySystem:
@@ -69,7 +68,7 @@ class IdentifiedLQRAgent(Learner):
         if problem := excitation_problem(*excited):
             return Candidate(replace(report, problems=(problem,)))
         sizes = np.diag(moments.covariance())
-        covariances = [noise.removed_from(layout, moments.covariance(half)) for half in (None, 0, 1)]
+        covariances = [noise.removed_from(layout, moments.covariance(shift)) for shift in (0, 1, -1)]
         fits = [_regress(layout, covariance, task.input_delay) for covariance in covariances]
         model, *halves = (_system(layout, coefficients, task) for coefficients, _ in fits)
         try:
@@ -82,7 +81,7 @@ class IdentifiedLQRAgent(Learner):
         misfit = float(np.sqrt((np.diag(noise.drift) / sizes[layout.x_rate]).max()))
         (first, causes), (second, _) = fits[1:]
         gap = np.diag((first - second) @ covariances[0][np.ix_(causes, causes)] @ (first - second).T)
-        problems = precision_problems(excess, misfit, 0.02 + 3 * np.sqrt((noise.sensor / sizes[layout.x]).max()))
+        problems = precision_problems(excess, misfit, np.sqrt((noise.sensor / sizes[layout.x]).max()))
         report = replace(
             report,
             status="failed" if excess >= MAX_USABLE_EXCESS else "doubtful" if problems else "good",

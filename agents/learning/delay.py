@@ -12,8 +12,8 @@ from tddp_gym.validation import Array, steps_covering
 
 from ..data import Episode, Trajectories
 from .armax import CONVINCING, LONG_ORDERS, PLAUSIBLE, TAPS, LagModels, Scan
-from .noise import innovation, whitener
 from .records import windows
+from .regression import innovation, whitener
 
 _SUBSTEPS = 10
 _NEGLIGIBLE = 0.02

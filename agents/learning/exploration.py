@@ -18,10 +18,14 @@ from ..data import Episode, Trajectories
 from ..interface.env_link import EnvLink
 from .env_checks import EnvChecks, late_input_problem
 
+# An episode ends once the state has grown this much, so that no unstable run outweighs all the others.
 _RUNAWAY = 10.0
+# Episodes are shortened until the budget holds about this many fresh histories.
 _EPISODES_WANTED = 100
-_LONG_EVERY = 16
-_LONG_FACTOR = 20
+# One episode in so many is this much longer, which gives the long ones about half of the steps.
+_LONG_EVERY, _LONG_FACTOR = 16, 20
+# A state that Q does not weigh shows its size only by moving the others, so the random input then waits this long.
+_CALM_STEPS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,13 +102,16 @@ class Explorer:
         size = self._size(window)
         at_rest = size == 0
         shares = np.sqrt(np.diag(task.R).mean() / np.diag(task.R))
-        level = np.where(at_rest, 0.1 * task.max_input, size)[:, None] * shares
-        amplitude = np.minimum(self._strength * level, 0.5 * task.max_input)
+        calm = 0 if np.diag(task.Q).all() else _CALM_STEPS
+        amplitude, unforced = np.zeros((link.num_envs, task.n_inputs)), calm + task.inputs_in_flight
         # The input drifts over a few steps, which moves the state further than white noise of its size would.
         memory = math.exp(-8 / max(short, 20))
         drift = self._random.standard_normal(amplitude.shape)
         returns = np.zeros(link.num_envs)
         for count in range(1, length + 1):
+            if count == calm + 1:
+                level = np.where(at_rest, 0.1 * task.max_input, size)[:, None] * shares
+                amplitude = np.minimum(self._strength * level, 0.5 * task.max_input)
             fresh, jitter = self._random.standard_normal((2, *drift.shape))
             drift = memory * drift + math.sqrt(1 - memory**2) * fresh
             wanted = amplitude * (0.9 * drift + 0.45 * jitter) - observations @ taps.T
@@ -115,15 +122,15 @@ class Explorer:
             if not any(info.get("diverged") for info in infos):
                 recorded.append((window[:, -1].copy(), task.max_input * actions.astype(np.float64)))
             now = self._size(window[:, -1:])
-            if count <= task.inputs_in_flight + short // 2:
+            if count <= unforced + short // 2:
                 # The yardstick grows until an input can have acted; at rest, it is the first response.
-                size = np.where(at_rest | (count <= task.inputs_in_flight), np.maximum(size, now), size)
+                size = np.where(at_rest | (count <= unforced), np.maximum(size, now), size)
             runaway = bool(((now > _RUNAWAY * size) & (size > 0)).any())
             last = runaway or count == length or bool(ended.any())
             returns = returns + rewards
             if last:
                 # Only a runaway this quick is the input's doing rather than the plant's.
-                early = runaway and count <= task.inputs_in_flight + 4
+                early = runaway and count <= unforced + 4
                 self._strength = max(self._strength / 2, 1e-4) if early else min(self._strength * 1.25, 1.0)
             self._shared = False
             yield Step(observations, actions, rewards, infos, returns, count, last)

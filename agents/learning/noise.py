@@ -8,39 +8,22 @@ from tddp_gym.validation import Array
 
 from ..data import Trajectories
 from .records import Layout, Moments, accumulate
+from .regression import innovation, whitener
 
 # The share of a rate's variance that smoothing leaves to noise.
 _NOISE_SHARE = 0.003
-
-
-def whitener(covariance: Array, floor: Array, noise: Array | None = None) -> Array:
-    """Rows that give unit variance to each direction whose variance exceeds the per-entry `floor` plus `noise`."""
-    units = np.diag(1 / np.sqrt(np.where(floor > 0, floor, np.inf)))
-    if noise is not None:
-        levels, axes = np.linalg.eigh(units @ noise @ units)
-        units = (axes / np.sqrt(1 + np.maximum(levels, 0))).T @ units
-    variances, directions = np.linalg.eigh(units @ covariance @ units.T)
-    kept = variances > 1
-    return (directions[:, kept] / np.sqrt(variances[kept])).T @ units
-
-
-def innovation(covariance: Array, rows: Array, known: Array) -> Array:
-    """The part of the signals `rows` that is uncorrelated with the white signals `known`."""
-    return rows - rows @ covariance @ known.T @ known
 
 
 @dataclass(frozen=True, eq=False)
 class Noise:
     """`sensor` is the variance of each state's samples. `drift` is the covariance of what else x' does
     that no linear plant with these delays would: disturbances, nonlinearity or a wrong delay.
-    `taper` holds the weights with which neighbouring records are summed, and `share` is the largest
-    ratio of either noise to the rest of a state's rate, in variance.
+    `taper` holds the weights with which neighbouring records are summed.
     """
 
     sensor: Array
     drift: Array
     taper: Array
-    share: float
 
     def removed_from(self, layout: Layout, covariance: Array) -> Array:
         """The covariance that the records would have had without either."""
@@ -59,7 +42,7 @@ def _split_noise(layout: Layout, moments: Moments) -> tuple[Array, Array]:
     correlation between neighbouring steps; a disturbance does not.
     """
     covariance, entries = moments.covariance(), np.eye(layout.size)
-    causes = entries[np.concatenate([layout.x, layout.u, layout.delivered])]
+    causes = entries[np.union1d(layout.causes, layout.u)]
     spread = causes @ covariance @ causes.T
     rest = innovation(covariance, entries[layout.x_rate], whitener(spread, 1e-13 * np.diag(spread)) @ causes)
     variance, lagged = rest @ covariance @ rest.T, rest @ moments.lag_covariance() @ rest.T
@@ -76,23 +59,23 @@ def _split_noise(layout: Layout, moments: Moments) -> tuple[Array, Array]:
     return differenced * layout.dt**2, variance * np.outer(shrink, shrink)
 
 
-def measure(layout: Layout, data: Trajectories) -> tuple[Moments, Noise]:
+def measure(layout: Layout, data: Trajectories, *, keep_history: bool = False) -> tuple[Moments, Noise]:
     """The moments of the records, smoothed over as many steps as their noise calls for.
 
     Differencing amplifies a sensor's error, and feedback carries it into the input. A Hann taper over
     L steps cuts both by about L³ / 10.
     """
-    moments = accumulate(layout, data, taper := np.ones(1))
+    moments = accumulate(layout, data, taper := np.ones(1), with_lag=True)
     sensor, drift = _split_noise(layout, moments)
     in_rates = 2 * sensor / layout.dt**2
     signal = np.maximum(np.diag(moments.covariance())[layout.x_rate] - in_rates, 1e-3 * in_rates + 1e-300)
     runs = np.array([run.usable_steps(layout.states_back) for run in data.episodes])
     longest = min(runs @ runs / max(runs.sum(), 1) / 4, moments.steps / 200)
-    if layout.space.state_basis.size:
+    if keep_history and layout.states_back:
         # Longer sums would smooth away the histories that the basis must tell apart.
         longest = min(longest, layout.states_back / 8)
     length = int(min(np.cbrt(10 * (in_rates / signal).max() / _NOISE_SHARE), longest))
     if length > 1:
         taper = np.hanning(length + 2)[1:-1]
         moments = accumulate(layout, data, taper := taper / taper.sum())
-    return moments, Noise(sensor, drift, taper, float(((in_rates + np.diag(drift)) / signal).max()))
+    return moments, Noise(sensor, drift, taper)

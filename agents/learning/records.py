@@ -49,20 +49,6 @@ def windows(
         yield np.concatenate(states), np.concatenate(inputs), np.concatenate(labels)
 
 
-def history_space(
-    n_states: int, n_inputs: int, dt: float, delays: tuple[float, ...], input_delay: float, degree: int
-) -> HistorySpace:
-    """Polynomials of `degree` over the history, shared out among pieces that end at each delay.
-
-    A piece gets no more functions than its samples can tell apart.
-    """
-
-    def size(length: float, span: float) -> int:
-        return max(min(math.ceil((degree + 1) * length / span - 1e-9), steps_covering(length, dt)), 1)
-
-    return HistorySpace(n_states, n_inputs, Basis.between(delays, size), Basis.between([input_delay], size))
-
-
 def _delayed_mean(tau: float, dt: float, count: int, cubic: bool) -> Array:
     """Weights on `count` samples for the mean of x(t − τ) over the latest step."""
     # A short delay's signal is close to x itself, and the two must be averaged alike to be told apart.
@@ -91,13 +77,23 @@ class Layout:
         means = [_delayed_mean(tau, dt, samples + 1, cubic) for tau in self.delays]
         self._delayed = np.reshape(means, (-1, samples + 1))
         self._arriving = lag_weights(input_delay / dt, self.inputs_back + 1)[None][: int(input_delay > 0)]
+        # The share of a step at which one delayed input gives way to the next.
+        self.switch = round(input_delay / dt, 9) % 1
+        self._switching = np.diff(np.eye(self.inputs_back + 1)[:2], axis=0)[: int(self.switch > 0)]
+        ends = [[lag_weights(tau / dt + back, samples + 1) for tau in self.delays] for back in (0, 1)]
+        self._delayed_change = np.reshape(np.subtract(ends[0], ends[1]), (-1, samples + 1))
         size, m = space.size, space.n_inputs
         self.z, self.rate = np.arange(size), size + np.arange(size)
         self.u = 2 * size + np.arange(m)
         self.delivered = 2 * size + m + np.arange(len(self.delays) * space.n_states + len(self._arriving) * m)
-        self.size = 2 * size + m + len(self.delivered)
+        changes = len(self.delays) * space.n_states + len(self._switching) * m
+        self.delivered_change = 2 * size + m + len(self.delivered) + np.arange(changes)
+        self.size = 2 * size + m + len(self.delivered) + changes
         self.x, self.x_rate = self.z[: space.n_states], self.rate[: space.n_states]
         self.delayed_states = self.delivered[: len(self.delays) * space.n_states]
+        switched = self.delivered_change[len(self.delayed_states) :]
+        # What the rate of a plant with point delays depends on.
+        self.causes = np.concatenate([self.x, self.delivered, switched, self.u[: 0 if input_delay else None]])
 
     @property
     def before_step(self) -> Array:
@@ -109,9 +105,16 @@ class Layout:
         """What independent errors of the state samples add to the covariance of the tapered records."""
         before, after = np.pad(self._moments, ((0, 0), (0, 1))), np.pad(self._moments, ((0, 0), (1, 0)))
         states = self.space.state_moments.stop
-        effect = np.vstack([(before + after) / 2, self._delayed, (after - before) / self.dt])
+        effect = np.vstack([(before + after) / 2, self._delayed, (after - before) / self.dt, self._delayed_change])
         effect = np.array([np.convolve(row, taper) for row in effect])
-        entries = np.concatenate([self.z[:states], self.delayed_states, self.rate[:states]])
+        entries = np.concatenate(
+            [
+                self.z[:states],
+                self.delayed_states,
+                self.rate[:states],
+                self.delivered_change[: len(self.delayed_states)],
+            ]
+        )
         covariance = np.zeros((self.size, self.size))
         covariance[np.ix_(entries, entries)] = np.kron(effect @ effect.T, np.diag(variances))
         return covariance
@@ -126,23 +129,36 @@ class Layout:
         after = np.hstack([apply(self._moments, states[:, 1:]), apply(self._flight, inputs[:, 1:])])
         delayed = apply(self._delayed, states)
         middle, rate = (before + after) / 2, (after - before) / self.dt
-        return np.hstack([middle, rate, inputs[:, -1], delayed, apply(self._arriving, inputs)])
+        return np.hstack(
+            [
+                middle,
+                rate,
+                inputs[:, -1],
+                delayed,
+                apply(self._arriving, inputs),
+                apply(self._delayed_change, states),
+                apply(self._switching, inputs),
+            ]
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Moments:
     """Sums of outer products of [record; 1], for two halves of the data that alternate in time.
 
-    `lagged` is the same sum for each record with the one before it, over all the data.
+    `lagged` is the same sum for each record with the one before it, over all the data, if it was asked for.
     """
 
     halves: Array
     lagged: Array
     steps: int
 
-    def covariance(self, half: int | None = None) -> Array:
-        """Centred, so that a constant offset of a sensor or of the operating point drops out."""
-        return _centred(self.halves.sum(0) if half is None else self.halves[half])
+    def covariance(self, shift: float = 0.0) -> Array:
+        """Centred, so that a constant offset of a sensor or of the operating point drops out.
+
+        The halves have the weights 1 ± `shift`, so 1 and −1 give each half alone.
+        """
+        return _centred((1 + shift) * self.halves[0] + (1 - shift) * self.halves[1])
 
     def lag_covariance(self) -> Array:
         return _centred(self.lagged)
@@ -153,26 +169,44 @@ def _centred(sums: Array) -> Array:
     return means[:-1, :-1] - np.outer(means[:-1, -1], means[-1, :-1])
 
 
-def accumulate(layout: Layout, data: Trajectories, taper: Array) -> Moments:
-    """One pass over the data, in memory that does not grow with it. Neighbouring records are summed under `taper`."""
+def split_fresh(data: Trajectories, states_back: int) -> tuple[Trajectories, Trajectories]:
+    """The steps that look back on a history which the plant did not produce, or on its end, and the later ones."""
+    fresh, later = [], []
+    for run in data.episodes:
+        cut = run.lead_in and run.lead_in + states_back + 1
+        fresh.append(Episode(run.states[: cut + 1], run.inputs[: cut + 1], run.lead_in))
+        later += [Episode(run.states, run.inputs, cut)] * (cut < len(run.states))
+    return replace(data, episodes=tuple(fresh)), replace(data, episodes=tuple(later))
+
+
+def accumulate(
+    layout: Layout, data: Trajectories, taper: Array, *, later_weight: float = 1.0, with_lag: bool = False
+) -> Moments:
+    """One pass over the data, in memory that does not grow with it. Neighbouring records are summed under `taper`.
+
+    `later_weight` is that of the steps after a fresh history; see `split_fresh`.
+    """
     halves, lagged, steps = (np.zeros((2, layout.size + 1, layout.size + 1)), np.zeros((layout.size + 1,) * 2), 0)
     origin = None
-    for states, inputs, labels in windows(data, layout.states_back, layout.inputs_back, len(taper)):
-        records, steps = layout.records(states, inputs), steps + len(labels)
-        starts = np.flatnonzero(labels[len(taper) - 1 :] == labels[: max(len(labels) - len(taper) + 1, 0)])
-        if not len(starts):
-            continue
-        records = correlate1d(records, taper, axis=0)[starts + len(taper) // 2]
-        labels = labels[starts]
-        # Centring roughly first keeps a large offset from swamping the sums.
-        origin = np.median(records, axis=0) if origin is None else origin
-        rows = np.column_stack([records - origin, np.ones(len(records))])
-        for half, sums in enumerate(halves):
-            # The Thue–Morse order alternates without ever falling in step with the episodes.
-            chosen = rows[np.bitwise_count(labels) % 2 == half]
-            sums += chosen.T @ chosen
-        follows = np.flatnonzero(labels[1:] == labels[:-1])
-        lagged += rows[follows + 1].T @ rows[follows]
+    parts = [data] if later_weight == 1 else split_fresh(data, layout.states_back)
+    for part, weight in zip(parts, (1.0, later_weight), strict=False):
+        for states, inputs, labels in windows(part, layout.states_back, layout.inputs_back, len(taper)):
+            records, steps = layout.records(states, inputs), steps + len(labels)
+            starts = np.flatnonzero(labels[len(taper) - 1 :] == labels[: max(len(labels) - len(taper) + 1, 0)])
+            if not len(starts):
+                continue
+            if len(taper) > 1:
+                records, labels = correlate1d(records, taper, axis=0)[starts + len(taper) // 2], labels[starts]
+            # Centring roughly first keeps a large offset from swamping the sums.
+            origin = np.median(records[:100], axis=0) if origin is None else origin
+            rows = math.sqrt(weight) * np.column_stack([records - origin, np.ones(len(records))])
+            for half, sums in enumerate(halves):
+                # The Thue–Morse order alternates without ever falling in step with the episodes.
+                chosen = rows[np.bitwise_count(labels) % 2 == half]
+                sums += chosen.T @ chosen
+            if with_lag:
+                follows = np.flatnonzero(labels[1:] == labels[:-1])
+                lagged += rows[follows + 1].T @ rows[follows]
     return Moments(halves, lagged, steps)
 
 

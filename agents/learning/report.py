@@ -131,7 +131,7 @@ def excitation_problem(states: float, inputs: float) -> str | None:
     return None
 
 
-def precision_problems(estimated_excess: float, misfit: float, allowed_misfit: float) -> list[str]:
+def precision_problems(estimated_excess: float, misfit: float, noise_level: float) -> list[str]:
     """Reasons to doubt a controller that passed the stability checks."""
     problems = []
     if not estimated_excess <= MAX_GOOD_EXCESS:
@@ -139,7 +139,7 @@ def precision_problems(estimated_excess: float, misfit: float, allowed_misfit: f
             f"The controller is uncertain by about {100 * estimated_excess:.2g}% of the cost. "
             "Give it more data, a stronger excitation or a smaller dt."
         )
-    if not misfit <= allowed_misfit:
+    if not misfit <= 0.02 + 3 * noise_level:
         problems.append(
             f"A linear plant with this delay leaves a residual of {misfit:.2g} on held-out data. Check the delay "
             "(or estimate it) and the timing of the input; disturbances and nonlinearity also do this."

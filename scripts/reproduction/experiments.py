@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.adp.agent import ADPAgent
-from agents.adp.algorithm1 import LiteralResult, literal_policy_iteration
+from agents.adp.algorithm1 import Result, algorithm1
 from agents.baselines.discrete_adp import discrete_policy_iteration
 from agents.baselines.model_based import DLQRAgent, OptimalAgent
 from agents.data import Episode, Trajectories
@@ -80,9 +80,9 @@ def costs(gains: Sequence[Gain], env: EnvSpec, seed: int) -> list[float]:
     return [cost(controller(env, gain), env, seed) for gain in gains]
 
 
-def _learn(data: Trajectories, interval: float = INTERVAL) -> LiteralResult:
+def _learn(data: Trajectories, interval: float = INTERVAL) -> Result:
     assert data.task is not None
-    return literal_policy_iteration(data.task, data, round(interval / DT))
+    return algorithm1(data.task, data, round(interval / DT))
 
 
 def _default_agent(data: Trajectories) -> ADPAgent:
@@ -95,9 +95,9 @@ def _default_agent(data: Trajectories) -> ADPAgent:
 class Outcome:
     """The runs that the figures draw, and the numbers for the table by name."""
 
-    cutting: LiteralResult
-    noisy: LiteralResult
-    traffic: LiteralResult
+    cutting: Result
+    noisy: Result
+    traffic: Result
     numbers: dict[str, float]
 
 

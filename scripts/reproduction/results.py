@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from agents.adp.algorithm1 import LiteralResult
+from agents.adp.algorithm1 import Result
 from agents.baselines.model_based import OptimalAgent
 from agents.evaluation import EVALUATION_SEED, respond
 from agents.interface.env_link import link_to
@@ -113,7 +113,7 @@ def figures(outcome: Outcome, seed: int) -> dict[str, Figure]:
         panel.set_yscale("log")
         panel.legend(frameon=False)
 
-    shown: tuple[tuple[str, Example, LiteralResult, tuple[int, ...]], ...] = (
+    shown: tuple[tuple[str, Example, Result, tuple[int, ...]], ...] = (
         ("cutting", CUTTING, outcome.cutting, (0, 1)),
         ("traffic", TRAFFIC, outcome.traffic, (2, 3)),
     )

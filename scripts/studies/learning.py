@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from agents.adp.agent import ADPAgent
-from agents.adp.fitting import unknowns
 from agents.baselines.identified import IdentifiedLQRAgent
 from agents.data import Episode, Trajectories
 from agents.env_spec import EnvSpec
@@ -24,8 +23,8 @@ from tddp_gym.theory.sampled import growth_rate
 
 from ..output.numbers import percent
 from ..reproduction.errors import gain_errors
-from ..reproduction.experiments import NOISE
-from .plants import GENERAL_DELAYS, UNSTABLE_SCALAR, random_plant
+from ..reproduction.experiments import NOISE, controller
+from .plants import FAST_PLANTS, GENERAL_DELAYS, UNSTABLE_SCALAR, large_plant, random_plant
 
 Rows = Iterator[dict[str, str]]
 CUTTING, TRAFFIC = EnvSpec("tddp/MetalCutting-v0"), EnvSpec("tddp/MixedTraffic-v0")
@@ -209,22 +208,48 @@ def _peak_megabytes(data: Trajectories) -> float:
         tracemalloc.stop()
 
 
-def strings(seeds: int) -> Rows:
-    """One to five following drivers, with 20,000 steps."""
-    for drivers in range(1, 6):
-        env = TRAFFIC.updated(n_drivers=drivers)
-        trials = _trials(env, 20_000, range(seeds))
-        first = trials[0].agent
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", TddpWarning)
-            memory = _peak_megabytes(replace(first.data, task=first.task))
+def fast_plants(seeds: int) -> Rows:
+    """Plants whose fastest time constant is near dt or below it, with no initial gain and 2,000 steps."""
+    for name, env in FAST_PLANTS.items():
+        trials = _trials(env, 2_000, range(seeds))
+        ratio = trials[0].agent.task.dt * np.abs(np.linalg.eigvals(env.keywords["system"].A)).max()
         yield {
-            "Drivers": str(drivers),
-            "Unknowns": f"{unknowns(first.gain.space):,}",
+            "Plant": name,
+            "dt / time constant": f"{ratio:.2g}",
             "Worst excess": _worst(trials),
             "Good": _good(trials),
+        }
+
+
+def sizes(seeds: int) -> Rows:
+    """Random plants of up to 50 states, with no initial gain and 10,000 steps."""
+    base = None
+    for n in (4, 10, 20, 50):
+        trials = [_trials(large_plant(n, seed), 10_000, [seed])[0] for seed in range(seeds)]
+        seconds = float(np.median([trial.seconds for trial in trials]))
+        base = base or seconds
+        row = {"States": str(n), "Worst excess": _worst(trials), "Good": _good(trials)}
+        yield row | {"Median time (s)": f"{seconds:.1f} ({seconds / base:.1f}×)"}
+
+
+def strings(seeds: int) -> Rows:
+    """One to ten following drivers, with 20,000 steps. A string takes minutes to settle, so it is scored twice."""
+    for drivers in (1, 2, 3, 4, 5, 6, 7, 8, 10):
+        env = TRAFFIC.updated(n_drivers=drivers)
+        trials, endless = _trials(env, 20_000, range(seeds)), env.updated(episode_duration=600.0, max_input=1e11)
+        reference = optimal_score(endless, 10)
+        settled = [
+            replace(trial, excess=evaluate(controller(endless, trial.agent.taps), endless, 10).excess_over(reference))
+            if np.isfinite(trial.excess)
+            else trial
+            for trial in trials
+        ]
+        yield {
+            "Drivers": str(drivers),
+            "Worst excess, 50 s": _worst(trials),
+            "Worst excess, 600 s": _worst(settled),
+            "Good": _good(trials),
             "Median time (s)": f"{np.median([trial.seconds for trial in trials]):.1f}",
-            "Peak memory (MB)": f"{memory:.0f}",
         }
 
 
@@ -249,5 +274,8 @@ def scaling(_: int) -> Rows:
 
 STUDIES = {
     study.__name__.replace("_", "-"): study
-    for study in (defaults, gains, noise, unknown_delay, plants, verdicts, general_delays, strings, scaling)
+    for study in (
+        *(defaults, gains, noise, unknown_delay, plants, verdicts),
+        *(general_delays, fast_plants, sizes, strings, scaling),
+    )
 }

@@ -24,6 +24,38 @@ GENERAL_DELAYS = {
 }
 
 
+def lag(time_constant: float, input_delay: float = 0.0) -> EnvSpec:
+    """x' = (u − x) / T with Q = 100, which asks the controller to settle within a step."""
+    return linear_env(DelaySystem(-1 / time_constant, 0.0, 1 / time_constant, 0.0, input_delay), Q=100.0)
+
+
+def turning(hertz: float, dt: float, rpm: float) -> EnvSpec:
+    """Chatter in SI units, 8 mm deep, with only the position weighted. The figures are from leekunhwee/Dynamics."""
+    omega, stiffness = 2 * np.pi * hertz, 2.26e8 / 0.75
+    push = omega**2 / stiffness
+    cut = push * 1e9 * 0.008
+    A, Ad = np.array([[0, 1], [-(omega**2) - cut, -0.024 * omega]]), cut * np.eye(2, k=-1)
+    system = DelaySystem(A, Ad, [0, push], 60 / rpm)
+    return linear_env(system, dt=dt, Q=[1e12, 0], R=1e-4, max_input=1e7, episode_duration=600 * dt)
+
+
+FAST_PLANTS = {
+    **{f"x' = (u − x) / {constant}": lag(constant) for constant in (0.1, 0.05, 0.025, 0.01)},
+    "x' = (u(t − 0.12) − x) / 0.05": lag(0.05, 0.12),
+    "250 Hz tool at 10 kHz": turning(250, 1e-4, 5516),
+    "900 Hz tool at 5 kHz": turning(900, 2e-4, 10_000),
+    "1,800 Hz tool at 5 kHz": turning(1_800, 2e-4, 10_000),
+}
+
+
+def large_plant(n: int, seed: int) -> EnvSpec:
+    """Dense random matrices with a few unstable roots, one input for every five states, and a delay of 1 s."""
+    random = np.random.default_rng(seed)
+    A, Ad = random.standard_normal((2, n, n)) / np.sqrt(n)
+    system = DelaySystem(A - 0.8 * np.eye(n), 0.5 * Ad, random.standard_normal((n, -(-n // 5))), 1.0)
+    return linear_env(system, max_input=1e4, episode_duration=20.0)
+
+
 def random_plant(seed: int) -> EnvSpec:
     """Up to 5 states in units that differ by up to 1e4, up to 3 inputs, full Q and R, and no initial gain.
 

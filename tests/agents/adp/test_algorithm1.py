@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 from support import problem, relative
 
-from agents.adp.algorithm1 import literal_policy_iteration
+from agents.adp.algorithm1 import algorithm1
 from tddp_gym import theory
 from tddp_scripts.reproduction import experiments
 
 
 def test_the_printed_algorithm_follows_model_based_policy_iteration():
     data = experiments.explore(experiments.TRAFFIC, 0, 100)
-    learned = literal_policy_iteration(data.task, data, 4)
+    learned = algorithm1(data.task, data, 4)
     exact = theory.policy_iteration(*problem(experiments.TRAFFIC.env.name), data.task.initial_gain)
     assert learned.converged
     for ours, theirs in zip(learned.gains, exact.iterates, strict=False):

@@ -1,10 +1,9 @@
-import warnings
 from dataclasses import replace
 
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import CUTTING, NOISE, TRAFFIC, cutting_log, excess_on_own_histories, linear_env, problem, relative
+from support import CUTTING, NOISE, TRAFFIC, cutting_log, excess_on_own_histories, problem, relative
 
 from agents import ADPAgent, DiscreteADPAgent, IdentifiedLQRAgent, excess_cost
 from agents.env_spec import EnvSpec
@@ -13,7 +12,7 @@ from agents.learning.exploration import collect
 from tddp_gym import Task, TddpWarning, theory
 from tddp_scripts.reproduction import experiments
 from tddp_scripts.reproduction.errors import gain_errors
-from tddp_scripts.studies.plants import GENERAL_DELAYS, UNSTABLE_SCALAR, random_plant
+from tddp_scripts.studies.plants import GENERAL_DELAYS, UNSTABLE_SCALAR, large_plant, random_plant
 
 PAPER = pytest.mark.parametrize("env_id", [CUTTING, TRAFFIC])
 LEARNERS = pytest.mark.parametrize("kind", [ADPAgent, IdentifiedLQRAgent])
@@ -168,12 +167,14 @@ def test_drivers_with_their_own_delays():
     assert excess_cost(ADPAgent(env.make_vec(10), seed=0).learn(10_000), env, 20) < 1e-3
 
 
-def test_a_string_that_amplifies_a_hundredfold():
-    env = EnvSpec(TRAFFIC, {"n_drivers": 4})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", TddpWarning)
-        agent = ADPAgent(env.make_vec(2), seed=0).learn(20_000)
-    assert abs(excess_cost(agent, env, 20)) < 1e-3
+def test_a_string_that_amplifies_a_thousandfold():
+    env = EnvSpec(TRAFFIC, {"n_drivers": 5})
+    assert abs(excess_cost(ADPAgent(env.make_vec(4), seed=0).learn(20_000), env, 20)) < 1e-3
+
+
+def test_thirty_states():
+    env = large_plant(30, 0)
+    assert abs(excess_cost(ADPAgent(env.make_vec(4), seed=0).learn(4_000), env, 10)) < 1e-3
 
 
 def test_a_constant_offset_does_not_change_the_gain():
@@ -201,6 +202,7 @@ def test_discrete_adp_reaches_dlqr(smooth):
     assert excess_cost(DiscreteADPAgent.from_data(data, max_input=250), env, 20) < 3e-3
 
 
-def test_too_many_unknowns_are_refused_at_once():
-    with pytest.raises(ValueError, match="the limit is 10,000"):
-        ADPAgent(linear_env(-np.eye(40), np.eye(40) / 2, np.ones(40), 1))
+def test_too_many_states_are_refused_at_once():
+    task = Task(n_states=121, n_inputs=1, dt=0.05, delay=1, Q=1, R=1, max_input=1)
+    with pytest.raises(ValueError, match="605 coordinates; the limit is 600"):
+        ADPAgent(None, task=task)

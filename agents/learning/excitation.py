@@ -1,0 +1,31 @@
+"""The paper's rank condition, as a figure."""
+
+import numpy as np
+
+from tddp_gym.validation import Array
+
+from .noise import Noise
+from .records import Layout, Moments
+from .regression import innovation, whitener
+
+
+def excitation(layout: Layout, moments: Moments, noise: Noise) -> tuple[float, float]:
+    """The weakest independent motion of the states, and of the inputs given the history, as shares of their size.
+
+    Motion of the states counts as far as it stands clear of the sensors' noise.
+    """
+    covariance, entries = moments.covariance(), np.eye(layout.size)
+    history = np.vstack([layout.before_step, entries[layout.delayed_states]])
+    if layout.delays and layout.delays[0] < layout.dt:
+        # A delay shorter than a step delivers part of the step's own outcome.
+        history = history[: len(layout.z)]
+    spread = history @ covariance @ history.T
+    free = innovation(covariance, entries[layout.u], whitener(spread, 1e-10 * np.diag(spread)) @ history)
+
+    def weakest(rows: Array, indices: np.ndarray, signal: Array) -> float:
+        variances = np.diag(covariance)[indices]
+        scaled = rows / np.sqrt(np.where(variances > 0, variances, np.inf))[:, None]
+        return float(np.sqrt(max(np.linalg.eigvalsh(scaled @ signal @ scaled.T)[0], 0)))
+
+    clear = covariance - 2 * layout.sensor_covariance(noise.sensor, noise.taper)
+    return weakest(entries[layout.x], layout.x, clear), weakest(free, layout.u, covariance)
