@@ -84,9 +84,9 @@ def test_sb3_callbacks_see_the_controller_improve_and_change_nothing(agent, tmp_
         make_vec_env(CUTTING, 1), eval_freq=50, n_eval_episodes=1, best_model_save_path=tmp_path, verbose=0
     )
     watched = ADPAgent(Monitor(gym.make(CUTTING)), seed=0, tensorboard_log=tmp_path)
-    watched.learn(1_000, callback=[scoring, CheckpointCallback(50, tmp_path)], progress_bar=True)
+    watched.learn(1_000, callback=[scoring, CheckpointCallback(25, tmp_path)], progress_bar=True)
     assert np.array_equal(watched.taps, agent.taps)
-    first, middle = (ADPAgent.load(tmp_path / f"rl_model_{steps}_steps.zip") for steps in (50, 500))
+    first, middle = (ADPAgent.load(tmp_path / f"rl_model_{steps}_steps.zip") for steps in (25, 500))
     assert excess_cost(first, CUTTING, 10) > 0.3
     assert excess_cost(middle, CUTTING, 10) < 1e-3
     assert ADPAgent.load(tmp_path / "best_model").num_timesteps % 50 == 0
