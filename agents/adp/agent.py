@@ -69,13 +69,15 @@ class ADPAgent(Learner):
         return self.iterates[-1].value if self.iterates else None
 
     def _minimum_steps(self, task: Task) -> int:
-        space = history_space(task, DEGREES[0] if self.settings.degree is None else self.settings.degree)
-        if space.size > MAX_COORDINATES:
+        degree = self.settings.degree
+        # Choosing the degree takes at least two.
+        first, second = (history_space(task, lowest if degree is None else degree) for lowest in DEGREES[:2])
+        if second.size > MAX_COORDINATES:
             raise InvalidInputError(
-                f"The state and its history have {space.size:,} coordinates; the limit is {MAX_COORDINATES}. "
-                "Use a lower degree, fewer states or fewer distinct delays."
+                f"{task.n_states} states and their history make {second.size:,} coordinates; ADP's limit is "
+                f"{MAX_COORDINATES}. Use fewer states, a lower degree or fewer distinct delays."
             )
-        return steps_needed(space)
+        return steps_needed(first)
 
     def _fit(self, task: Task, data: Trajectories) -> Candidate:
         records = survey(task, data)

@@ -33,6 +33,7 @@ def choose_degree(survey: Survey, settings: Settings) -> tuple[Fit, float]:
             break
     if min(gaps, default=math.inf) < math.inf:
         return best, min(gaps)
+    # A basis with a function for every sample leaves nothing out.
     if best.optimum is None or history_space(task, best.degree) == history_space(task, 10**9):
         return best, 0.0
     # No finer fit vouches for this one, so the next coarser one must.

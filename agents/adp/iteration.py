@@ -2,10 +2,10 @@
 
 Along any trajectory, the value V = z'Pz of the gain K and the improved gain K⁺ satisfy the paper's equation
 
-    2 z'P z' − 2 (K⁺z)'R (u + Kz) = −z'(Q + K'RK) z.
+    2 z'P dz/dt − 2 (K⁺z)'R (u + Kz) = −z'(Q + K'RK) z.
 
 It also holds with one trajectory on the left of each product and another on the right. Take the superposed steps
-that have a unit z or a unit u, and call their rates z' the columns of F and G. Their pairs then give
+that have a unit z or a unit u, and call their rates dz/dt the columns of F and G. Their pairs then give
 
     (F − GK)'P + P (F − GK) + Q + K'RK = 0,    K⁺ = R⁻¹G'P.
 """
@@ -17,7 +17,7 @@ from scipy.linalg import solve_continuous_lyapunov
 
 from tddp_gym.validation import Array
 
-from .settings import DISCOUNT_MARGIN, MAX_DISCOUNTED_ITERATIONS, Settings
+from .settings import DISCOUNT_LEAD, DISCOUNT_MARGIN, SMALLEST_DISCOUNT, Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +70,7 @@ def policy_iteration(equation: Equation, K: Array, settings: Settings, dt: float
         path.append(_iterate(equation, K, discount, path))
         K = path[-1].improved
         growth = equation.growth(K)
-        if len(path) == MAX_DISCOUNTED_ITERATIONS or np.isclose(growth, discount, rtol=1e-3, atol=0):
+        if not (growth < (1 - DISCOUNT_LEAD) * discount and discount * dt > SMALLEST_DISCOUNT):
             return path, False
         discount = 0.0 if growth < 0 else (discount + growth) / 2
 

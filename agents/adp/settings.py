@@ -15,8 +15,8 @@ class Settings:
 # The paper's cubic first. Each is about half as large again as the last, so that all before it cost no more.
 DEGREES = (3, 5, 8, 12, 17, 24, 33, 45, 60)
 
-# An iteration costs the cube of the number of coordinates in z; at this number it takes about a second.
-MAX_COORDINATES = 600
+# An iteration costs the cube of the number of coordinates in z; at this number it takes half a second.
+MAX_COORDINATES = 500
 
 # With fewer steps for each entry of z and u, the data fit too well to show their own scatter.
 STEPS_PER_COORDINATE = 3
@@ -37,9 +37,9 @@ SCATTER_PENALTY = 4
 # The first discount, per step, lies this far above the growth: a horizon of about one episode of exploration.
 DISCOUNT_MARGIN = 0.025
 
-# Each discounted iteration halves the discount's lead over the growth. A mode on the edge of stability
-# that no input reaches would let that go on for ever.
-MAX_DISCOUNTED_ITERATIONS = 40
+# The search for a stabilising gain gives up once the discount is within this share of the growth, as it is for a mode
+# that no input reaches, or once it has fallen below this much a step, as it does for one on the edge of stability.
+DISCOUNT_LEAD, SMALLEST_DISCOUNT = 1e-3, 1e-9
 
 # Scatter is measured by moving this much weight from one half of the data to the other. Moving all of it would
 # leave out whatever only one half shows, such as the start of a log.

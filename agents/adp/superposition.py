@@ -28,6 +28,7 @@ class Steps:
     `unexplained` is the covariance of the recorded rates about these.
     """
 
+    dt: float
     rate: Array
     middle: Array
     mean: Array
@@ -42,7 +43,7 @@ class Steps:
     def held(self) -> Equation:
         """The equation for an input that is held over each step. Its gain acts on the step's middle.
 
-        With w at the middle, 2 w'P w' dt is exactly the change of the value from one sample to the next.
+        With w at the middle, 2 w'P (w⁺ − w⁻) is exactly the change of the value from one sample to the next.
         """
         inverse = np.linalg.inv(self.middle)
         return _equation(self.rate @ inverse, inverse.T @ self.cost @ inverse)
@@ -84,6 +85,7 @@ def superpose(survey: Survey, layout: Layout, coordinates: Coordinates, covarian
     mean = np.vstack([coordinates.from_z[:n, :n] @ between.mean @ ends, middle[n:]])
     effort = block_diag(np.zeros((size, size)), task.R)
     return Steps(
+        dt=task.dt,
         rate=rate,
         middle=middle,
         mean=mean,

@@ -203,6 +203,6 @@ def test_discrete_adp_reaches_dlqr(smooth):
 
 
 def test_too_many_states_are_refused_at_once():
-    task = Task(n_states=121, n_inputs=1, dt=0.05, delay=1, Q=1, R=1, max_input=1)
-    with pytest.raises(ValueError, match="605 coordinates; the limit is 600"):
+    task = Task(n_states=72, n_inputs=1, dt=0.05, delay=1, Q=1, R=1, max_input=1)
+    with pytest.raises(ValueError, match="504 coordinates; ADP's limit is 500"):
         ADPAgent(None, task=task)
