@@ -16,7 +16,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from agents.baselines.settings import ALGORITHMS
-from agents.env_spec import EnvSpec, import_user_module
+from agents.env_spec import EnvSpec
 from agents.evaluation import EVALUATION_SEED, Score, evaluate, optimal_score
 from agents.interface.logger import read_scalars
 from tddp_gym import TddpWarning
@@ -24,6 +24,7 @@ from tddp_gym import TddpWarning
 from .comparison import agent_label, optimum_label
 from .registry import agent_kind, build_agent
 from .training import train_and_score
+from .user_code import user_files, user_modules
 
 _POINTS_PER_TAG = 100
 
@@ -48,10 +49,8 @@ class RunConfig:
         return cls(**{**stored, "env": EnvSpec(**stored["env"])})
 
     def user_files(self) -> list[Path]:
-        """The source files of the user's own agent and env."""
-        names = [name.partition(":")[0] for name in (self.agent, self.env.name) if ":" in name]
-        files = [getattr(import_user_module(name), "__file__", None) for name in names]
-        return [Path(file) for file in files if file]
+        """The source files of the user's own agent and env, and the sibling modules that they import."""
+        return user_files(user_modules(self.agent, self.env.name))
 
     def key(self) -> str:
         """Changes with the config, with this package's version and with the user's code."""

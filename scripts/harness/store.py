@@ -67,11 +67,14 @@ class RunStore:
         self.folder = Path(folder)
         self._keys: dict[str, str] = {}
 
-    def path(self, config: RunConfig) -> Path:
+    def key(self, config: RunConfig) -> str:
         # The key is taken once, so that editing an agent's file while it runs cannot mislabel its result.
         if (key := self._keys.get(repr(config))) is None:
             key = self._keys[repr(config)] = config.key()
-        return self.folder / f"{file_name(f'{config.env.name}-{config.agent}')}-{config.seed}-{key}.json"
+        return key
+
+    def path(self, config: RunConfig) -> Path:
+        return self.folder / f"{file_name(f'{config.env.name}-{config.agent}')}-{config.seed}-{self.key(config)}.json"
 
     def get(self, config: RunConfig) -> RunResult | None:
         """The stored result. A damaged file counts as missing, and is replaced when the run is repeated."""

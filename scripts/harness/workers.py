@@ -4,18 +4,18 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, as_completed, wait
+from collections.abc import Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing
 
 from agents.io.progress import progress_bar
-from tddp_gym.errors import InvalidInputError, MissingExtraError
+from tddp_gym.errors import InvalidInputError
 
+from .cluster import Finished, run_on_cluster
 from .runs import RunConfig, RunResult, execute
+from .shipment import pack
 from .store import RunStore
-
-_Finished = Iterator[tuple[RunConfig, "Future[RunResult | str]"]]
 
 
 def _attempt(config: RunConfig) -> RunResult | str:
@@ -37,7 +37,7 @@ def _start_worker() -> None:
     threading.Thread(target=follow_parent, daemon=True).start()
 
 
-def _run_locally(configs: Sequence[RunConfig], workers: int) -> _Finished:
+def _run_locally(configs: Sequence[RunConfig], workers: int) -> Finished:
     """A pool for each worker, since a dying process takes its whole pool with it."""
     context, others = multiprocessing.get_context("spawn"), set(multiprocessing.active_children())
     waiting = list(reversed(configs))
@@ -53,32 +53,12 @@ def _run_locally(configs: Sequence[RunConfig], workers: int) -> _Finished:
                 config, pool = busy.pop(future)
                 if not isinstance(future.exception(), BrokenProcessPool):
                     idle.append(pool)
-                yield config, future
+                yield config, f"its worker died ({future.exception()})" if future.exception() else future.result()
     finally:
         for process in set(multiprocessing.active_children()) - others if busy else ():
             process.kill()
         for pool in idle + [pool for _, pool in busy.values()]:
             pool.shutdown(cancel_futures=True)
-
-
-def _run_on_cluster(configs: Sequence[RunConfig], scheduler: str) -> _Finished:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise MissingExtraError.naming("cluster", "--scheduler") from None
-    try:
-        client = Client(scheduler, timeout=10)
-    except (OSError, ValueError) as error:
-        raise InvalidInputError(f"No Dask scheduler answers at {scheduler}: {error}") from None
-    with client:
-        # Workers share no disk, so single-file modules in the working directory are sent to them.
-        for path in {path for config in configs for path in config.user_files()}:
-            if path.resolve().parent == path.cwd():
-                client.upload_file(str(path))
-        executor = client.get_executor(pure=False)
-        futures = {executor.submit(_attempt, config): config for config in configs}
-        for future in as_completed(futures):
-            yield futures[future], future
 
 
 def run_all(
@@ -92,10 +72,13 @@ def run_all(
     print(f"{len(configs)} runs: {len(configs) - len(pending)} already stored, {len(pending)} to do.", flush=True)
     if pending:
         store.folder.mkdir(parents=True, exist_ok=True)
-        finished = _run_on_cluster(pending, scheduler) if scheduler else _run_locally(pending, workers or cores)
+        if scheduler:
+            shipments = [(config, pack(_attempt, config, store.key(config))) for config in pending]
+            finished = run_on_cluster(shipments, scheduler)
+        else:
+            finished = _run_locally(pending, workers or cores)
         with progress_bar("runs", len(pending)) as advance, closing(finished):  # type: ignore[type-var]
-            for config, future in finished:
-                outcome = f"its worker died ({future.exception()})" if future.exception() else future.result()
+            for config, outcome in finished:
                 if isinstance(outcome, str):
                     failures.append(f"{config}: {outcome}")
                     print(f"failed: {failures[-1]}", flush=True)
