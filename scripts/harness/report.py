@@ -2,7 +2,7 @@
 
 import base64
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, astuple, fields, replace
 from html import escape
 from pathlib import Path
@@ -23,15 +23,25 @@ from .store import file_name, write_results
 
 _FLOOR, _CEILING = 1e-5, 1e5
 _MARKER = ".tddp-benchmark"
-_COLOURS = {"adp": "C0", "adp-no-gain": "C9", "identified-lqr": "C2", "ppo": "C1", "sac": "C3", "td3": "C4"}
+_COLOURS = {"adp": "C0", "adp-no-gain": "C9", "identified-lqr": "C2"}
+_COLOURS |= {"ppo": "C1", "sac": "C3", "td3": "C4", "ars": "C8"}
 _NOT_A_BOUND = "Excess cost is measured against the optimum of the nominal linear model, which is no bound here."
+_MIXED_TIMES = "The runs were not all timed on one kind of processor, so their times are only in results.csv."
 
 
 def _steps(count: float) -> str:
     return f"{count:,.0f}" if np.isfinite(count) else "–"
 
 
-def table(summaries: Sequence[Summary]) -> tuple[list[str], list[list[str]]]:
+def _time_heading(runs: Iterable[RunResult]) -> str | None:
+    """None if the times do not compare. A run that names no processor was timed by the wall clock."""
+    processors = {run.versions.get("processor") for run in runs}
+    if len(processors) > 1:
+        return None
+    return "CPU time (s)" if processors.pop() else "Time (s)"
+
+
+def table(summaries: Sequence[Summary], time_heading: str | None) -> tuple[list[str], list[list[str]]]:
     """The header and rows for one env."""
     rows = [
         {
@@ -42,7 +52,7 @@ def table(summaries: Sequence[Summary]) -> tuple[list[str], list[list[str]]]:
             **({"Collisions": f"{s.collision_share:.0%}"} if any(t.collision_share for t in summaries) else {}),
             "Steps": _steps(s.env_steps),
             "Resets": _steps(s.resets),
-            "Time (s)": f"{s.seconds:.2f}" if s.seconds < 10 else f"{s.seconds:.0f}",
+            **({time_heading: f"{s.seconds:.{2 if s.seconds < 10 else 0}f}"} if time_heading else {}),
             "Steps to 10% / 1% / 0.1%": " / ".join(map(_steps, astuple(s)[-3:])),
         }
         for s in summaries
@@ -57,7 +67,7 @@ def curves_figure(results: Sequence[RunResult]) -> Figure:
     figure, axes = new_figure(-(-len(groups) // columns), columns, 5.4, 4.0)
     for panel in axes.flat[len(groups) :]:
         panel.set_visible(False)
-    spare = (f"C{index}" for index in (5, 6, 8, 7) * len(results))
+    spare = (f"C{index}" for index in (5, 6, 7) * len(results))
     colours = {run.config.agent: "" for run in results}
     colours = {agent: _COLOURS.get(agent) or ("0.3" if agent == "initial-gain" else next(spare)) for agent in colours}
     entries = {}
@@ -128,8 +138,10 @@ def write_report(folder: Path, results: Sequence[RunResult], notes: Sequence[str
     sections = []
     for env, agents in groups.items():
         first = next(iter(agents.values()))[0]
-        caveat = "" if first.reference_is_bound or first.reference_costs is None else _NOT_A_BOUND
-        sections.append((env, table(summaries[env]), caveat))
+        heading = _time_heading(run for runs in agents.values() for run in runs)
+        caveats = [] if first.reference_is_bound or first.reference_costs is None else [_NOT_A_BOUND]
+        caveats += [] if heading else [_MIXED_TIMES]
+        sections.append((env, table(summaries[env], heading), " ".join(caveats)))
     told = [list(pair) for pair in dict.fromkeys((s.agent, s.told) for s in flat)]
     sections.append(("What each agent is told", (["Agent", "Told"], told), ""))
     notes = [*notes, *(f"{run.config}: {warning}" for run in results for warning in run.warnings)]

@@ -1,9 +1,11 @@
 """One benchmark run: its config, its execution, and its stored result."""
 
+import contextlib
 import hashlib
 import importlib.util
 import json
 import platform
+import re
 import tempfile
 import time
 import warnings
@@ -64,7 +66,8 @@ class RunConfig:
 class RunResult:
     """`reference_costs` are the optimum's on the same histories, or None for an env without a model.
 
-    `curve` holds (env steps, mean cost), and `scalars` what the agent logged for TensorBoard.
+    `curve` holds (env steps, mean cost), and `scalars` what the agent logged for TensorBoard. `seconds` is the CPU
+    time of learning on the processor that `versions` names; a run that names none was timed by the wall clock.
     """
 
     config: RunConfig
@@ -104,10 +107,25 @@ class RunResult:
 
 def versions() -> dict[str, str]:
     found = {"python": platform.python_version(), "machine": f"{platform.system()} {platform.machine()}"}
-    for name in ("tddp-gym", "gymnasium", "numpy", "scipy", "stable_baselines3", "torch"):
+    for name in ("tddp-gym", "gymnasium", "numpy", "scipy", "stable_baselines3", "sb3_contrib", "torch"):
         if name == "tddp-gym" or importlib.util.find_spec(name):
             found[name] = metadata.version(name)
     return found
+
+
+def _processor() -> str:
+    """On Linux, `platform` knows only the architecture."""
+    with contextlib.suppress(OSError):
+        if found := re.search(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text(encoding="utf-8")):
+            return found[1]
+    return platform.processor() or platform.machine()
+
+
+def _with_whole_window(env: EnvSpec) -> EnvSpec:
+    """An agent whose window hides part of the delay is measured against the optimum that sees all of it."""
+    if optimum_label(env):
+        return env
+    return EnvSpec(env.name, {name: value for name, value in env.keywords.items() if name != "window"})
 
 
 def execute(config: RunConfig) -> RunResult:
@@ -120,6 +138,8 @@ def execute(config: RunConfig) -> RunResult:
         torch.set_num_threads(1)
         # Weight decay drives unused weights into the subnormal range, where a CPU is very slow.
         torch.set_flush_denormal(True)
+        # Checking the arguments of every distribution only adds to the time.
+        torch.distributions.Distribution.set_default_validate_args(False)
 
     def score(steps: int) -> Score:
         result = evaluate(agent, config.env, config.episodes, config.evaluation_seed)
@@ -128,12 +148,13 @@ def execute(config: RunConfig) -> RunResult:
 
     with threadpool_limits(1), tempfile.TemporaryDirectory() as logs, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TddpWarning)
-        start = time.perf_counter()
+        start = time.process_time()
         agent, usage = build_agent(config.agent, config.env, config.seed, logs, config.options)
-        setup = time.perf_counter() - start
-        final, seconds = train_and_score(agent, usage, config.steps, score)
-        optimum = optimum_label(config.env)
-        reference = None if optimum is None else optimal_score(config.env, config.episodes, config.evaluation_seed)
+        setup = time.process_time() - start
+        final, seconds = train_and_score(agent, usage, config.steps, score, clock=time.process_time)
+        observed = _with_whole_window(config.env)
+        optimum = optimum_label(observed)
+        reference = None if optimum is None else optimal_score(observed, config.episodes, config.evaluation_seed)
         scalars = read_scalars(logs)
     return RunResult(
         config=config,
@@ -149,6 +170,6 @@ def execute(config: RunConfig) -> RunResult:
         resets=usage.resets,
         seconds=seconds if config.steps else setup,
         warnings=[str(warning.message) for warning in caught if warning.category is TddpWarning],
-        versions=versions(),
+        versions={**versions(), "processor": _processor()},
         scalars={tag: points[:: len(points) // _POINTS_PER_TAG + 1] for tag, points in scalars.items()},
     )

@@ -13,11 +13,16 @@ from .registry import Usage, accepts
 
 
 def train_and_score(
-    agent: Any, usage: Usage, steps: int, score: Callable[[int], Score], progress_bar: bool = False
+    agent: Any,
+    usage: Usage,
+    steps: int,
+    score: Callable[[int], Score],
+    progress_bar: bool = False,
+    clock: Callable[[], float] = time.perf_counter,
 ) -> tuple[Score, float]:
     """Learn for `steps`, calling `score(steps so far)` on the way and at the end.
 
-    Returns the last score and the seconds spent learning, without those spent scoring.
+    Returns the last score and the seconds of `clock` spent learning, without those spent scoring.
     """
     ticks = (share * 10**power for power in itertools.count(1) for share in (10, 15, 20, 30, 50, 70))
     checkpoints = (tick for tick in ticks if tick >= steps / 300)
@@ -26,17 +31,17 @@ def train_and_score(
     def checkpoint(*_: Any) -> bool:
         nonlocal due, scoring
         if due <= usage.num_timesteps < steps:
-            start = time.perf_counter()
+            start = clock()
             score(usage.num_timesteps)
-            scoring += time.perf_counter() - start
+            scoring += clock() - start
             due = next(tick for tick in checkpoints if tick > usage.num_timesteps)
         return True
 
     extras = {"callback": checkpoint, "progress_bar": progress_bar}
-    start = time.perf_counter()
+    start = clock()
     if steps:
         agent.learn(steps, **{name: value for name, value in extras.items() if accepts(agent.learn, name)})
-    seconds = time.perf_counter() - start - scoring
+    seconds = clock() - start - scoring
     return score(usage.num_timesteps), seconds
 
 
