@@ -53,8 +53,9 @@ def benchmark(
         hyperparams=hyperparams,
     )
     notes = ["Quick run: the budgets are small. Deep RL does better with more steps."] * quick
-    if not agents and not is_installed("ppo"):
-        notes.append(f"Left out: {MissingExtraError.naming('baselines', 'deep RL')}")
+    if not agents and not is_installed("ars"):
+        missing = "ARS" if is_installed("ppo") else "deep RL"
+        notes.append(f"Left out: {MissingExtraError.naming('baselines', missing)}")
     results, failures = run_all(configs, RunStore(out / "runs"), workers, scheduler)
     if results:
         print("\n" + write_report(out, results, [*notes, *(f"Failed: {failure}" for failure in failures)]))

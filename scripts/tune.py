@@ -33,7 +33,7 @@ def tune(
 
     Args:
         env: an env id, or module:id or module:Class for your own.
-        agent: ppo, sac or td3.
+        agent: ppo, sac, td3 or ars.
         set: env keywords, as name=value.
         steps: env steps of each trial; by default the benchmark's.
         trials: settings to draw.
@@ -48,7 +48,9 @@ def tune(
     steps = validation.count("steps", agent_kind(agent).steps if steps is None else steps)
     counts = validation.count("trials", trials), validation.count("finalists", finalists)
     ranked = search(agent, spec, steps, *counts, lambda configs: run_all(configs, store, workers, scheduler)[0])
-    record = out / f"{agent}-{file_name(env.rpartition('/')[2])}.json"
+    # The two ids of a plant keep their records apart.
+    name = env if env.startswith("tddp-rl/") else env.rpartition("/")[2]
+    record = out / f"{agent}-{file_name(name)}.json"
     header = {"format": "tddp-gym search", "version": 1, "env": asdict(spec), "agent": agent, "steps": steps}
     write_json(record, {**header, "trials": [asdict(trial) for trial in ranked]})
     if min(ranked[0].scores) == float("inf"):

@@ -1,7 +1,9 @@
 """SB3's algorithms with their normalisation, set up from rl-zoo3 settings. Importing this loads torch."""
 
 import copy
+import json
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +19,14 @@ from ..io.files import PathLike
 from ..io.progress import progress_bar as open_progress_bar
 from ..io.storage import read_agent, write_agent
 from .settings import ALGORITHMS, shipped_settings
+from .zoo import CLASS_KEYS, ZooEntry
 
 try:
     import stable_baselines3
     import torch
     from stable_baselines3.common.callbacks import BaseCallback, ConvertCallback
     from stable_baselines3.common.noise import NormalActionNoise, OrnsteinUhlenbeckActionNoise
+    from stable_baselines3.common.sb2_compat.rmsprop_tf_like import RMSpropTFLike
     from stable_baselines3.common.vec_env import VecMonitor, VecNormalize
 except ImportError:
     raise MissingExtraError.naming("baselines", "Stable-Baselines3") from None
@@ -30,26 +34,76 @@ except ImportError:
 from ..interface.vec_env import SB3VecEnv
 
 _NOISES = {"normal": NormalActionNoise, "ornstein-uhlenbeck": OrnsteinUhlenbeckActionNoise}
+# The classes that settings may name, in the spellings that rl-zoo3's `eval` knows.
+_CLASSES = {
+    "RMSpropTFLike": RMSpropTFLike,
+    **{f"nn.{name}": getattr(torch.nn, name) for name in torch.nn.modules.activation.__all__},
+    **{f"optim.{name}": kind for name, kind in vars(torch.optim).items() if isinstance(kind, type)},
+}
 
 
-def _model_arguments(settings: dict[str, Any], n_inputs: int) -> dict[str, Any]:
-    """SB3's arguments for settings in rl-zoo3's spelling."""
-    arguments = copy.deepcopy(settings)
-    for name in ("n_envs", "n_timesteps", "normalize", "env_kwargs"):
-        arguments.pop(name, None)
-    if str(arguments.get("learning_rate")).startswith("lin_"):
-        start = float(arguments["learning_rate"].removeprefix("lin_"))
-        arguments["learning_rate"] = lambda remaining: start * remaining
-    if "noise_type" in arguments:
-        noise, deviation = _NOISES[arguments.pop("noise_type")], arguments.pop("noise_std")
-        arguments["action_noise"] = noise(np.zeros(n_inputs), np.full(n_inputs, deviation))
-    return {"policy": "MlpPolicy", **arguments}
+def _named_class(key: str, name: str) -> type:
+    if (found := _CLASSES.get(name.removeprefix("torch.").removeprefix("th."))) is None:
+        raise InvalidInputError(
+            f"Unknown {key} {name!r}. Name an activation such as nn.ReLU, or an optimiser such as th.optim.AdamW."
+        )
+    return found
+
+
+def _storable(value: Any) -> Any:
+    """For JSON: the name of a class, or the plain form of a NumPy value, in settings that were given in Python."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    for name, kind in _CLASSES.items():
+        if kind is value:
+            return name
+    raise InvalidInputError(f"Cannot save the setting {value!r}: the file holds no code. Use rl-zoo3's spelling.")
+
+
+def _model_keywords(entry: ZooEntry, n_inputs: int) -> dict[str, Any]:
+    keywords = copy.deepcopy(entry.model_keywords)
+    for key in CLASS_KEYS:
+        if isinstance(name := keywords.get("policy_kwargs", {}).get(key), str):
+            keywords["policy_kwargs"][key] = _named_class(key, name)
+    if entry.noise:
+        kind, deviation = entry.noise
+        keywords["action_noise"] = _NOISES[kind](np.zeros(n_inputs), np.full(n_inputs, deviation, dtype=float))
+    return keywords
+
+
+def _constructor(algorithm: str) -> Any:
+    """The algorithm's class, with its default policy."""
+    if algorithm != "ars":
+        return partial(getattr(stable_baselines3, algorithm.upper()), policy="MlpPolicy")
+    from .ars import BatchedARS
+
+    return partial(BatchedARS, policy="LinearPolicy")
+
+
+def _copies(algorithm: str, entry: ZooEntry) -> int:
+    """For ARS, the zoo's `n_envs` only counts processes. Here a candidate's episodes run as one batch."""
+    return entry.model_keywords.get("n_eval_episodes", 1) if algorithm == "ars" else entry.n_envs
+
+
+def _training_envs(env: EnvSpec, changes: dict[str, Any], copies: int) -> gym.vector.VectorEnv:
+    scored = env.make()
+    try:
+        envs = env.updated(**changes).make_vec(copies)
+    except (TypeError, ValueError) as error:
+        raise InvalidInputError(f"The env does not accept env_kwargs {changes}: {error}") from None
+    if envs.single_observation_space.shape != scored.observation_space.shape:
+        raise InvalidInputError(
+            f"env_kwargs {changes} change the observation, but apply to training alone. Give them to the env itself, "
+            "as with --set."
+        )
+    return envs
 
 
 class SB3Agent:
     """An SB3 model (`model`) and its `VecNormalize` (`normalizer`), acting on raw observations.
 
-    `settings` default to the shipped ones for the env.
+    `settings` are an entry of an rl-zoo3 file, and default to the shipped ones for the env. As in the zoo, nothing is
+    normalised unless they say so.
     """
 
     def __init__(
@@ -64,30 +118,34 @@ class SB3Agent:
         if algorithm not in ALGORITHMS:
             raise InvalidInputError(f"Unknown algorithm {algorithm!r}; choose from {', '.join(ALGORITHMS)}.")
         self.env_spec = EnvSpec(env) if isinstance(env, str) else env
-        self.settings = shipped_settings(algorithm, self.env_spec.name) if settings is None else settings
-        changes = self.settings.get("env_kwargs", {})
-        training = self.env_spec.updated(**{k: v for k, v in changes.items() if self.env_spec.accepts(k)})
+        self.settings = shipped_settings(algorithm, self.env_spec) if settings is None else settings
+        entry = ZooEntry.parse(self.settings)
         self.task: Task | None = link_to(self.env_spec.make()).optional("task")
-        self._build(algorithm, training.make_vec(self.settings.get("n_envs", 1)), seed, tensorboard_log)
+        envs = _training_envs(self.env_spec, entry.env_keywords, _copies(algorithm, entry))
+        if envs.num_envs > 1 and "episode" in np.ravel(entry.model_keywords.get("train_freq", ())).tolist():
+            raise InvalidInputError("A train_freq in episodes needs n_envs: 1.")
+        self._build(algorithm, entry, envs, seed, tensorboard_log)
 
     def _build(
-        self, algorithm: str, envs: gym.vector.VectorEnv, seed: int | None, tensorboard_log: PathLike | None
+        self,
+        algorithm: str,
+        entry: ZooEntry,
+        envs: gym.vector.VectorEnv,
+        seed: int | None,
+        tensorboard_log: PathLike | None,
     ) -> None:
         spaces = envs.single_observation_space, envs.single_action_space
         if not all(isinstance(space, gym.spaces.Box) and len(space.shape) == 1 for space in spaces):
             raise InvalidInputError(f"The baselines need flat Box observations and actions, got {spaces}.")
         self.algorithm, self._envs = algorithm, SB3VecEnv(envs)
-        normalize = bool(self.settings.get("normalize", True))
-        self.normalizer = VecNormalize(
-            VecMonitor(self._envs), norm_obs=normalize, norm_reward=normalize, gamma=self.settings.get("gamma", 0.99)
-        )
+        self.normalizer = VecNormalize(VecMonitor(self._envs), **entry.normalization)
         try:
-            self.model = getattr(stable_baselines3, algorithm.upper())(
+            self.model = _constructor(algorithm)(
                 env=self.normalizer,
                 seed=seed,
                 device="cpu",
                 tensorboard_log=None if tensorboard_log is None else str(tensorboard_log),
-                **_model_arguments(self.settings, envs.single_action_space.shape[0]),  # type: ignore[index]
+                **_model_keywords(entry, envs.single_action_space.shape[0]),  # type: ignore[index]
             )
         except (AssertionError, KeyError, TypeError, ValueError) as error:
             raise InvalidInputError(f"{algorithm.upper()} does not accept its settings: {error}") from None
@@ -107,12 +165,14 @@ class SB3Agent:
     def learn(self, total_timesteps: int, callback: Any = None, progress_bar: bool = False) -> "SB3Agent":
         if isinstance(self._envs.vector_env, _Spaces):
             raise InvalidInputError("A loaded baseline only predicts: its optimiser and buffer are not saved.")
-        budget, copies = validation.count("total_timesteps", total_timesteps), self._envs.num_envs
+        budget, shown = validation.count("total_timesteps", total_timesteps), self.num_timesteps
         given = [] if callback is None else callback if isinstance(callback, list) else [callback]
         with open_progress_bar(self.algorithm.upper(), budget, progress_bar) as advance:
 
             def tick(*_: Any) -> bool:
-                advance(copies)
+                nonlocal shown
+                advance(self.num_timesteps - shown)
+                shown = self.num_timesteps
                 return True
 
             callbacks = [item if isinstance(item, BaseCallback) else ConvertCallback(item) for item in (*given, tick)]
@@ -134,7 +194,7 @@ class SB3Agent:
             "algorithm": self.algorithm,
             "env": asdict(self.env_spec),
             "task": self.task and self.task.to_dict(),
-            "settings": self.settings,
+            "settings": json.loads(json.dumps(self.settings, default=_storable)),
             "num_timesteps": self.num_timesteps,
             "sizes": [self._envs.observation_space.shape[0], self._envs.action_space.shape[0]],  # type: ignore[index]
         }
@@ -148,7 +208,12 @@ class SB3Agent:
             agent = cls.__new__(cls)
             agent.env_spec, agent.settings = EnvSpec(**header["env"]), header["settings"]
             agent.task = header["task"] and Task(**header["task"])
-            agent._build(header["algorithm"], _Spaces(agent.settings.get("n_envs", 1), *header["sizes"]), None, None)
+            if header["version"] == 1:
+                # Version 1 took `normalize` for one switch, which was on by default.
+                agent.settings["normalize"] = bool(agent.settings.get("normalize", True))
+            entry = ZooEntry.parse({**agent.settings, "n_timesteps": 1})  # the budget no longer matters
+            envs = _Spaces(_copies(header["algorithm"], entry), *header["sizes"])
+            agent._build(header["algorithm"], entry, envs, None, None)
             names = agent.model.policy.state_dict()
             agent.model.policy.load_state_dict({name: torch.tensor(arrays[f"policy/{name}"]) for name in names})
             agent.model.num_timesteps = header["num_timesteps"]

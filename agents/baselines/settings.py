@@ -6,9 +6,11 @@ from typing import Any
 
 from tddp_gym.errors import InvalidInputError, MissingExtraError
 
+from ..env_spec import EnvSpec
 from ..io.files import PathLike, atomic_path
+from .zoo import ZooEntry
 
-_TUNED = ("ppo", "sac", "td3")
+_TUNED = ("ppo", "sac", "td3", "ars")
 ALGORITHMS = (*_TUNED, "a2c", "ddpg")
 SHIPPED = Path(__file__).with_name("hyperparams")
 
@@ -31,24 +33,29 @@ def _entries(path: PathLike) -> dict[str, Any]:
     return entries
 
 
-def _with_numbers(value: Any) -> Any:
-    """YAML reads 1e-3 as text, and people quote numbers."""
+def _typed(value: Any) -> Any:
+    """YAML reads 1e-3 as text, and people quote numbers and switches."""
     if isinstance(value, dict):
-        return {name: _with_numbers(entry) for name, entry in value.items()}
+        return {name: _typed(entry) for name, entry in value.items()}
     if isinstance(value, list):
-        return [_with_numbers(entry) for entry in value]
+        return [_typed(entry) for entry in value]
     if isinstance(value, str) and re.fullmatch(r"[+-]?\d*\.?\d+([eE][+-]?\d+)?", value):
         return int(value) if value.lstrip("+-").isdigit() else float(value)
-    return value
+    return {"true": True, "false": False}.get(value.lower(), value) if isinstance(value, str) else value
 
 
 def read_settings(path: PathLike, env_id: str) -> dict[str, Any]:
     """The entry for `env_id`, or else the one named `default`."""
     entries = _entries(path)
     found = entries.get(env_id.rpartition(":")[2], entries.get("default"))
-    if not isinstance(found, dict):
+    if not isinstance(found, dict) or not found:
         raise InvalidInputError(f"{path} has no settings under {env_id!r} or 'default'.")
-    return _with_numbers(found)
+    settings = _typed(found)
+    try:
+        ZooEntry.parse(settings)
+    except InvalidInputError as error:
+        raise InvalidInputError(f"{path}: {error}") from None
+    return settings
 
 
 def write_settings(path: Path, env_id: str, settings: dict[str, Any]) -> None:
@@ -58,6 +65,14 @@ def write_settings(path: Path, env_id: str, settings: dict[str, Any]) -> None:
         scratch.write_text(_yaml().safe_dump(entries, sort_keys=False, default_flow_style=None), encoding="utf-8")
 
 
-def shipped_settings(algorithm: str, env_id: str) -> dict[str, Any]:
-    """Tuned settings for PPO, SAC and TD3; SB3's defaults with normalisation for the others."""
-    return read_settings(SHIPPED / f"{algorithm}.yml", env_id) if algorithm in _TUNED else {"normalize": True}
+def shipped_settings(algorithm: str, env_id: str | EnvSpec) -> dict[str, Any]:
+    """Tuned settings for PPO, SAC, TD3 and ARS; SB3's defaults with normalisation for the others."""
+    if algorithm not in _TUNED:
+        return {"normalize": True}
+    env = EnvSpec(env_id) if isinstance(env_id, str) else env_id
+    return suited_to(env, read_settings(SHIPPED / f"{algorithm}.yml", env.name))
+
+
+def suited_to(env: EnvSpec, settings: dict[str, Any]) -> dict[str, Any]:
+    """Our own `settings` without the keywords, such as `episode_duration`, that another's env does not have."""
+    return {**settings, "env_kwargs": {k: v for k, v in settings["env_kwargs"].items() if env.accepts(k)}}

@@ -15,9 +15,9 @@ from .registry import agent_kind, is_installed, require_installed
 from .runs import RunConfig
 
 PAPER_ENVS = ("tddp/MetalCutting-v0", "tddp/MixedTraffic-v0")
-QUICK_AGENTS = ("optimal", "initial-gain", "adp", "adp-no-gain", "identified-lqr", "ppo", "sac", "td3")
+QUICK_AGENTS = ("optimal", "initial-gain", "adp", "adp-no-gain", "identified-lqr", "ppo", "sac", "td3", "ars")
 ALL_AGENTS = (*QUICK_AGENTS[:2], "dlqr", *QUICK_AGENTS[2:5], "discrete-adp", *QUICK_AGENTS[5:])
-QUICK_STEPS = {"ppo": 100_000, "a2c": 100_000, "sac": 8_000, "td3": 8_000, "ddpg": 8_000}
+QUICK_STEPS = {"ppo": 100_000, "a2c": 100_000, "ars": 100_000, "sac": 8_000, "td3": 8_000, "ddpg": 8_000}
 
 
 def _default_agents(env: EnvSpec, quick: bool) -> list[str]:
@@ -29,6 +29,14 @@ def _default_agents(env: EnvSpec, quick: bool) -> list[str]:
     if task is None or not task.window_covers(task.delays):
         unfit |= {"adp", "adp-no-gain", "identified-lqr", "discrete-adp"}
     return [name for name in (QUICK_AGENTS if quick else ALL_AGENTS) if name not in unfit and is_installed(name)]
+
+
+def _settings_files(folder: Path) -> dict[str, Path]:
+    """By algorithm. A folder without any is refused, since every run would take the shipped settings."""
+    paths = [*folder.glob("*.yaml"), *folder.glob("*.yml")]
+    if not (files := {path.stem.lower(): path for path in paths if path.stem.lower() in ALGORITHMS}):
+        raise InvalidInputError(f"{folder} must be a folder that holds files such as ppo.yml.")
+    return files
 
 
 def plan(
@@ -45,8 +53,7 @@ def plan(
     seeds, episodes = validation.count("seeds", seeds), validation.count("episodes", episodes)
     for name in (*agents, *steps):
         agent_kind(name)
-    if hyperparams is not None and not hyperparams.is_dir():
-        raise InvalidInputError(f"{hyperparams} must be a folder that holds files such as ppo.yml.")
+    files = {} if hyperparams is None else _settings_files(hyperparams)
     configs = []
     for env in envs:
         env.make()
@@ -54,8 +61,7 @@ def plan(
             require_installed(name)
             options, budget = {}, agent_kind(name).steps
             if name in ALGORITHMS:
-                own = hyperparams and hyperparams / f"{name}.yml"
-                options = read_settings(own, env.name) if own and own.exists() else shipped_settings(name, env.name)
+                options = read_settings(files[name], env.name) if name in files else shipped_settings(name, env)
                 budget = QUICK_STEPS[name] if quick else options.get("n_timesteps", budget)
             if budget:
                 budget = validation.count(f"The steps of {name}", steps.get(name, budget))

@@ -25,6 +25,7 @@ class AgentKind:
 
 
 _MODEL, _TASK, _REWARD = "model, Q and R", "Q and R, delay, initial gain", "rewards only"
+_OFF_POLICY = ("sac", "td3", "ddpg")
 _KINDS = {
     "optimal": AgentKind("Optimum", _MODEL, 0, "OptimalAgent"),
     "dlqr": AgentKind("Semi-discretised DLQR", _MODEL, 0, "DLQRAgent"),
@@ -33,7 +34,7 @@ _KINDS = {
     "adp-no-gain": AgentKind("ADP, no initial gain", "Q and R, delay", 2_000, "ADPAgent", {"initial_gain": None}),
     "identified-lqr": AgentKind("Identify, then LQR", _TASK, 2_000, "IdentifiedLQRAgent"),
     "discrete-adp": AgentKind("Discrete-time ADP", _TASK, 10_000, "DiscreteADPAgent"),
-    **{name: AgentKind(name.upper(), _REWARD, 500_000 if name in ("ppo", "a2c") else 30_000) for name in ALGORITHMS},
+    **{name: AgentKind(name.upper(), _REWARD, 30_000 if name in _OFF_POLICY else 500_000) for name in ALGORITHMS},
 }
 
 
@@ -77,7 +78,8 @@ def agent_kind(name: str) -> AgentKind:
 
 
 def is_installed(name: str) -> bool:
-    return name not in ALGORITHMS or importlib.util.find_spec("stable_baselines3") is not None
+    package = "sb3_contrib" if name == "ars" else "stable_baselines3"
+    return name not in ALGORITHMS or importlib.util.find_spec(package) is not None
 
 
 def require_installed(name: str) -> None:

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from agents.baselines.settings import suited_to
+from agents.baselines.zoo import CLASS_KEYS, as_python
 from agents.env_spec import EnvSpec
 from tddp_gym.errors import InvalidInputError
 
@@ -47,12 +49,33 @@ SEARCH_SPACES: dict[str, dict[str, list[Any]]] = {
         "ent_coef": ["auto_0.01", "auto_0.1"],
         "target_entropy": [-1.0, 0.0],
     },
+    # A ReLU critic is piecewise linear in the action, and leaves the actor an offset at rest (docs/benchmark.md).
     "td3": {
         **_OFF_POLICY,
-        "gradient_steps": [2, 3],
+        "gamma": [0.95, 0.97],
+        "env_kwargs.episode_duration": [1.0, 1.5, 2.0],
+        "learning_starts": [500],
+        "learning_rate": ["lin_2e-3", "lin_3e-3"],
+        "batch_size": [128],
+        "tau": [0.05],
+        "policy_kwargs.net_arch": [[64, 64], {"pi": [], "qf": [64, 64]}],
+        "policy_kwargs.optimizer_kwargs.weight_decay": [1e-5],
+        "policy_kwargs.activation_fn": ["nn.SiLU"],
+        "gradient_steps": [1],
         "noise_type": ["normal"],
-        "noise_std": [0.2, 0.3, 0.5],
+        "noise_std": [0.3, 0.5],
         "target_policy_noise": [0.02, 0.1],
+    },
+    # ARS does not discount, so the length of the episodes is its horizon. Each history costs a different amount, so a
+    # candidate needs many.
+    "ars": {
+        "policy": ["LinearPolicy"],
+        "normalize": [{"norm_obs": True, "norm_reward": False}],
+        "n_delta": [4],
+        "n_eval_episodes": [16],
+        "env_kwargs.episode_duration": [1.0, 2.0, 4.0],
+        "learning_rate": ["lin_5e-3", "lin_1e-2"],
+        "delta_std": [0.01, 0.02, 0.04],
     },
 }
 
@@ -77,6 +100,8 @@ def draw_settings(algorithm: str, index: int) -> dict[str, Any]:
         for parent in parents:
             level = level.setdefault(parent, {})
         level[name] = choices[random.integers(len(choices))]
+    if any(key in settings.get("policy_kwargs", {}) for key in CLASS_KEYS):
+        settings["policy_kwargs"] = as_python(settings["policy_kwargs"])
     return json.loads(json.dumps(settings))
 
 
@@ -105,7 +130,7 @@ def search(
             trial.scores.append(scores[0] if scores else np.inf)
         entrants.sort(key=lambda trial: np.mean(trial.scores))
 
-    field = [Trial(draw_settings(algorithm, index), []) for index in range(trials)]
+    field = [Trial(suited_to(env, draw_settings(algorithm, index)), []) for index in range(trials)]
     run_round(field, SEARCH_SEED)
     best, rest = field[:finalists], field[finalists:]
     run_round(best, SEARCH_SEED + 1)

@@ -35,4 +35,8 @@ tddp/MixedTraffic-v0: &traffic
 # Not tuned on their own.
 tddp/MetalCuttingNonlinear-v0: *cutting
 tddp/MixedTrafficNonlinear-v0: *traffic
+tddp-rl/MetalCutting-v0: *cutting
+tddp-rl/MixedTraffic-v0: *traffic
+tddp-rl/MetalCuttingNonlinear-v0: *cutting
+tddp-rl/MixedTrafficNonlinear-v0: *traffic
 default: *cutting

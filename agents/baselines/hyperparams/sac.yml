@@ -20,7 +20,7 @@ tddp/MetalCutting-v0: &cutting
   ent_coef: auto_0.1
   target_entropy: 0.0
 
-tddp/MixedTraffic-v0:
+tddp/MixedTraffic-v0: &traffic
   n_timesteps: 30000
   policy: MlpPolicy
   normalize: true
@@ -40,7 +40,7 @@ tddp/MixedTraffic-v0:
   ent_coef: auto_0.01
   target_entropy: 0.0
 
-tddp/MixedTrafficNonlinear-v0:
+tddp/MixedTrafficNonlinear-v0: &nonlinear-traffic
   n_timesteps: 30000
   policy: MlpPolicy
   normalize: true
@@ -62,4 +62,8 @@ tddp/MixedTrafficNonlinear-v0:
 
 # Not tuned on their own.
 tddp/MetalCuttingNonlinear-v0: *cutting
+tddp-rl/MetalCutting-v0: *cutting
+tddp-rl/MixedTraffic-v0: *traffic
+tddp-rl/MetalCuttingNonlinear-v0: *cutting
+tddp-rl/MixedTrafficNonlinear-v0: *nonlinear-traffic
 default: *cutting

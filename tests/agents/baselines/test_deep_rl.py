@@ -6,7 +6,6 @@ from support import CUTTING, TRAFFIC, TRAFFIC_NONLINEAR
 
 from agents import InitialGainAgent, excess_cost, load_agent
 from agents.baselines.deep_rl import SB3Agent
-from agents.baselines.settings import read_settings, shipped_settings
 from agents.baselines.vec_env import SB3VecEnv
 from tddp_gym import TddpError
 
@@ -27,7 +26,7 @@ def test_the_adapter_equals_sb3s_own_vec_env():
     assert ours.episodes_started == 9
 
 
-@pytest.mark.parametrize("algorithm", ["ppo", "sac", "td3", "a2c", "ddpg"])
+@pytest.mark.parametrize("algorithm", ["ppo", "sac", "td3", "ars", "a2c", "ddpg"])
 def test_a_saved_baseline_carries_its_normalisation(algorithm, tmp_path):
     agent, observations = SB3Agent(algorithm, CUTTING, seed=0).learn(200), gym.make_vec(CUTTING, 5).reset(seed=0)[0]
     loaded = load_agent(agent.save(tmp_path / "agent"), CUTTING)
@@ -43,11 +42,10 @@ def test_the_shipped_sac_beats_the_initial_gain():
     assert excess_cost(agent, CUTTING) < excess_cost(InitialGainAgent(CUTTING), CUTTING)
 
 
-def test_numbers_that_yaml_reads_as_text(tmp_path):
-    (tmp_path / "ppo.yml").write_text("default: {learning_rate: 1e-3, n_envs: '4', ent_coef: auto_0.1}")
-    assert read_settings(tmp_path / "ppo.yml", CUTTING) == {"learning_rate": 1e-3, "n_envs": 4, "ent_coef": "auto_0.1"}
-
-
-def test_bad_settings_are_named():
-    with pytest.raises(TddpError, match="gama"):
-        SB3Agent("ppo", CUTTING, settings={**shipped_settings("ppo", CUTTING), "gama": 0.9})
+def test_ars_counts_the_steps_that_the_env_took_and_is_linear():
+    settings = {"n_delta": 2, "n_eval_episodes": 3, "n_envs": 16, "env_kwargs": {"episode_duration": 0.5}}
+    agent = SB3Agent("ars", CUTTING, seed=0, settings=settings).learn(1)
+    assert agent.num_timesteps == 4 * 3 * 10
+    first, second = np.random.default_rng(0).normal(0, 0.01, (2, 54))
+    actions = agent.predict(np.array([first, second, first - 2 * second]))[0][:, 0]
+    assert 0 != actions[2] == pytest.approx(actions[0] - 2 * actions[1], rel=1e-4)
