@@ -11,7 +11,7 @@ from tddp_gym.validation import Array, steps_covering
 from ..learning.noise import Noise
 from ..learning.records import Layout
 from ..learning.regression import innovation, whitener
-from .settings import CLEARANCE, DEGREES, ROUNDING
+from .settings import CLEARANCE, DEGREES, FAINT, ROUNDING
 
 
 def history_space(task: Task, degree: int) -> HistorySpace:
@@ -59,6 +59,7 @@ class Coordinates:
         self.from_z = np.vstack([white[:n], order.T @ white[n:]])
         self.to_z = spread @ self.from_z.T
         self.size, self.condition = len(white), float(magnifications.max(initial=1.0))
+        self.faint = int((magnifications > 1 / FAINT).sum())
 
     def feedback(self, gain: Gain) -> Array:
         return gain.on(self.space).matrix @ self.to_z

@@ -24,6 +24,9 @@ STEPS_PER_COORDINATE = 3
 # A direction of the history that is below this share of its signal's size is lost in rounding.
 ROUNDING = 1e-6
 
+# The data fix the gain on a direction below this share of its signal's size only loosely.
+FAINT = 1e-2
+
 # A direction of the history counts if its variance is this many times that of its noise, which is known only roughly.
 CLEARANCE = 3
 
