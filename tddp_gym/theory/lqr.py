@@ -23,7 +23,7 @@ from .solution import Iterate, Solution, SolvedValue
 
 # Refinement stops at the first order. The two coarsest models, which give the error, may reach the second.
 MAX_ORDER, MAX_FIRST_ORDER = 700, 2_100
-_FIRST_MODES, _SECOND_MODES = 8, 12
+_TRIAL_MODES, _FIRST_MODES, _SECOND_MODES = 2, 8, 12
 _MAX_ITERATIONS = 100
 
 
@@ -91,6 +91,18 @@ class _Problem:
         span = max(model.space.state_basis.span, model.space.input_basis.span)
         rate = 2 * fastest_rate(self.system, self.Q, self.R) + (_FIRST_MODES / span if span else 0.0)
         return settle(self.improve(model, riccati(model.F, model.G, model.state_weight(self.Q), self.R, rate)))
+
+    def require_solvable(self) -> None:
+        """A large plant is first tried on a tiny model, where failing takes seconds and not minutes."""
+        if self.order(self.space(_SECOND_MODES)) > MAX_ORDER:
+            try:
+                self.optimum(self.model(self.space(_TRIAL_MODES)), None)
+            except np.linalg.LinAlgError:
+                raise StabilityError(
+                    "No gain for this plant can be found in double precision: the inputs barely reach an unstable "
+                    "mode, if at all, or Q does not see an undamped one. Give the plant more inputs, or check B and Q."
+                ) from None
+        require_solvable(self.system, self.Q, self.R)
 
     def refine(self, solve: Callable[[HistorySpace, Gain | None], SolvedValue]) -> SolvedValue:
         """Raise the resolution until two solutions agree to the tolerance, or the order reaches its limit."""
@@ -186,7 +198,7 @@ def _truncation(gain: Gain, R: Array) -> float:
 def solve_lqr(system: DelaySystem, Q: ArrayLike, R: ArrayLike, *, tolerance: float = 1e-6) -> Solution:
     """The stabilising gain that minimises ∫ x'Qx + u'Ru dt, and its value."""
     problem = (_DelayedInputProblem if getattr(system, "input_delay", 0) else _Problem)(system, Q, R, None, tolerance)
-    require_solvable(system, problem.Q, problem.R)
+    problem.require_solvable()
     value = problem.refine_optimum()
     return Solution(value.improved, value, value.error)
 

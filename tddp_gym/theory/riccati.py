@@ -1,13 +1,14 @@
 """Lyapunov and Riccati equations, by doubling.
 
-Doubling is mostly matrix products, so it is quick at high order and indifferent to units. It needs no eigenvalues,
-which are ill-conditioned both for the shifts that model a delay and for a cascade of like subsystems.
+Doubling is mostly matrix products, so it is quick at high order and indifferent to units. It also tells a stable loop
+without eigenvalues, which are ill-conditioned for the shifts that model a delay and for a cascade of like parts.
 Each solver raises LinAlgError when there is no stabilising solution to working precision.
 """
 
 from graphlib import TopologicalSorter
 
 import numpy as np
+from scipy.linalg import solve_continuous_lyapunov
 from scipy.sparse.csgraph import connected_components
 
 from ..validation import Array
@@ -15,6 +16,8 @@ from ..validation import Array
 # 2⁵⁰ steps: a mode that has not decayed by then is undamped to working precision.
 _DOUBLINGS = 50
 _DECAYED = 1e-8
+# Squaring loses digits when a high-gain loop swells before it decays. A residual above this calls for Schur's method.
+_ROUNDING = 1e-11
 
 
 def diagonal_blocks(matrix: Array) -> list[np.ndarray]:
@@ -43,8 +46,7 @@ def _has_decayed(power: Array, P: Array) -> bool:
 
 
 @np.errstate(all="ignore")
-def discrete_lyapunov(A: Array, weight: Array) -> Array:
-    """P = A'PA + weight for a stable A, by Smith's squaring."""
+def _smith(A: Array, weight: Array) -> Array:
     P = weight
     for _ in range(_DOUBLINGS):
         A, P = A @ A, P + A.T @ P @ A
@@ -53,12 +55,31 @@ def discrete_lyapunov(A: Array, weight: Array) -> Array:
     raise np.linalg.LinAlgError("The closed loop does not decay.")
 
 
+def _schur(F: Array, weight: Array) -> Array:
+    """F'P + PF + weight = 0 by Bartels and Stewart: slower than squaring, but backward stable."""
+    order = np.concatenate(diagonal_blocks(F.T))
+    block, P = np.ix_(order, order), np.empty_like(F)
+    P[block] = solve_continuous_lyapunov(F.T[block], -weight[block])
+    return (P + P.T) / 2
+
+
+def discrete_lyapunov(A: Array, weight: Array) -> Array:
+    """P = A'PA + weight for a stable A."""
+    P, identity = _smith(A, weight), np.eye(len(A))
+    if np.abs(A.T @ P @ A - P + weight).max() <= _ROUNDING * np.abs(P).max():
+        return P
+    inverse = _inverse(A + identity)
+    return _schur(identity - 2 * inverse, 2 * inverse.T @ weight @ inverse)
+
+
 def lyapunov(F: Array, weight: Array) -> Array:
     """F'P + PF + weight = 0 for a stable F, through the Cayley transform."""
     # The geometric mean of the eigenvalues keeps both fast and slow modes away from the unit circle.
     rate, identity = np.exp(np.linalg.slogdet(F)[1] / len(F)), np.eye(len(F))
     resolvent = _inverse(rate * identity - F)
-    return discrete_lyapunov(2 * rate * resolvent - identity, 2 * rate * resolvent.T @ weight @ resolvent)
+    P = _smith(2 * rate * resolvent - identity, 2 * rate * resolvent.T @ weight @ resolvent)
+    drift = P @ F
+    return P if np.abs(drift + drift.T + weight).max() <= _ROUNDING * rate * np.abs(P).max() else _schur(F, weight)
 
 
 def improved_feedback(transition: Array, weight: Array, P: Array) -> Array:

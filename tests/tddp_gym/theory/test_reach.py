@@ -27,15 +27,22 @@ def test_a_long_string_matches_its_closed_form(n_drivers):
     assert roots == pytest.approx(np.repeat(-0.0500887381 + 0.4545306622j * np.array([1, -1]), n_drivers), abs=1e-9)
 
 
-def test_a_dense_plant_satisfies_the_return_difference_equality():
+@pytest.mark.parametrize(("m", "error"), [(3, 1e-8), (1, 1e-6)])
+def test_a_dense_plant_satisfies_the_return_difference_equality(m, error):
     # Kalman's identity: (I + L)*(I + L) = I + H*H on the imaginary axis, for Q = R = I.
-    system = dense_plant(20, 3)
+    system = dense_plant(20, m)
     gain = theory.solve_lqr(system, 1, 1, tolerance=1e-4).gain
     theta, weights = gain.space.state_basis.quadrature(extra=20)
     for s in (0.1j, 1j, 5j):
         H = np.linalg.solve(s * np.eye(20) - system.A - system.Ad * np.exp(-s), system.B)
-        difference = np.eye(3) + (gain.K0 + np.tensordot(weights * np.exp(s * theta), gain.K1(theta), 1)) @ H
-        assert relative(difference.conj().T @ difference, np.eye(3) + H.conj().T @ H) < 1e-8
+        difference = np.eye(m) + (gain.K0 + np.tensordot(weights * np.exp(s * theta), gain.K1(theta), 1)) @ H
+        assert relative(difference.conj().T @ difference, np.eye(m) + H.conj().T @ H) < error
+
+
+def test_the_optimum_of_a_dense_plant_is_the_stabilising_solution():
+    system = dense_plant(20, 3)
+    gain = theory.solve_lqr(system, 1, 1, tolerance=1e-4).gain
+    assert theory.characteristic_roots(system, count=1)[0].real > 0
     assert theory.characteristic_roots(system, gain, count=1)[0].real < 0
 
 
@@ -51,6 +58,11 @@ def test_a_dense_plant_satisfies_the_return_difference_equality():
 def test_a_plant_too_large_is_refused_before_any_work(attempt):
     with pytest.raises(TddpError, match=r"200 .*states .* need a model of order"):
         attempt(dense_plant(200, 2))
+
+
+def test_one_input_for_a_hundred_states_is_refused():
+    with pytest.raises(TddpError, match="inputs barely reach an unstable mode"):
+        theory.solve_lqr(dense_plant(100, 1), 1, 1)
 
 
 def turning(length, speed, force, second, input_delay):
