@@ -15,7 +15,12 @@ import gymnasium as gym
 from gymnasium.envs.registration import load_env_creator
 from gymnasium.vector import AutoresetMode, VectorEnv
 
+from tddp_gym.envs import NAMESPACES, PHYSICAL_NAMESPACE, RESCALED_NAMESPACE
+from tddp_gym.envs.keywords import json_value
 from tddp_gym.errors import InvalidInputError
+
+# Keywords in a Gymnasium spec that say how an env is run, not which env it is.
+_RUN_KEYWORDS = ("num_envs", "vectorization_mode", "vector_kwargs", "wrappers", "autoreset_mode", "render_mode")
 
 
 def import_user_module(name: str) -> Any:
@@ -65,6 +70,36 @@ class EnvSpec:
         settings = " ".join(f"{name}={value!s:.40}" for name, value in self.keywords.items())
         return f"{self.name} {settings}".strip()
 
+    @classmethod
+    def from_gymnasium(cls, spec: gym.envs.registration.EnvSpec | None) -> "EnvSpec | None":
+        """The env that a Gymnasium spec describes, if JSON can hold it. Of its wrappers only a time limit counts."""
+        if spec is None:
+            return None
+        keywords = {name: value for name, value in spec.kwargs.items() if name not in _RUN_KEYWORDS}
+        if spec.max_episode_steps not in (None, getattr(gym.registry.get(spec.id), "max_episode_steps", None)):
+            keywords.setdefault("max_episode_steps", spec.max_episode_steps)
+        try:
+            return cls(**json.loads(json.dumps(cls(spec.id, keywords).to_dict())))
+        except TypeError:
+            return None
+
+    def to_dict(self) -> dict[str, Any]:
+        """The constructor's arguments. Arrays and systems become JSON values for our envs, which read those too."""
+        return {"name": self.name, "keywords": json_value(self.keywords) if self._is_ours() else dict(self.keywords)}
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether this is a plain `tddp/` or `tddp-rl/` id. Making any other env may import and run foreign code."""
+        return self.name.partition("/")[0] in NAMESPACES and ":" not in self.name
+
+    def _is_ours(self) -> bool:
+        return self.name.rpartition(":")[2].partition("/")[0] in NAMESPACES
+
+    def physical(self) -> "EnvSpec":
+        """The `tddp/` env behind a `tddp-rl/` id; any other env as it is."""
+        name = self.name.replace(f"{RESCALED_NAMESPACE}/", f"{PHYSICAL_NAMESPACE}/")
+        return self if name == self.name else EnvSpec(name, {k: v for k, v in self.keywords.items() if k != "units"})
+
     def updated(self, **keywords: Any) -> "EnvSpec":
         return EnvSpec(self.name, {**self.keywords, **keywords})
 
@@ -83,7 +118,7 @@ class EnvSpec:
         """Copies that reset within the step that ends an episode; batched natively where the env can."""
         self._check_keywords()
         spec, mode = self._registration(), {"autoreset_mode": AutoresetMode.SAME_STEP}
-        if spec.namespace == "tddp" and spec.vector_entry_point is not None:
+        if spec.namespace in NAMESPACES and spec.vector_entry_point is not None:
             return gym.make_vec(spec, num_envs, **{**self.keywords, **mode})  # type: ignore[arg-type]
         return gym.make_vec(spec, num_envs, "sync", vector_kwargs=mode, **self.keywords)
 
@@ -94,15 +129,19 @@ class EnvSpec:
             return gym.registry[name]
         if callable(getattr(module, name, None)):
             return gym.envs.registration.EnvSpec(name, entry_point=self.name)
-        ours = [known for known in gym.registry if known.startswith("tddp/")]
+        ours = [known for known, spec in gym.registry.items() if spec.namespace in NAMESPACES]
+        physical = [known for known in ours if known.startswith(f"{PHYSICAL_NAMESPACE}/")]
         close = difflib.get_close_matches(name, ours, 1)
         raise InvalidInputError(
             f"Unknown env id {self.name!r}. {f'Did you mean {close[0]}? ' if close else ''}"
-            f"Choose from {', '.join(ours)}, or give module:id or module:Class for your own."
+            f"Choose from {', '.join(physical)}, or the same under {RESCALED_NAMESPACE}/ for deep RL, "
+            "or give module:id or module:Class for your own."
         )
 
     def _keyword_names(self) -> list[str]:
         entry = self._registration().entry_point
+        if (physical := self.physical()) is not self:
+            return [*physical._keyword_names(), "units"]
         creator = load_env_creator(entry) if isinstance(entry, str) else entry
         if "__dataclass_fields__" not in getattr(creator, "__dict__", ()):
             return []
@@ -110,5 +149,5 @@ class EnvSpec:
 
     def _check_keywords(self) -> None:
         known = self._keyword_names()
-        if known and (unknown := [name for name in self.keywords if name not in known]):
+        if known and (unknown := [name for name in self.keywords if name not in (*known, "max_episode_steps")]):
             raise InvalidInputError(f"{self.name} has no keyword {unknown[0]!r}; it takes {', '.join(known)}.")

@@ -1,9 +1,10 @@
 """Scoring agents on the true quadratic cost, over the same histories."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
+from gymnasium.vector import VectorEnv
 
 from tddp_gym import validation
 from tddp_gym.basis import History
@@ -11,12 +12,10 @@ from tddp_gym.validation import Array
 
 from .baselines.model_based import OptimalAgent
 from .env_spec import EnvSpec
+from .testbed import TRUE_REWARD, Policy, Testbed
 
 EVALUATION_SEED = 1_000_000
-
-
-class Policy(Protocol):
-    def predict(self, observation: Any, *, deterministic: bool = ...) -> tuple[np.ndarray, Any]: ...
+_REPORTS = ("diverged", "collision", TRUE_REWARD)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +37,15 @@ class Score:
         return bool(np.isinf(self.costs).any() or self.profile[-fifth:].sum() > bound)
 
 
-def evaluate(agent: Policy, env: EnvSpec | str, episodes: int = 100, seed: int = EVALUATION_SEED) -> Score:
-    """Run episodes with the seeds `seed`, `seed` + 1, … on the env without observation noise."""
-    spec = EnvSpec(env) if isinstance(env, str) else env
-    envs = spec.without_observation_noise().make_vec(validation.count("episodes", episodes))
+def evaluate(agent: Policy, env: Any, episodes: int = 100, seed: int = EVALUATION_SEED) -> Score:
+    """Run whole episodes with the seeds `seed`, `seed` + 1, … without observation noise; see `Testbed`."""
+    testbed = Testbed(env)
+    episodes = validation.count("episodes", episodes)
+    return _score(*testbed.copies_for(agent, episodes), seed)
+
+
+def _score(agent: Policy, envs: VectorEnv, seed: int) -> Score:
+    episodes = envs.num_envs
     observations, _ = envs.reset(seed=validation.count("seed", seed, 0))
     costs, profile = np.zeros(episodes), []
     running, collided = np.ones(episodes, dtype=bool), np.zeros(episodes, dtype=bool)
@@ -49,29 +53,36 @@ def evaluate(agent: Policy, env: EnvSpec | str, episodes: int = 100, seed: int =
         observations, rewards, terminated, truncated, info = envs.step(
             agent.predict(observations, deterministic=True)[0]
         )
+        ended, final = terminated | truncated, info.get("final_info", {})
+        # Where an episode has ended, `info` already speaks of the next.
+        reports = {name: np.where(ended, final.get(name, False), info.get(name, False)) for name in _REPORTS}
+        if TRUE_REWARD in info or TRUE_REWARD in final:
+            rewards = reports[TRUE_REWARD]
         costs[running] -= rewards[running]
         profile.append(-rewards[running].sum() / episodes)
-        for flags in (info, info.get("final_info", {})):
-            costs[running & flags.get("diverged", False)] = np.inf
-            collided |= running & flags.get("collision", False)
-        running &= ~(terminated | truncated)
+        costs[running & reports["diverged"]] = np.inf
+        collided |= running & reports["collision"]
+        running &= ~ended
     envs.close()
     return Score(costs, np.array(profile), int(collided.sum()))
 
 
-def optimal_score(env: EnvSpec, episodes: int = 100, seed: int = EVALUATION_SEED) -> Score:
-    return evaluate(OptimalAgent(env.make()), env, episodes, seed)
+def optimal_score(env: Any, episodes: int = 100, seed: int = EVALUATION_SEED) -> Score:
+    testbed = Testbed(env)
+    return _score(OptimalAgent(testbed.single()), testbed.copies(validation.count("episodes", episodes)), seed)
 
 
-def excess_cost(agent: Policy, env: EnvSpec | str, episodes: int = 100, seed: int = EVALUATION_SEED) -> float:
-    """J / J(OptimalAgent) − 1 over the same histories."""
-    spec = EnvSpec(env) if isinstance(env, str) else env
-    return evaluate(agent, spec, episodes, seed).excess_over(optimal_score(spec, episodes, seed))
+def excess_cost(agent: Policy, env: Any, episodes: int = 100, seed: int = EVALUATION_SEED) -> float:
+    """J / J(OptimalAgent) − 1 over the same whole episodes.
+
+    `env` is an id, an `EnvSpec`, an env, a vector env or an SB3 `VecEnv`. An env object is copied, not stepped.
+    """
+    return evaluate(agent, env, episodes, seed).excess_over(optimal_score(env, episodes, seed))
 
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """One episode. `inputs[k]` is held from `times[k]` on."""
+    """One whole episode in physical units. `inputs[k]` is held from `times[k]` on."""
 
     times: Array
     states: Array
@@ -79,7 +90,8 @@ class Response:
 
 
 def respond(agent: Policy, env: EnvSpec, seed: int, history: History | None = None) -> Response:
-    plant = env.without_observation_noise().make()
+    testbed = Testbed(env)
+    agent, plant = testbed.adapted(agent), testbed.single()
     task = plant.get_wrapper_attr("task")
     observation, _ = plant.reset(seed=seed, options=None if history is None else {"history": history})
     states, actions, ended = [task.split(observation)[0][-1]], [], False
@@ -93,7 +105,7 @@ def respond(agent: Policy, env: EnvSpec, seed: int, history: History | None = No
 
 def speed_amplification(agent: Policy, env: EnvSpec, seed: int) -> Array:
     """Each follower's root-mean-square speed deviation over the lead's, starting from uniform flow."""
-    plant: Any = env.make().unwrapped
+    plant: Any = env.physical().make().unwrapped
     response = respond(agent, env, seed, np.zeros(plant.task.n_states))
     lead = np.linalg.norm(plant.lead_deviation(response.times))
     return np.linalg.norm(response.states[:, 1::2], axis=0) / (lead or np.nan)

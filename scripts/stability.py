@@ -41,7 +41,7 @@ def stability(
         set: env keywords, as name=value.
         out: the figure. The growth rates go to a CSV file beside it.
     """
-    plant = EnvSpec(env, parse_settings(set)).make().unwrapped
+    plant = EnvSpec(env, parse_settings(set)).physical().make().unwrapped
     if not isinstance(plant, DelayEnv):
         raise InvalidInputError(f"{env} has no named plant parameters; use tddp/LinearDelay-v0 with your system.")
     require_writable(out)

@@ -14,17 +14,20 @@ from tddp_gym.errors import InvalidInputError
 from tddp_scripts.output.command import run_command
 from tddp_scripts.studies import learning
 from tddp_scripts.studies.flawed_logs import flawed_logs
+from tddp_scripts.studies.plain_sb3 import plain_sb3
 
 STUDIES = learning.STUDIES | {"flawed-logs": flawed_logs}
+_BY_DEFAULT = tuple(STUDIES)
+STUDIES |= {"plain-sb3": plain_sb3}
 
 
 def study(
-    names: Positional[tuple[str, ...]] = tuple(STUDIES), seeds: int = 20, out: Path = Path("results/studies")
+    names: Positional[tuple[str, ...]] = _BY_DEFAULT, seeds: int = 20, out: Path = Path("results/studies")
 ) -> None:
     """Measure the learners' accuracy, robustness and scaling, with default settings.
 
     Args:
-        names: the studies to run.
+        names: the studies to run. plain-sb3 takes most of an hour a seed, and runs only when named.
         seeds: training seeds of each case.
         out: the folder for the tables, as CSV.
     """

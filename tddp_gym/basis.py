@@ -1,5 +1,6 @@
 """Piecewise Legendre polynomials on a history, and the coordinates that they give it."""
 
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cache
@@ -12,11 +13,15 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from . import validation
-from .errors import InvalidInputError
+from .errors import InvalidInputError, TddpWarning
 from .validation import Array
 
 History: TypeAlias = Callable[[float], ArrayLike] | ArrayLike
 """A function of a scalar θ ≤ 0, a constant vector, or evenly spaced samples, oldest first."""
+
+# The share of a history's size that an interval's polynomial may miss, averaged over the interval.
+_PROJECTION_TOLERANCE = 1e-6
+_MAX_HISTORY_CALLS = 200_000
 
 
 @cache
@@ -50,6 +55,43 @@ def history_values(history: History, theta: Array, size: int, span: float) -> Ar
     samples = history_samples(history, size)
     grid = np.linspace(-span, 0, len(samples))
     return np.column_stack([np.interp(theta, grid, column) for column in samples.T])
+
+
+def projected_history(history: Callable[[float], ArrayLike], edges: Array, count: int, size: int) -> Array:
+    """The history's least-squares polynomial on each interval, at the nodes of `gauss_rule(edges, count)`.
+
+    For a smooth function these are its own values. Where the polynomial through them misses the function at an
+    interval's ends, the interval is bisected, which closes in on jumps and corners.
+    """
+    nodes, weights = _gauss(count)
+    to_values = legendre.legvander(nodes, count - 1)
+    norms = np.arange(count)[:, None] + 0.5
+    # Just inside, so that a jump at an edge needs no search.
+    ends = np.array([-1.0, 1.0]) * (1 - _PROJECTION_TOLERANCE)
+    to_ends = legendre.legvander(ends, count - 1) @ (norms * to_values.T * weights)
+    moments, scale, calls = np.zeros((len(edges) - 1, count, size)), np.zeros(size), 0
+    # Each part is an interval's stretch `centres` ± `half`, in coordinates that run from −1 to 1 over the interval.
+    intervals, centres, half = np.arange(len(moments)), np.zeros(len(moments)), 1.0
+    while len(intervals):
+        points = centres[:, None] + half * np.append(nodes, ends)
+        theta = edges[intervals, None] + np.diff(edges)[intervals, None] * (points + 1) / 2
+        values = history_values(history, theta.ravel(), size, 0.0).reshape(*theta.shape, size)
+        scale, calls = np.maximum(scale, np.abs(values).max((0, 1))), calls + theta.size * (half < 1)
+        misfit = np.abs(to_ends @ values[:, :count] - values[:, count:])
+        rough = (half * misfit > _PROJECTION_TOLERANCE * scale).any((1, 2))
+        if calls + 2 * theta[rough].size > _MAX_HISTORY_CALLS:
+            warnings.warn(
+                f"The history function is too rough to resolve in {_MAX_HISTORY_CALLS:,} calls, so it is smoothed. "
+                "Give a function that is smooth between its jumps, and returns the same value for the same θ.",
+                TddpWarning,
+                stacklevel=2,
+            )
+            rough[:] = False
+        tests = legendre.legvander(points[~rough, :count], count - 1) * (half * weights[:, None])
+        np.add.at(moments, intervals[~rough], tests.transpose(0, 2, 1) @ values[~rough, :count])
+        half /= 2
+        intervals, centres = np.repeat(intervals[rough], 2), (centres[rough, None] + [-half, half]).ravel()
+    return (to_values @ (norms * moments)).reshape(-1, size)
 
 
 def history_samples(history: Any, size: int) -> Array:
@@ -150,9 +192,10 @@ class Basis:
         if not self.size:
             return np.zeros((0, size))
         if callable(history):
-            theta, weights = self.quadrature(np.linspace(-self.span, 0, 9), extra=16)
-        else:
-            theta, weights = self.quadrature(np.linspace(-self.span, 0, len(history_samples(history, size))))
+            edges, count = np.union1d(self.edges, np.linspace(-self.span, 0, 9)), max(self.sizes) // 2 + 16
+            theta, weights = gauss_rule(edges, count)
+            return (self(theta).T * weights) @ projected_history(history, edges, count, size)
+        theta, weights = self.quadrature(np.linspace(-self.span, 0, len(history_samples(history, size))))
         return (self(theta).T * weights) @ history_values(history, theta, size, self.span)
 
 

@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .basis import history_values, projected_history
 from .step_map import StepMap
 from .validation import Array
 
@@ -28,8 +30,15 @@ class Stepper:
         self._slot = 0
         slots = (np.arange(self._slots)[:, None] - step_map.lags) % self._slots
         self._operand_rows = list(slots * self._record_size + step_map.entries)
-        past = dt * np.arange(1 - self._slots, 0)[:, None] + step_map.times
-        self.history_times: Array = np.append(past, 0.0)
+        past = dt * np.arange(1 - self._slots, 0)[:, None]
+        self.history_times: Array = np.append(past + step_map.times, 0.0)
+        self._history_edges = np.append(past + step_map.edges[:-1], 0.0)
+
+    def history_values(self, history: Callable[[float], ArrayLike]) -> Array:
+        """What `start` takes for a function, shape (times, n). Its jumps keep their places within the pieces."""
+        nodes = len(self.map.times) // (len(self.map.edges) - 1)
+        past = projected_history(history, self._history_edges, nodes, self._n)
+        return np.vstack([past, history_values(history, np.zeros(1), self._n, 0.0)])
 
     def start(self, members: np.ndarray, history: Array) -> None:
         """Restart some plants from their values at `history_times`, shape (times, n, len(members))."""

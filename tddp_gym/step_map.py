@@ -76,7 +76,9 @@ class StepMap:
     forced plant, by the extra term of x' at `times`. Every matrix here multiplies the operands.
     """
 
+    edges: Array
     times: Array
+    """The Gauss points of the pieces between `edges`."""
     stored: np.ndarray
     lags: np.ndarray
     entries: np.ndarray
@@ -198,6 +200,7 @@ def build_step_map(
     delayed = [[assembly.state_at(time - tau) for time in times] for tau in system.delays if forced]
     lags, entries = np.array(assembly.operands).T
     return StepMap(
+        edges=edges,
         times=times,
         stored=assembly.stored,
         lags=lags,

@@ -1,6 +1,6 @@
 """The plant, and what a model-free learner may know about it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -91,12 +91,32 @@ class DelaySystem(_Record):
 
 
 @dataclass(frozen=True, eq=False, init=False)
+class Units(_Record):
+    """The physical size of one unit of each state, of the inputs and of the cost."""
+
+    states: Array
+    input: float
+    cost: float
+
+    def __init__(self, states: ArrayLike, input: float, cost: float) -> None:
+        states = validation.finite_array("The states' units", states)
+        if states.ndim != 1 or not (states > 0).all():
+            raise InvalidInputError(f"The states' units must be one positive number each, got {states}.")
+        self._set(
+            states=states,
+            input=validation.number("The input's unit", input, positive=True),
+            cost=validation.number("The cost's unit", cost, positive=True),
+        )
+
+
+@dataclass(frozen=True, eq=False, init=False)
 class Task(_Record):
     """All that a model-free learner may read.
 
     An observation is x at t − window, …, t − dt, t, flattened, followed by the `inputs_in_flight`
     latest inputs, oldest first. `window` is rounded up to whole steps and defaults to the longest delay.
     `delay` is a number, a tuple for several delays, or None if unknown.
+    `units` says what its numbers stand for on a `tddp-rl` env, and is None where they are physical.
     """
 
     n_states: int
@@ -109,6 +129,7 @@ class Task(_Record):
     max_input: float
     initial_gain: Array | None
     input_delay: float
+    units: Units | None
 
     def __init__(
         self,
@@ -123,6 +144,7 @@ class Task(_Record):
         max_input: float,
         initial_gain: ArrayLike | None = None,
         input_delay: float = 0.0,
+        units: Units | Mapping[str, Any] | None = None,
     ) -> None:
         n, m = validation.count("n_states", n_states), validation.count("n_inputs", n_inputs)
         Q, R = validation.cost_weights(Q, R, n, m)
@@ -136,7 +158,10 @@ class Task(_Record):
             max_input=validation.number("max_input", max_input, positive=True),
             initial_gain=None if initial_gain is None else validation.matrix("initial_gain", initial_gain, (m, n)),
             input_delay=validation.number("input_delay", input_delay),
+            units=Units(**units) if isinstance(units, Mapping) else units,
         )
+        if self.units is not None and len(self.units.states) != n:
+            raise InvalidInputError(f"units must have one entry for each of the {n} states, got {self.units.states}.")
         if window is None and delay is None:
             raise InvalidInputError("An unknown delay needs a window: give one longer than the delay can be.")
         window = max(self.delays) if window is None else validation.number("window", window)
@@ -147,6 +172,11 @@ class Task(_Record):
                 f"{self.observation_size:,} numbers; the limit is {MAX_OBSERVATION_SIZE:,}. "
                 "Use a larger dt or a shorter window."
             )
+
+    def to_dict(self) -> dict[str, Any]:
+        stored = super().to_dict()
+        del stored["units"]
+        return stored if self.units is None else {**stored, "units": self.units.to_dict()}
 
     @property
     def delays(self) -> tuple[float, ...]:

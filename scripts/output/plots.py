@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from agents.env_spec import EnvSpec
 from agents.evaluation import Policy, Response, respond
 from agents.io.files import PathLike, atomic_path
+from agents.testbed import Testbed
 from tddp_gym import Gain
 from tddp_gym.errors import InvalidInputError
 
@@ -75,8 +76,8 @@ def kernel_figure(gain: Gain, names: Sequence[str]) -> Figure:
 def save_gif(agent: Policy, env: EnvSpec, seed: int, path: PathLike) -> None:
     from PIL import Image
 
-    shown = env.without_observation_noise().make(render_mode="rgb_array")
-    steps = len(respond(agent, env, seed).inputs)
+    shown = env.physical().without_observation_noise().make(render_mode="rgb_array")
+    steps, agent = len(respond(agent, env, seed).inputs), Testbed(env).adapted(agent)
     every, frames = steps // _GIF_FRAMES + 1, []
     observation, _ = shown.reset(seed=seed)
     for step in range(steps):

@@ -6,9 +6,12 @@ from typing import Any
 
 import gymnasium as gym
 
+from .rescaled import RescaledEnv
 from .vector import make_vector
 
-# `module:NameEnv` is registered as `tddp/Name-v0`.
+PHYSICAL_NAMESPACE, RESCALED_NAMESPACE = NAMESPACES = "tddp", "tddp-rl"
+
+# `module:NameEnv` is registered as `tddp/Name-v0` and, rescaled, as `tddp-rl/Name-v0`.
 _PLANTS = (
     "metal_cutting:MetalCuttingEnv",
     "mixed_traffic:MixedTrafficEnv",
@@ -21,12 +24,23 @@ _ENTRY_POINTS = {plant.partition(":")[2]: f"{__name__}.{plant}" for plant in _PL
 
 def register() -> None:
     for name, entry_point in _ENTRY_POINTS.items():
-        gym.register(f"tddp/{name.removesuffix('Env')}-v0", entry_point, vector_entry_point=f"{__name__}:Vector{name}")
+        short = f"{name.removesuffix('Env')}-v0"
+        gym.register(f"{PHYSICAL_NAMESPACE}/{short}", entry_point, vector_entry_point=f"{__name__}:Vector{name}")
+        gym.register(
+            f"{RESCALED_NAMESPACE}/{short}",
+            f"{__name__}:Rescaled{name}",
+            vector_entry_point=f"{__name__}:VectorRescaled{name}",
+        )
 
 
 def __getattr__(name: str) -> Any:
-    """`NameEnv`, and `VectorNameEnv`: Gymnasium stores a spec as JSON only if its entry points have names."""
-    if (entry_point := _ENTRY_POINTS.get(name.removeprefix("Vector"))) is None:
+    """`[Vector][Rescaled]NameEnv`: Gymnasium stores a spec as JSON only if its entry points have names."""
+    single = name.removeprefix("Vector")
+    if (entry_point := _ENTRY_POINTS.get(single.removeprefix("Rescaled"))) is None:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    env = pkgutil.resolve_name(entry_point)
-    return partial(make_vector, env) if name.startswith("Vector") else env
+    make = plant = pkgutil.resolve_name(entry_point)
+    if single.startswith("Rescaled"):
+        make = partial(RescaledEnv, plant)
+        # gym.make reads the render modes here.
+        vars(make)["metadata"] = plant.metadata
+    return make if single == name else partial(make_vector, make)

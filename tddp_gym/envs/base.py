@@ -3,8 +3,9 @@
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from dataclasses import dataclass, fields
+from functools import cache
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import gymnasium as gym
 import numpy as np
@@ -17,6 +18,7 @@ from ..validation import Array
 from .batch import STATE_LIMIT, EpisodeBatch
 from .drawing import Moment, draw_bars
 from .histories import RandomHistory
+from .keywords import HasJsonSpec, json_spec
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,6 +26,8 @@ if TYPE_CHECKING:
     from .rendering import Viewer
 
 _ONLY = np.zeros(1, dtype=np.int64)
+# What follows from the keywords, so that setting it would change nothing.
+_DERIVED = frozenset({"task", "system", "nominal_system", "sensor_noise", "disturbance", "spreads", "episode_steps"})
 
 
 def checked_actions(actions: Any, shape: tuple[int, ...]) -> Array:
@@ -34,8 +38,19 @@ def checked_actions(actions: Any, shape: tuple[int, ...]) -> Array:
     return np.clip(array, -1.0, 1.0).reshape(shape)
 
 
+@cache
+def _keyword_names(env: type["DelayEnv"]) -> tuple[str, ...]:
+    names = dict.fromkeys([*(field.name for field in fields(env)), *env.parameter_names])
+    return tuple(name for name in names if name != "render_mode")
+
+
+def _observation_layout(task: Task) -> str:
+    flight = f" and {task.inputs_in_flight} in flight" if task.inputs_in_flight else ""
+    return f"{task.n_samples} samples of {task.n_states} states with {task.n_inputs} inputs{flight}"
+
+
 @dataclass(kw_only=True, eq=False, repr=False)
-class DelayEnv(gym.Env[Array, np.ndarray]):
+class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
     """A plant with delay under a quadratic cost.
 
     ## Spaces
@@ -60,6 +75,9 @@ class DelayEnv(gym.Env[Array, np.ndarray]):
     - `process_noise`: σ of a white noise added to x'. Both noises take one number or one per state.
     - `variation`: each reset multiplies the plant's parameters by uniform factors within 1 ± variation.
       One number for all, or a dict by parameter name.
+
+    A keyword that is set later, as by `set_wrapper_attr`, takes effect at the next reset. The window stays as it is,
+    and a value that needs other spaces is refused.
     """
 
     metadata: ClassVar[dict[str, Any]] = {"render_modes": ["human", "rgb_array"], "render_fps": 20}  # type: ignore[misc]
@@ -143,15 +161,96 @@ class DelayEnv(gym.Env[Array, np.ndarray]):
         # The simulator keeps the whole delay even under a shorter window, so the size limit covers it too.
         Task(**{**task.to_dict(), "window": longest})
         self.episode_duration = validation.number("episode_duration", self.episode_duration, positive=True)
+        self.episode_steps = max(1, validation.steps_covering(self.episode_duration, task.dt))
         self.sensor_noise = validation.per_entry("observation_noise", self.observation_noise, task.n_states)
         self.disturbance = validation.per_entry("process_noise", self.process_noise, task.n_states)
         self.observation_space = gym.spaces.Box(-STATE_LIMIT, STATE_LIMIT, (task.observation_size,), np.float64)
         self.action_space = gym.spaces.Box(-1.0, 1.0, (task.n_inputs,), np.float32)
         vars(self)["metadata"] = {**self.metadata, "render_fps": max(1, round(1 / task.dt))}
-        self._batch = EpisodeBatch(self, 1)
+        self._make_batch()
         self._inputs = np.zeros((task.n_inputs, 1))
-        self._steps: int | None = None
+        self._started_at: int | None = None
         self._viewer: Viewer | None = None
+        self._given: dict[str, Any]
+        self.changed_keywords: dict[str, Any] = {}
+        self._changes_wait = False
+        vars(self).setdefault("_building", False)
+
+    def _make_batch(self) -> None:
+        # The batch reads a snapshot, so that a keyword set during an episode does not reach into it.
+        self._simulated = copy.copy(self)
+        vars(self._simulated).update(_batch=None, _simulated=None)
+        self._batch = EpisodeBatch(self._simulated, 1)
+
+    @property
+    def physical(self) -> Self:
+        """The env in physical units and with whole episodes; see `RescaledEnv`."""
+        return self
+
+    @classmethod
+    def keyword_names(cls) -> tuple[str, ...]:
+        """What can be changed after the env is made."""
+        return _keyword_names(cls)  # type: ignore[arg-type]
+
+    def as_keywords(self, name: str, value: Any) -> dict[str, Any]:
+        """The constructor's keywords that give `name` this value."""
+        return {name: value}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.keyword_names():
+            if not vars(self).get("_building", True):
+                self._change(name, value)
+                return
+            # The first value is the constructor's; `__post_init__` may replace it by what follows from it.
+            vars(self).setdefault("_given", {}).setdefault(name, value)
+        super().__setattr__(name, value)
+
+    def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
+        self.require_settable(name)
+        return super().set_wrapper_attr(name, value, force=force)
+
+    def require_settable(self, name: str) -> None:
+        if name in _DERIVED and name not in self.keyword_names():
+            raise self._no_keyword(name)
+
+    def _no_keyword(self, name: str) -> InvalidInputError:
+        return InvalidInputError(f"{name!r} is no keyword of this env; set one of {', '.join(self.keyword_names())}.")
+
+    def _change(self, name: str, value: Any) -> None:
+        changed = self.with_keywords(**{name: value})
+        kept = (name, "_given", "changed_keywords", "spec")
+        vars(self).update({entry: vars(changed)[entry] for entry in kept}, _changes_wait=True)
+
+    def with_keywords(self, **changes: Any) -> Self:
+        """A new env with the same spaces, this env's keywords, and `changes`."""
+        env, task = copy.copy(self), self.task
+        env._given, changed = {**self._given}, {**self.changed_keywords}
+        if env._given["window"] is None:
+            changed.pop("window", None)
+        for name, value in changes.items():
+            if name not in self.keyword_names():
+                raise self._no_keyword(name)
+            keywords = env.as_keywords(name, value)
+            env._given |= keywords
+            changed |= keywords
+        env._np_random = None
+        env._build(changed)
+        if env.window is None and env.task.window < task.window:
+            # A shorter delay keeps the window, and so the observation.
+            env._build({**changed, "window": task.window})
+        before, after = (_observation_layout(known) for known in (task, env.task))
+        if before != after:
+            raise InvalidInputError(
+                f"This {' and '.join(changes)} would change the env's spaces, from {before} to {after}. Make a new "
+                "env, or for a delay that grows, make the first one with a window as long as the longest delay."
+            )
+        env.spec = json_spec(self.spec, **env.changed_keywords)
+        return env
+
+    def _build(self, changed: dict[str, Any]) -> None:
+        vars(self).update(self._given, **changed, _building=True)
+        self.__post_init__()
+        vars(self).update(changed_keywords=changed, _building=False)
 
     def _checked_spreads(self) -> dict[str, float]:
         spreads = self.variation
@@ -179,25 +278,34 @@ class DelayEnv(gym.Env[Array, np.ndarray]):
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
+        if self._changes_wait:
+            self.close()
+            # The spaces are equal, but the old ones carry the user's seeds.
+            spaces = self.observation_space, self.action_space
+            self._build(self.changed_keywords)
+            self.observation_space, self.action_space = spaces
         if self.spreads:
             # A child generator, so that a seed gives the same history with and without variation.
             self._redraw_plant(self.np_random.spawn(1)[0])
         self._batch.start(_ONLY, [self.np_random], options)
         self._inputs[:] = 0.0
-        self._steps = 0
+        self._started_at = self._batch.clock
         if self.render_mode == "human":
             self.render()
-        return self.latest_observation, {}
+        return self.latest_observation, {"diverged": False, **self._events()}
+
+    def _events(self) -> dict[str, bool]:
+        return {name: bool(flags[0]) for name, flags in self._simulated.events(self._batch.states).items()}
 
     def _redraw_plant(self, generator: np.random.Generator) -> None:
         for name, spread in sorted(self.spreads.items()):
             nominal = self.parameter(name)
-            setattr(self, name, (nominal * generator.uniform(1 - spread, 1 + spread, nominal.shape)).tolist())
-        self.system = self.build_system()
-        self._batch = EpisodeBatch(self, 1)
+            vars(self)[name] = (nominal * generator.uniform(1 - spread, 1 + spread, nominal.shape)).tolist()
+        vars(self)["system"] = self.build_system()
+        self._make_batch()
 
     def step(self, action: np.ndarray) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        if self._steps is None:
+        if self._started_at is None:
             raise gym.error.ResetNeeded("Call reset() before step().")
         batch, inputs, limit = self._batch, self._inputs, self.task.max_input
         # Python floats: on so few numbers, NumPy's overhead would be most of the step.
@@ -207,18 +315,27 @@ class DelayEnv(gym.Env[Array, np.ndarray]):
         for index, value in enumerate(values):
             inputs[index, 0] = limit if value > 1 else -limit if value < -1 else limit * value
         cost = batch.advance(inputs).item()
-        self._steps += 1
         diverged = False
         for (state,) in batch.states.tolist():
             diverged = diverged or not abs(state) < STATE_LIMIT
         info = {"diverged": diverged}
         if not self.is_linear:
-            info.update({name: bool(flags[0]) for name, flags in self.events(batch.states).items()})
+            info.update(self._events())
         if diverged:
             batch.halt(_ONLY)
         if self.render_mode == "human":
             self.render()
-        return batch.observations()[0], -cost, False, diverged or self._steps >= batch.episode_steps, info
+        truncated = diverged or batch.clock - self._started_at >= self.episode_steps
+        return batch.observations()[0], -cost, False, truncated, info
+
+    @property
+    def elapsed_steps(self) -> int:
+        return self._batch.clock - (self._started_at or 0)
+
+    @property
+    def latest_action(self) -> Array:
+        """The clipped action that the latest step applied, after any wrapper."""
+        return self._inputs[:, 0] / self.task.max_input
 
     @property
     def latest_observation(self) -> Array:
@@ -229,7 +346,7 @@ class DelayEnv(gym.Env[Array, np.ndarray]):
         if self.render_mode is None:
             gym.logger.warn("render() needs gym.make(..., render_mode='rgb_array') or 'human'.")
             return None
-        return self.show(self.latest_observation, self._inputs[:, 0], self._steps or 0)
+        return self.show(self.latest_observation, self._inputs[:, 0], self.elapsed_steps)
 
     def show(self, observation: Array, inputs: Array, steps: int) -> np.ndarray | None:
         """Draw one moment of an episode in the render mode."""

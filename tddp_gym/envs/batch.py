@@ -1,29 +1,32 @@
 """Episodes of one env, run side by side. The single env is a batch of one."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..basis import history_samples, history_values
-from ..errors import InvalidInputError
+from ..errors import InvalidInputError, TddpWarning
 from ..simulation import Stepper
 from ..step_map import build_step_map
 from ..system import DelaySystem, Task
-from ..validation import Array, steps_covering
+from ..validation import Array
 from .histories import RandomHistory
 
 STATE_LIMIT = 1e12
 _NOISE_BLOCK = 128
+_VISIBLE_SMOOTHING = 0.01
 
 
 class Plant(Protocol):
     """What a batch reads of an env; `DelayEnv` documents each."""
 
+    is_linear: ClassVar[bool]
     task: Task
     system: DelaySystem
-    episode_duration: float
     sensor_noise: Array
     disturbance: Array
 
@@ -90,7 +93,6 @@ class EpisodeBatch:
         self._generators: dict[int, np.random.Generator] = {}
         self._started_at = np.zeros(size, dtype=np.int64)
         self.clock = 0
-        self.episode_steps = max(1, steps_covering(env.episode_duration, task.dt))
         self.states = np.zeros((task.n_states, size))
 
     @property
@@ -139,10 +141,28 @@ class EpisodeBatch:
                 f"history must be a function of θ, a constant state of shape ({task.n_states},), or the "
                 f"window's samples, shape ({task.n_samples}, {task.n_states}); got {np.shape(history)}."
             )
-        values = history_values(history, self._times, task.n_states, task.window or task.dt)
+        if callable(history):
+            values = self._function_values(history)
+        else:
+            values = history_values(history, self._times, task.n_states, task.window or task.dt)
         if np.abs(values).max() >= STATE_LIMIT:
             raise InvalidInputError(f"history must stay below {STATE_LIMIT:g}; use larger units.")
         return values
+
+    def _function_values(self, history: Callable[[float], ArrayLike]) -> Array:
+        n, cut = self._env.task.n_states, len(self._stepper.history_times)
+        projected = self._stepper.history_values(history)
+        # A linear plant feels only a history's integrals, which the projection keeps. A nonlinear one feels its values.
+        if not self._env.is_linear:
+            exact = history_values(history, self._times[:cut], n, 0.0)
+            if (np.abs(projected - exact) > _VISIBLE_SMOOTHING * np.abs(exact).max(0)).any():
+                warnings.warn(
+                    "The history jumps between two samples, and a nonlinear plant sees the jump smoothed over part "
+                    "of a step. Put the jump at a multiple of dt, or use a smaller dt.",
+                    TddpWarning,
+                    stacklevel=2,
+                )
+        return np.vstack([projected, history_values(history, self._times[cut:], n, 0.0)])
 
     def advance(self, inputs: Array) -> Array:
         """Hold `inputs` (m, batch) for one step and return the costs."""

@@ -1,6 +1,7 @@
 """The user's own linear plant."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,16 @@ from .histories import SineHistory
 
 _SINES = 10
 _EXAMPLE = DelaySystem(A=0.0, Ad=-1.0, B=1.0, tau=1.0)
+
+
+def _checked_system(system: Any) -> DelaySystem:
+    if isinstance(system, dict) and set(system) - {"input_delay"} == {"A", "Ad", "B", "tau"}:
+        return DelaySystem(**system)
+    if not isinstance(system, DelaySystem):
+        raise InvalidInputError(
+            f"system must be a tddp_gym.DelaySystem(A, Ad, B, tau) or a dict with those keys, got {system!r:.80}."
+        )
+    return system
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -39,18 +50,21 @@ class LinearDelayEnv(DelayEnv):
     history_scale: ArrayLike | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.system, dict) and set(self.system) - {"input_delay"} == set(self.parameter_names):
-            self.system = DelaySystem(**self.system)
-        if not isinstance(self.system, DelaySystem):
-            raise InvalidInputError(
-                "system must be a tddp_gym.DelaySystem(A, Ad, B, tau) or a dict with those keys, "
-                f"got {self.system!r:.80}."
-            )
-        self.A, self.Ad, self.B, self.tau = self.system.A, self.system.Ad, self.system.B, self.system.tau
+        self.system = system = _checked_system(self.system)
+        self.A, self.Ad, self.B, self.tau = system.A, system.Ad, system.B, system.tau
+        self.input_delay = system.input_delay
         super().__post_init__()
 
+    @classmethod
+    def keyword_names(cls) -> tuple[str, ...]:
+        return (*super().keyword_names(), "input_delay")
+
+    def as_keywords(self, name: str, value: Any) -> dict[str, Any]:
+        parts = _checked_system(self._given["system"]).to_dict()
+        return {"system": DelaySystem(**{**parts, name: value})} if name in parts else {name: value}
+
     def build_system(self) -> DelaySystem:
-        return DelaySystem(self.A, self.Ad, self.B, self.tau, self.system.input_delay)
+        return DelaySystem(self.A, self.Ad, self.B, self.tau, self.input_delay)
 
     def random_history(self) -> SineHistory:
         task = self.task

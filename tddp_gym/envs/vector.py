@@ -1,7 +1,7 @@
 """Many copies of an env as one batch, behind Gymnasium's vector interface."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,27 +12,40 @@ from gymnasium.vector.utils import batch_space
 
 from .. import validation
 from ..errors import InvalidInputError
+from ..units import observation_units
 from ..validation import Array
-from .base import DelayEnv, checked_actions
-from .batch import STATE_LIMIT, EpisodeBatch
+from .base import checked_actions
+from .copies import Copies, Env
+from .keywords import HasJsonSpec, json_spec, json_value
+from .rescaled import physical_options
 
 
-class DelayVectorEnv(VectorEnv):
-    """Copy i under `reset(seed=s)` runs the same episodes as a single env under the seed s + i."""
+class DelayVectorEnv(HasJsonSpec, VectorEnv):
+    """Copy i under `reset(seed=s)` runs the same episodes as a single env under the seed s + i.
 
-    def __init__(self, env: DelayEnv, num_envs: int, autoreset_mode: AutoresetMode) -> None:
-        self.prototype, self.num_envs, self.autoreset_mode = env, num_envs, autoreset_mode
-        self.task, self.render_mode = env.task, env.render_mode
-        self.state_names, self.input_names = env.state_names, env.input_names
-        self.system = self.nominal_system = env.nominal_system
+    `task` and `system` are those of the first copy.
+    """
+
+    def __init__(
+        self, env: Env, num_envs: int, autoreset_mode: AutoresetMode, max_episode_steps: int | None = None
+    ) -> None:
+        self.num_envs, self.autoreset_mode, self.max_episode_steps = num_envs, autoreset_mode, max_episode_steps
+        self.render_mode, self.state_names, self.input_names = env.render_mode, env.state_names, env.input_names
         self.metadata = {**env.metadata, "autoreset_mode": autoreset_mode}
         self.single_observation_space, self.single_action_space = env.observation_space, env.action_space
         self.observation_space = batch_space(env.observation_space, num_envs)
         self.action_space = batch_space(env.action_space, num_envs)
-        self._batch = EpisodeBatch(env, num_envs)
+        self.latest_action = np.zeros((num_envs, env.task.n_inputs))
+        self._units, self._divisors = env.task.units, observation_units(env.physical.task, env.task.units)
+        self._copies = Copies(env, num_envs, max_episode_steps)
         self._generators: dict[int, np.random.Generator] = {}
         self._ended = np.zeros(num_envs, dtype=bool)
-        self._inputs = np.zeros((env.task.n_inputs, num_envs))
+        self._drawn = env.physical
+        self._describe_first_copy()
+
+    def _describe_first_copy(self) -> None:
+        self.prototype = env = self._copies.running(0)
+        self.task, self.system, self.nominal_system = env.task, env.nominal_system, env.nominal_system
 
     def reset(
         self, *, seed: int | Sequence[int | None] | None = None, options: dict[str, Any] | None = None
@@ -46,42 +59,42 @@ class DelayVectorEnv(VectorEnv):
         for member in np.flatnonzero(mask).tolist():
             if seed[member] is not None or member not in self._generators:
                 self._generators[member] = np.random.default_rng(seed[member])
-        self._restart(mask, options)
-        return self.latest_observation, {}
+        self._restart(mask, physical_options(options, self._units))
+        return self.latest_observation, _masked(self._copies.flags(), mask)
 
     def _restart(self, mask: np.ndarray, options: dict[str, Any] | None = None) -> None:
-        members = np.flatnonzero(mask)
-        if len(members):
-            self._batch.start(members, [self._generators[member] for member in members.tolist()], options)
-            self._inputs[:, members] = 0.0
+        if mask.any():
+            self._copies.start(mask, self._generators, options)
             self._ended = self._ended & ~mask
+            self._describe_first_copy()
 
     def step(self, actions: np.ndarray) -> tuple[Array, Array, np.ndarray, np.ndarray, dict[str, Any]]:
-        batch, waiting = self._batch, self._ended
+        copies, waiting = self._copies, self._ended
         if len(self._generators) < self.num_envs:
             raise gym.error.ResetNeeded("Call reset() before step().")
         restarting = waiting.any()
         if restarting and self.autoreset_mode is AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded("An episode has ended: call reset(options={'reset_mask': ended}).")
-        self._inputs = self.task.max_input * checked_actions(actions, (self.num_envs, self.task.n_inputs)).T
-        rewards = -batch.advance(self._inputs)
-        diverged = ~(np.abs(batch.states).max(0) < STATE_LIMIT)
-        if diverged.any():
-            batch.halt(np.flatnonzero(diverged))
-        stepped = ~waiting
-        self._ended = truncated = (diverged | (batch.steps >= batch.episode_steps)) & stepped
-        flags = {"diverged": diverged, **self.prototype.events(batch.states)}
+        self.latest_action = checked_actions(actions, self.latest_action.shape)
+        costs, ended, flags = copies.step(self.latest_action)
+        rewards = -costs if self._units is None else costs / -self._units.cost
+        self._ended = truncated = ended & ~waiting
+        info: dict[str, Any] = {}
         if restarting:
             rewards[waiting] = 0.0
-            self._restart(waiting)
+            flags = self._restarted_flags(flags, waiting)
         if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():
-            info = self._final_info(flags, truncated) | _masked(flags, ~truncated)
-            self._restart(truncated)
-        else:
-            info = _masked(flags, stepped)
+            info = self._final_info(flags, truncated)
+            flags = self._restarted_flags(flags, truncated)
+        info |= flags | {f"_{name}": np.ones(self.num_envs, dtype=bool) for name in flags}
         if self.render_mode == "human":
             self.render()
-        return batch.observations(), rewards, np.zeros(self.num_envs, dtype=bool), truncated.copy(), info
+        return self.latest_observation, rewards, np.zeros(self.num_envs, dtype=bool), truncated.copy(), info
+
+    def _restarted_flags(self, flags: dict[str, np.ndarray], mask: np.ndarray) -> dict[str, np.ndarray]:
+        """Restart some copies, which then report the flags of their reset."""
+        self._restart(mask)
+        return {name: np.where(mask, fresh, flags[name]) for name, fresh in self._copies.flags().items()}
 
     def _final_info(self, flags: dict[str, np.ndarray], ended: np.ndarray) -> dict[str, Any]:
         finals, observations = np.full(self.num_envs, None, dtype=object), self.latest_observation
@@ -97,19 +110,77 @@ class DelayVectorEnv(VectorEnv):
     @property
     def latest_observation(self) -> Array:
         """The latest observations, before any wrapper."""
-        return self._batch.observations()
+        observations = self._copies.observations()
+        if self._units is not None:
+            observations /= self._divisors
+        return observations
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        """An attribute of each copy, as it reads on a single env."""
+        members, copies = range(self.num_envs), self._copies
+        if name in ("latest_observation", "latest_action"):
+            return tuple(getattr(self, name))
+        if name == "elapsed_steps":
+            return tuple(copies.steps().tolist())
+        if name == "np_random":
+            return tuple(self._generators.get(member) for member in members)
+        if name == "spec":
+            return (self.spec,) * self.num_envs
+        if name == "unwrapped" or name in self.prototype.keyword_names():
+            return tuple(getattr(env, name) for env in copies.upcoming)
+        return tuple(getattr(copies.running(member), name) for member in members)
+
+    def set_attr(self, name: str, values: Any) -> None:
+        """Change a keyword from each copy's next reset on. As in Gymnasium, a list or tuple has a value a copy."""
+        values = values if isinstance(values, list | tuple) else [values] * self.num_envs
+        if len(values) != self.num_envs:
+            raise InvalidInputError(
+                f"A list gives each copy its own {name}, so it must have {self.num_envs} entries; got {len(values)}. "
+                "Give an array to set one value for all."
+            )
+        made: dict[tuple[int, str], Env] = {}
+        upcoming = []
+        for env, value in zip(self._copies.upcoming, values, strict=True):
+            key = id(env), repr(json_value(value))
+            if key not in made:
+                same = hasattr(env, name) and repr(json_value(getattr(env, name))) == key[1]
+                made[key] = env if same else env.with_keywords(**{name: value})
+            upcoming.append(made[key])
+        if any(env.spreads for env in made.values()):
+            raise InvalidInputError("A batch cannot take up variation later; give variation= to gym.make_vec.")
+        self._copies.change(upcoming)
+        self.spec = json_spec(self.spec, **upcoming[0].changed_keywords)
+
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """Each copy's result of a method, or its value of an attribute."""
+        if name == "get_wrapper_attr":
+            return self.get_attr(*args, **kwargs)
+        if name == "set_wrapper_attr":
+            self.set_attr(args[0], [args[1]] * self.num_envs)
+            return (True,) * self.num_envs
+        if name == "render":
+            return self.render() or (None,) * self.num_envs
+        if name in ("reset", "step"):
+            raise InvalidInputError(f"The copies of a batch {name} together: use envs.{name}().")
+        return tuple(found(*args, **kwargs) if callable(found) else found for found in self.get_attr(name))
 
     def render(self) -> Any:
         """A frame for each copy; the human mode shows the first."""
         if self.render_mode is None:
-            return self.prototype.render()
-        moments = zip(self.latest_observation, self._inputs.T, self._batch.steps.tolist(), strict=True)
+            return self._drawn.render()
+        steps = self._copies.steps()
+        inputs = self.latest_action * (steps > 0)[:, None] * self.prototype.physical.task.max_input
+        moments = zip(self._copies.observations(), inputs, steps.tolist(), strict=True)
         if self.render_mode == "human":
-            return self.prototype.show(*next(moments))
-        return tuple(self.prototype.show(*moment) for moment in moments)
+            return self._drawn.show(*next(moments))
+        return tuple(self._drawn.show(*moment) for moment in moments)
 
     def close_extras(self, **kwargs: Any) -> None:
-        self.prototype.close()
+        self._drawn.close()
+
+
+class _LoopedVectorEnv(HasJsonSpec, SyncVectorEnv):
+    """For plants that differ, which share no step matrix."""
 
 
 def _masked(flags: dict[str, np.ndarray], mask: np.ndarray) -> dict[str, Any]:
@@ -117,8 +188,20 @@ def _masked(flags: dict[str, np.ndarray], mask: np.ndarray) -> dict[str, Any]:
     return {name: values & mask for name, values in flags.items()} | {f"_{n}": mask.copy() for n in flags}
 
 
+def vectorize(env: Env, num_envs: int, mode: AutoresetMode, max_episode_steps: int | None = None) -> VectorEnv:
+    """New copies of `env`, as one batch unless their plants vary."""
+    if not env.spreads:
+        return DelayVectorEnv(env, num_envs, mode, max_episode_steps)
+    return _LoopedVectorEnv([partial(_limited_copy, env, max_episode_steps)] * num_envs, autoreset_mode=mode)
+
+
+def _limited_copy(env: Env, max_episode_steps: int | None) -> gym.Env:
+    single = copy.deepcopy(env)
+    return single if max_episode_steps is None else gym.wrappers.TimeLimit(single, max_episode_steps)
+
+
 def make_vector(
-    env_class: type[DelayEnv],
+    make_env: Callable[..., Env],
     /,
     num_envs: int = 1,
     autoreset_mode: AutoresetMode | str = AutoresetMode.NEXT_STEP,
@@ -126,16 +209,11 @@ def make_vector(
     **keywords: Any,
 ) -> VectorEnv:
     """What `gym.make_vec` calls; `keywords` are those of the single env."""
-    env, num_envs = env_class(**keywords), validation.count("num_envs", num_envs)
-    if max_episode_steps is not None:
-        limit = validation.count("max_episode_steps", max_episode_steps) * env.task.dt
-        env = env_class(**{**keywords, "episode_duration": min(limit, env.episode_duration)})
+    env, num_envs = make_env(**keywords), validation.count("num_envs", num_envs)
+    limit = None if max_episode_steps is None else validation.count("max_episode_steps", max_episode_steps)
     try:
         mode = AutoresetMode(autoreset_mode)
     except ValueError:
         choices = ", ".join(repr(mode.value) for mode in AutoresetMode)
         raise InvalidInputError(f"autoreset_mode must be one of {choices}, got {autoreset_mode!r}.") from None
-    if env.spreads:
-        # Plants that differ share no step matrix, so there is nothing to batch.
-        return SyncVectorEnv([partial(copy.deepcopy, env)] * num_envs, autoreset_mode=mode)
-    return DelayVectorEnv(env, num_envs, mode)
+    return vectorize(env, num_envs, mode, limit)

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 from stable_baselines3.common.env_checker import check_env as check_env_sb3
-from support import ALL_ENVS, CUTTING, LINEAR, TRAFFIC, linear_env, play
+from support import ALL_ENVS, CUTTING, CUTTING_NONLINEAR, LINEAR, TRAFFIC, linear_env, play
 
-from tddp_gym import DelaySystem, TddpError
+from tddp_gym import DelaySystem, Gain, TddpError, TddpWarning
 
 EVERYTHING = {"observation_noise": 0.1, "process_noise": 0.1, "variation": 0.1}
 LATE_INPUTS = {"system": DelaySystem(np.eye(2), -2 * np.eye(2), np.eye(2), 0.33, 0.12)}
@@ -165,3 +165,27 @@ def test_imports_stay_light():
         "import agents; agents.ADPAgent('tddp/MetalCutting-v0').learn(500); print('torch' in sys.modules)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
+@pytest.mark.parametrize("jump", [-0.52, -0.3333, -0.3, -0.1371])
+def test_a_jump_in_the_history_is_resolved(jump):
+    """Under x' = −x(t − 1), a history of 1 before the jump and 0 after it gives x = −min(t, 1 + jump)."""
+    states, cost = play(gym.make(LINEAR), np.zeros(20), options={"history": lambda theta: [float(theta < jump)]})
+    corner = 1 + jump
+    assert states[:, 0] == pytest.approx(-np.minimum(0.05 * np.arange(1, 21), corner), abs=1e-6)
+    assert cost == pytest.approx(corner**3 / 3 + corner**2 * (1 - corner), rel=1e-5)
+
+
+def test_a_jump_is_resolved_in_gains_too():
+    gain = Gain.from_kernel([[0]], lambda theta: [[float(theta > -0.77)]], tau=1)
+    assert gain([1]) == pytest.approx(-0.77, abs=1e-6)
+    assert Gain.from_kernel([[0]], lambda _: [[1]], tau=1)(lambda t: [float(t > -0.41)]) == pytest.approx(-0.41)
+
+
+def test_a_history_that_stays_smoothed_is_announced():
+    with pytest.warns(TddpWarning, match="too rough"):
+        gym.make(LINEAR).reset(options={"history": lambda theta: [hash(theta) * 7919 % 101]})
+    env = gym.make(CUTTING_NONLINEAR)
+    env.reset(options={"history": lambda theta: [float(theta < -0.5), 0]})
+    with pytest.warns(TddpWarning, match="multiple of dt"):
+        env.reset(options={"history": lambda theta: [float(theta < -0.52), 0]})

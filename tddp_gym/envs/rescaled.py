@@ -1,0 +1,174 @@
+"""The `tddp-rl` form of any env: the same plant in units of order one, with short episodes."""
+
+import copy
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import validation
+from ..basis import history_samples, history_values
+from ..errors import InvalidInputError
+from ..system import DelaySystem, Units
+from ..units import observation_units, system_in, task_in
+from ..validation import Array
+from .base import DelayEnv
+from .batch import STATE_LIMIT
+from .keywords import HasJsonSpec, json_spec
+
+# A state's unit, in root mean squares of its random histories: most observations then lie within ±1.
+_STATE_SPAN = 3
+# The cost's unit, in steps at the mean cost of the starting state.
+_COST_STEPS = 10
+# In long episodes an untrained policy drifts so far that those costs drown the rest. Yet an input must have time
+# to show its effect, so an episode spans this many times the window and the input delay.
+_SHORTEST_EPISODE = 40
+_EPISODE_MEMORIES = 1.5
+_SAMPLED_STARTS = 1024
+_SAMPLED_TIMES = 33
+
+
+def _two_digits(value: float) -> float:
+    return float(f"{value:.2g}")
+
+
+def standard_units(env: DelayEnv) -> Units:
+    """Units from the env's random starts, weights and input limit. The plant's dynamics play no part."""
+    task, history = env.task, env.random_history()
+    draws = np.random.default_rng(0).uniform(-1, 1, (_SAMPLED_STARTS, history.draw_size))
+    # Over the window and not the delay, so that plants which one policy can run on have the same units.
+    starts = history.values(draws, np.linspace(-task.window, 0, _SAMPLED_TIMES))
+    rate = np.mean(np.sum(starts[-1] * (task.Q @ starts[-1]), axis=0))
+    # What starts at rest has no size of its own, and takes the one at which it costs as much as the rest.
+    rate = rate or np.trace(task.R) * (task.max_input / _STATE_SPAN) ** 2
+    weights, sizes = np.diag(task.Q), np.sqrt(np.mean(starts**2, axis=(0, 2)))
+    sizes = np.where(sizes > 0, sizes, np.sqrt(rate / np.where(weights > 0, weights, rate)))
+    states = [_two_digits(_STATE_SPAN * size) for size in sizes]
+    return Units(states, task.max_input, _two_digits(_COST_STEPS * task.dt * rate))
+
+
+def physical_options(options: dict[str, Any] | None, units: Units | None) -> dict[str, Any] | None:
+    """Reset options whose history is in `units`, for the plant itself."""
+    if units is None or not options or (history := options.get("history")) is None:
+        return options
+    size, scale = len(units.states), units.states
+    if callable(history):
+        return options | {"history": lambda theta: history_values(history, np.array([theta]), size, 0.0)[0] * scale}
+    return options | {"history": history_samples(history, size) * scale}
+
+
+class RescaledEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
+    """The env `physical`, with its observations and rewards divided by the constants in `units`.
+
+    `task`, `system` and a history given to `reset` are in those units too, so every agent works as on the plant
+    itself. Keywords keep their physical units, and actions their meaning.
+
+    ## Arguments
+    Those of `plant`, and `units`: a `Units` or a dict of some of its fields, to replace the standard ones.
+    Without an `episode_duration`, an episode lasts 40 steps or 1.5 times the delays, whichever is longer.
+    """
+
+    def __init__(
+        self, plant: type[DelayEnv], /, *, units: Units | Mapping[str, Any] | None = None, **keywords: Any
+    ) -> None:
+        self.physical = physical = plant(**keywords)
+        self.units = _checked_units(physical, units)
+        self._is_short = "episode_duration" not in keywords
+        self._divisors = observation_units(physical.task, self.units)
+        self.metadata, self.action_space = physical.metadata, physical.action_space
+        # The bounds are the state limit in these units, so the space tells which units a policy was trained in.
+        bound = STATE_LIMIT / self._divisors
+        self.observation_space = gym.spaces.Box(-bound, bound, dtype=np.float64)
+        self._follow_plant()
+
+    def _follow_plant(self) -> None:
+        physical, task = self.physical, self.physical.task
+        self._followed = physical.system, task
+        short = max(_SHORTEST_EPISODE, math.ceil(_EPISODE_MEMORIES * (task.n_samples - 1 + task.inputs_in_flight)))
+        vars(self).update(
+            task=task_in(task, self.units),
+            system=system_in(physical.system, self.units),
+            nominal_system=system_in(physical.nominal_system, self.units),
+            episode_steps=min(short, physical.episode_steps) if self._is_short else physical.episode_steps,
+        )
+
+    @property
+    def render_mode(self) -> str | None:  # type: ignore[override]
+        return self.physical.render_mode
+
+    @property
+    def episode_duration(self) -> float:
+        return self.episode_steps * self.task.dt if self._is_short else self.physical.episode_duration
+
+    @property
+    def latest_observation(self) -> Array:
+        return self.physical.latest_observation / self._divisors
+
+    @property
+    def changed_keywords(self) -> dict[str, Any]:
+        # The standard units of the new keywords might be others.
+        return {**self.physical.changed_keywords, "units": self.units}
+
+    def system_with(self, values: Mapping[str, ArrayLike]) -> DelaySystem:
+        return system_in(self.physical.system_with(values), self.units)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or "physical" not in vars(self):
+            raise AttributeError(name)
+        return getattr(self.physical, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "physical" not in vars(self) or not (name == "render_mode" or name in self.physical.keyword_names()):
+            super().__setattr__(name, value)
+            return
+        setattr(self.physical, name, value)
+        self._is_short &= name != "episode_duration"
+        self.spec = json_spec(self.spec, **self.changed_keywords)
+
+    def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
+        if name == "units":
+            raise InvalidInputError("The units are fixed when the env is made; give units= to gym.make.")
+        self.physical.require_settable(name)
+        return super().set_wrapper_attr(name, value, force=force)
+
+    def with_keywords(self, **changes: Any) -> "RescaledEnv":
+        """A new env in the same units; see `DelayEnv.with_keywords`."""
+        env = copy.copy(self)
+        env.physical, env._np_random = self.physical.with_keywords(**changes), None
+        env._is_short &= "episode_duration" not in changes
+        env.spec = json_spec(self.spec, **env.changed_keywords)
+        env._follow_plant()
+        return env
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        physical = self.physical
+        physical.np_random = self.np_random
+        observation, info = physical.reset(options=physical_options(options, self.units))
+        if physical.system is not self._followed[0] or physical.task is not self._followed[1]:
+            self._follow_plant()
+        return observation / self._divisors, info
+
+    def step(self, action: np.ndarray) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = self.physical.step(action)
+        truncated = truncated or self.physical.elapsed_steps >= self.episode_steps
+        return observation / self._divisors, reward / self.units.cost, terminated, truncated, info
+
+    def render(self) -> Any:
+        return self.physical.render()
+
+    def close(self) -> None:
+        self.physical.close()
+
+
+def _checked_units(env: DelayEnv, given: Units | Mapping[str, Any] | None) -> Units:
+    standard = standard_units(env).to_dict()
+    chosen = given.to_dict() if isinstance(given, Units) else {} if given is None else given
+    if not isinstance(chosen, Mapping) or set(chosen) - set(standard):
+        raise InvalidInputError(f"units must be a dict with some of the keys {', '.join(standard)}; got {given!r:.80}.")
+    fields = standard | dict(chosen)
+    states = validation.per_entry("The states' units", fields["states"], env.task.n_states)
+    return Units(states, fields["input"], fields["cost"])

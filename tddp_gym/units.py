@@ -1,0 +1,54 @@
+"""The same task, plant or controller in other units. `None` stands for the physical ones."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .functionals import Gain
+from .system import DelaySystem, Task, Units
+from .validation import Array
+
+
+def unit_ratio(task: Task, units: Units | None) -> Units:
+    """`units`, measured in the units of `task`."""
+    physical = Units(np.ones(task.n_states), 1.0, 1.0)
+    old, new = task.units or physical, units or physical
+    return Units(new.states / old.states, new.input / old.input, new.cost / old.cost)
+
+
+def observation_units(task: Task, units: Units | None) -> Array:
+    """What divides an observation of `task` to express it in `units`."""
+    ratio = unit_ratio(task, units)
+    return np.append(np.tile(ratio.states, task.n_samples), np.full(task.inputs_in_flight * task.n_inputs, ratio.input))
+
+
+def task_in(task: Task, units: Units | None) -> Task:
+    ratio = unit_ratio(task, units)
+    return replace(
+        task,
+        Q=task.Q * np.outer(ratio.states, ratio.states) / ratio.cost,
+        R=task.R * ratio.input**2 / ratio.cost,
+        max_input=task.max_input / ratio.input,
+        initial_gain=None if task.initial_gain is None else task.initial_gain * ratio.states / ratio.input,
+        units=units,
+    )
+
+
+def system_in(system: DelaySystem, units: Units) -> DelaySystem:
+    """A plant that is given in physical units."""
+    similarity = units.states / units.states[:, None]
+    B = system.B * units.input / units.states[:, None]
+    return replace(system, A=system.A * similarity, Ad=system.Ad * similarity, B=B)
+
+
+def taps_in(taps: Array, task: Task, units: Units | None) -> Array:
+    """Taps that were made for `task`."""
+    return taps * observation_units(task, units) / unit_ratio(task, units).input
+
+
+def gain_in(gain: Gain, task: Task, units: Units | None) -> Gain:
+    """A gain that was made for `task`."""
+    ratio, space = unit_ratio(task, units), gain.space
+    factors = np.ones(space.size)
+    factors[: space.state_moments.stop] = np.tile(ratio.states / ratio.input, 1 + space.state_basis.size)
+    return Gain(space, gain.matrix * factors)
