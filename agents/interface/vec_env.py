@@ -98,17 +98,44 @@ class SB3VecEnv(VecEnv):
             if not all(envs.call("has_wrapper_attr", name)):
                 raise AttributeError(f"The env has no attribute {name!r}.")
             return list(envs.call("get_wrapper_attr", name))
-        return [getattr(envs if hasattr(envs, name) else getattr(envs, "prototype", envs), name)] * self.num_envs
+        return list(envs.get_attr(name)) if hasattr(envs, "get_attr") else [getattr(envs, name)] * self.num_envs
 
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
         values = self._values(attr_name)
         return [values[member] for member in self._get_indices(indices)]
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
-        raise InvalidInputError("The copies of a batched env are fixed; pass the value to gym.make_vec.")
+        """Set the attribute on whichever layer of each copy has it."""
+        chosen = self._chosen(indices)
+        kept = [value] * self.num_envs if len(set(chosen)) == self.num_envs else self._values(attr_name)
+        self._base("set_attr")(attr_name, [value if member in chosen else old for member, old in enumerate(kept)])
 
     def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> list[Any]:
-        raise InvalidInputError("The copies of a batched env have no methods of their own; use `vector_env`.")
+        chosen, envs = self._chosen(indices), self.vector_env.unwrapped
+        if isinstance(envs, SyncVectorEnv):
+            return [envs.envs[member].get_wrapper_attr(method_name)(*args, **kwargs) for member in chosen]
+        if method_name == "set_wrapper_attr" and len(args) == 2:
+            self.set_attr(args[0], args[1], chosen)
+            return [True] * len(chosen)
+        if method_name == "get_wrapper_attr" and args:
+            return self.get_attr(args[0], chosen)
+        if not isinstance(envs, AsyncVectorEnv) and method_name not in ("reset", "step", "render"):
+            return [method(*args, **kwargs) for method in self.get_attr(method_name, chosen)]
+        if len(set(chosen)) < self.num_envs:
+            raise InvalidInputError(f"This vector env calls {method_name} on all copies at once; leave out indices.")
+        if isinstance(envs, AsyncVectorEnv) and not all(envs.call("has_wrapper_attr", method_name)):
+            raise AttributeError(f"The env has no method {method_name!r}.")
+        results = self._base("call")(method_name, *args, **kwargs)
+        return [results[member] for member in chosen]
+
+    def _chosen(self, indices: Any) -> list[int]:
+        return [range(self.num_envs)[member] for member in self._get_indices(indices)]
+
+    def _base(self, method: str) -> Any:
+        envs = self.vector_env.unwrapped
+        if not hasattr(envs, method):
+            raise InvalidInputError(f"{type(envs).__name__} has no {method}, so its copies cannot be reached.")
+        return getattr(envs, method)
 
     def env_is_wrapped(self, wrapper_class: type, indices: Any = None) -> list[bool]:
         copies = getattr(self.vector_env.unwrapped, "envs", None)
