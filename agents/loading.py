@@ -40,7 +40,7 @@ def saved_env(path: PathLike) -> EnvSpec:
     """The env that an agent was trained on. Only our own are taken on a file's word, since others run code."""
     with read_agent(path) as (header, _):
         spec = header["env"] and EnvSpec(**header["env"])
-    if not spec or not spec.name.startswith(("tddp/", "tddp-rl/")) or ":" in spec.name:
+    if not spec or not spec.is_built_in:
         hint = f" It was trained on {spec}." if spec else ""
         raise InvalidInputError(f"{path} does not name a built-in env; give one with --env.{hint}")
     return spec

@@ -11,6 +11,7 @@ import gymnasium as gym
 import numpy as np
 
 from tddp_gym import Task, TddpWarning, validation
+from tddp_gym.envs import NAMESPACES
 from tddp_gym.errors import InvalidInputError, MissingExtraError
 from tddp_gym.validation import Array
 
@@ -40,7 +41,7 @@ def open_minari(name: str) -> Any:
 def _bare_env(dataset: Any) -> gym.Env | None:
     """The recorded env without its wrappers, if it is one of ours: another entry point could run any code."""
     spec = dataset.env_spec
-    if spec is None or spec.namespace not in ("tddp", "tddp-rl") or spec.id not in gym.registry:
+    if spec is None or spec.namespace not in NAMESPACES or spec.id not in gym.registry:
         return None
     return gym.make(spec.id, **{**spec.kwargs, "render_mode": None}).unwrapped
 

@@ -1,6 +1,5 @@
 """One way to drive an id, a wrapped env, a Gymnasium vector env or an SB3 `VecEnv`."""
 
-import json
 from functools import cached_property
 from typing import Any
 
@@ -14,9 +13,6 @@ from tddp_gym.validation import Array
 
 from ..env_spec import EnvSpec
 from .vector_infos import infos_by_copy
-
-# Keywords of `make` and `make_vec` that say how to run an env, not what it is.
-_NOT_THE_ENVS = ("num_envs", "vectorization_mode", "vector_kwargs", "wrappers", "autoreset_mode", "render_mode")
 
 
 class EnvLink:
@@ -84,15 +80,7 @@ class EnvLink:
 
     def spec(self) -> EnvSpec | None:
         """How to make the env again, if plain data can say it."""
-        if (spec := self._registration()) is None:
-            return None
-        keywords = {name: value for name, value in spec.kwargs.items() if name not in _NOT_THE_ENVS}
-        if spec.max_episode_steps != getattr(gym.registry.get(spec.id), "max_episode_steps", None):
-            keywords.setdefault("max_episode_steps", spec.max_episode_steps)
-        try:
-            return EnvSpec(spec.id, json.loads(json.dumps(keywords)))
-        except TypeError:
-            return None
+        return EnvSpec.from_gymnasium(self._registration())
 
 
 class _VectorLink(EnvLink):

@@ -29,6 +29,11 @@ def require_compatible(own: Task, other: Task) -> None:
             raise InvalidInputError(
                 f"The agent was made for {name} = {ours:g}, but the env has {theirs:g}. Make them match."
             )
+    if own.units != other.units:
+        raise InvalidInputError(
+            "The agent was made for other units than the env's. "
+            + ("Use the tddp/ id." if own.units is None else "Use the tddp-rl/ id with units=agent.task.units.")
+        )
 
 
 class Model:

@@ -94,6 +94,14 @@ def test_a_change_of_plant_under_recorded_data_is_pointed_out():
         agent.set_env(linear_env(-2, 0.5, 1, 0.2))
 
 
+def test_set_env_refuses_other_units():
+    rescaled = CUTTING.replace("tddp/", "tddp-rl/")
+    with pytest.raises(TddpError, match="other units"):
+        ADPAgent(CUTTING).set_env(rescaled)
+    agent = ADPAgent(rescaled)
+    agent.set_env(gym.make(rescaled, Q=3, units=agent.task.units))
+
+
 def test_set_logger(tmp_path):
     agent, logger = ADPAgent(plant(), seed=0), configure(str(tmp_path), ["csv", "log"])
     agent.set_logger(logger)

@@ -40,3 +40,18 @@ def test_each_copy_gets_its_options_in_every_autoreset_mode(kind, mode, options)
     for env in envs:
         env.set_options(options)
     np.testing.assert_allclose(*map(run, envs), rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", ["native", "sync", "async"])
+def test_attributes_and_methods_of_single_copies(kind):
+    env, expected = ours(kind), theirs()
+    assert env.get_attr("mass") == expected.get_attr("mass")
+    assert not env.has_attr("colour")
+    env.set_attr("mass", 20, 1)
+    env.env_method("set_wrapper_attr", "Q", [1, 2])
+    expected.env_method("set_wrapper_attr", "mass", 20, indices=1)
+    expected.env_method("set_wrapper_attr", "Q", [1, 2])
+    np.testing.assert_allclose(run(env), run(expected), rtol=1e-6)
+    assert env.get_attr("mass", [1, 2]) == expected.get_attr("mass", [1, 2]) == [20, 2]
+    assert env.env_method("parameter", "mass") == [2, 20, 2]
+    env.close()

@@ -5,10 +5,12 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from stable_baselines3 import PPO
-from support import CUTTING, TRAFFIC
+from support import CUTTING, SAMPLES, TRAFFIC, linear_env
 
 import agents
 from agents import ADPAgent, load_agent
+from agents.baselines.vec_env import SB3VecEnv
+from agents.loading import saved_env
 from tddp_gym import TddpError
 
 COARSE = {"dt": 0.1}
@@ -39,6 +41,42 @@ def test_a_loaded_agent_has_everything_and_learns_on(agent, tmp_path):
         ADPAgent.load(tmp_path / "agent", TRAFFIC)
     with pytest.raises(TddpError, match="no env"):
         ADPAgent.load(tmp_path / "agent").learn(100)
+
+
+def first_episode(env):
+    """The total reward and the length of the (first copy's) episode of seed 0, under a constant action."""
+    env.reset(seed=0)
+    total, steps, ended = 0.0, 0, False
+    while not ended:
+        _, reward, _, truncated, _ = env.step(np.full(env.action_space.shape, 0.01, np.float32))
+        total, steps, ended = total + np.ravel(reward)[0], steps + 1, np.ravel(truncated)[0]
+    return total, steps
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: gym.make(CUTTING, max_episode_steps=50),
+        lambda: gym.make_vec(CUTTING, 2, max_episode_steps=50),
+        lambda: gym.make_vec(CUTTING, 2, max_episode_steps=50, variation=0.1),
+        lambda: gym.make_vec(CUTTING, 2, "sync", {"copy": False}, [gym.wrappers.ClipAction], max_episode_steps=50),
+        lambda: gym.make(CUTTING, Q=np.diag([3.0, 4.0]), mass=np.float32(3), episode_duration=1),
+        lambda: linear_env(-np.eye(2), np.ones((2, 2)) / 4, [0, 1], 0.3, 0.1, initial_gain=np.ones((1, 2))),
+    ],
+)
+def test_a_saved_agent_rebuilds_its_env(make, tmp_path):
+    rebuilt = saved_env(ADPAgent(make()).save(tmp_path / "agent"))
+    assert first_episode(rebuilt.make()) == pytest.approx(first_episode(make()))
+
+
+def test_the_env_is_found_behind_the_sb3_adapter():
+    assert ADPAgent(SB3VecEnv(gym.make_vec(CUTTING, 2, mass=3))).env_spec.keywords == {"mass": 3}
+
+
+def test_a_version_2_agent_keeps_its_log_and_its_env():
+    loaded = load_agent(path := SAMPLES / "agent-v2-optimal.zip")
+    assert (loaded.tensorboard_log, loaded.verbose) == ("runs", 1)
+    assert loaded.taps == pytest.approx(agents.OptimalAgent(saved_env(path).make()).taps, rel=1e-3, abs=1e-6)
 
 
 def test_a_failed_save_leaves_the_old_file(agent, tmp_path, monkeypatch):

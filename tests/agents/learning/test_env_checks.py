@@ -62,13 +62,16 @@ def test_a_harmless_vector_wrapper_leaves_the_data_alone(name, mode):
         (lambda env: wrappers.DelayObservation(env, 1), "wrapper"),
         (lambda env: wrappers.RescaleAction(env, 0 * ONE, ONE), "action space"),
         (lambda env: wrappers.ClipAction(wrappers.RescaleAction(env, 0 * ONE, ONE)), "action space"),
+        (lambda env: wrappers.TransformAction(env, lambda action: 0.9 * action, None), "changes the action"),
+        (lambda env: wrappers.StickyAction(env, 0.2), "changes the action"),
+        (lambda _: wrappers.vector.TransformAction(gym.make_vec(CUTTING, 2), np.negative), "changes the action"),
         (lambda env: wrappers.DiscretizeAction(env, 9), "action space"),
         (lambda env: VecNormalize(make_vec_env(lambda: env)), "wrapper"),
     ],
 )
 def test_a_wrapper_that_changes_the_meaning_is_refused(wrap, cause):
     with pytest.raises(TddpError, match=cause):
-        ADPAgent(wrap(gym.make(CUTTING))).learn(500)
+        ADPAgent(wrap(gym.make(CUTTING)), seed=0).learn(500)
 
 
 def test_an_agent_from_data_refuses_such_wrappers_too():
