@@ -36,7 +36,7 @@ def train(
     Args:
         env: an env id, or module:id or module:Class for your own.
         agent: adp, adp-no-gain, identified-lqr, discrete-adp, optimal, dlqr, initial-gain, ppo, sac, td3,
-            a2c, ddpg, or module:Class for your own.
+            a2c, ddpg, ars, or module:Class for your own.
         steps: env steps; by default the benchmark's.
         seed: the training seed.
         set: env keywords, as name=value.
@@ -47,15 +47,17 @@ def train(
         tensorboard_log: the folder for TensorBoard runs.
     """
     spec, kind, keywords = EnvSpec(env, parse_settings(set)), agent_kind(agent), parse_settings(options)
-    label, rivals = agent_label(agent, spec), references(spec)
     if agent in ALGORITHMS:
-        keywords = (read_settings(hyperparams, env) if hyperparams else shipped_settings(agent, env)) | keywords
+        keywords = (read_settings(hyperparams, env) if hyperparams else shipped_settings(agent, spec)) | keywords
     budget = kind.steps and validation.count(
         "steps", keywords.get("n_timesteps", kind.steps) if steps is None else steps
     )
-    out = with_zip_suffix(out or Path("results") / file_name(f"{agent}-{env.rpartition('/')[2]}"))
+    name = env.replace("tddp-rl/", "tddp/rl-").rpartition("/")[2]
+    out = with_zip_suffix(out or Path("results") / file_name(f"{agent}-{name}"))
     require_writable(out)
     trained, usage = build_agent(agent, spec, validation.count("seed", seed, 0), tensorboard_log, keywords)
+    # The agent comes first, since it refuses what is out of reach before any optimum is solved for.
+    label, rivals = agent_label(agent, spec), references(spec)
     seconds = train_with_curve(trained, usage, budget, spec, validation.count("episodes", episodes))
     report = getattr(trained, "report", None)
     if getattr(report, "status", None) == "failed":
