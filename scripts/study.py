@@ -13,12 +13,20 @@ from tddp_gym import validation
 from tddp_gym.errors import InvalidInputError
 from tddp_scripts.output.command import run_command
 from tddp_scripts.studies import learning
+from tddp_scripts.studies.dead_times import dead_times, log_faults
 from tddp_scripts.studies.flawed_logs import flawed_logs
 from tddp_scripts.studies.plain_sb3 import plain_sb3
 
-STUDIES = learning.STUDIES | {"flawed-logs": flawed_logs}
-_BY_DEFAULT = tuple(STUDIES)
-STUDIES |= {"plain-sb3": plain_sb3}
+STUDIES = learning.STUDIES | {
+    "flawed-logs": flawed_logs,
+    "dead-times": dead_times,
+    "log-faults": log_faults,
+    "plain-sb3": plain_sb3,
+}
+_BY_DEFAULT = (
+    *("defaults", "gains", "noise", "unknown-delay", "plants", "verdicts"),
+    *("general-delays", "strings", "scaling"),
+)
 
 
 def study(
@@ -27,7 +35,8 @@ def study(
     """Measure the learners' accuracy, robustness and scaling, with default settings.
 
     Args:
-        names: the studies to run. plain-sb3 takes most of an hour a seed, and runs only when named.
+        names: the studies to run. The others are fast-plants, sizes, flawed-logs, dead-times, log-faults, and
+            plain-sb3, which takes most of an hour a seed.
         seeds: training seeds of each case.
         out: the folder for the tables, as CSV.
     """

@@ -11,15 +11,14 @@ from tddp_gym import Gain, Task, Value, validation
 from tddp_gym.basis import HistorySpace
 from tddp_gym.errors import InvalidInputError
 
-from ..data import Trajectories
 from ..io.files import PathLike
 from ..learning.learner import Candidate, Learner
-from ..learning.survey import survey
+from ..learning.survey import Survey
 from .coordinates import history_space
 from .degree import choose_degree, negligible_excess
 from .fit import Iterate, steps_needed
+from .report import own_report
 from .settings import DEGREES, MAX_COORDINATES, Settings
-from .verdict import judge
 
 _FIGURES = ("cost", "weight_change", "residual", "condition", "discount")
 
@@ -50,9 +49,16 @@ class ADPAgent(Learner):
         degree: int | None = None,
         threshold: float = 1e-5,
         max_iterations: int = 50,
+        tolerance: float | None = None,
     ) -> None:
         super().__init__(
-            env, task=task, seed=seed, tensorboard_log=tensorboard_log, initial_gain=initial_gain, delay=delay
+            env,
+            task=task,
+            seed=seed,
+            tensorboard_log=tensorboard_log,
+            initial_gain=initial_gain,
+            delay=delay,
+            tolerance=tolerance,
         )
         self.settings = Settings(
             None if degree is None else validation.count("degree", degree, 0),
@@ -79,16 +85,16 @@ class ADPAgent(Learner):
             )
         return steps_needed(first)
 
-    def _fit(self, task: Task, data: Trajectories) -> Candidate:
-        records = survey(task, data)
+    def _fit(self, survey: Survey) -> Candidate:
+        task = survey.task
         with warnings.catch_warnings():
             # SciPy warns of the nearly singular Lyapunov equations of a gain that fails; the report says so.
             warnings.simplefilter("ignore", RuntimeWarning)
-            fit, excess = choose_degree(records, self.settings)
+            fit, excess = choose_degree(survey, self.settings)
         notice = "The initial gain does not stabilise the plant, or only barely; learning started without it."
         rejected = task.behaviour_gain.any() and fit.iterates and fit.iterates[0].discount
         notices = (notice,) if rejected else ()
-        report = judge(records, fit, excess)
+        report = own_report(survey, fit, excess)
         if fit.optimum is None:
             return Candidate(report, notices=notices)
         used = fit.optimum.worth_a_gain(negligible_excess(task))

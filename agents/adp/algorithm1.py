@@ -14,7 +14,7 @@ from tddp_gym.basis import HistorySpace
 from tddp_gym.validation import Array
 
 from ..data import Trajectories
-from ..learning.records import Layout, windows
+from ..learning.records import RecordLayout, windows
 from ..learning.regression import whitener
 from .coordinates import history_space
 
@@ -37,21 +37,21 @@ def algorithm1(task: Task, data: Trajectories, interval_steps: int, max_iteratio
     The data of line 3 are given, so lines 7 to 9, which collect more until M has full rank, are the caller's.
     """
     # 1: the basis.
-    layout = Layout(space := history_space(task, DEGREE), task.dt, task.delays, 0.0)
+    layout = RecordLayout(space := history_space(task, DEGREE), task.dt, task.delays, 0.0)
     records = np.concatenate([layout.records(x, u) for x, u, _ in windows(data, layout.states_back, 0)])
     # A change of coordinates leaves the least-squares solution as it is, and keeps rounding out of it.
     covariance = records[:, layout.z].T @ records[:, layout.z] / len(records)
-    white = whitener(covariance, 1e-14 * np.diag(covariance))
-    to_monomials, upper = white @ _from_monomials(space), np.triu_indices(len(white))
+    whitening = whitener(covariance, 1e-14 * np.diag(covariance))
+    to_monomials, upper = whitening @ _from_monomials(space), np.triu_indices(len(whitening))
 
     # 2: the intervals [t_k, t_k+1]. Each signal has the shape (intervals, steps, entries).
     records = records.reshape(-1, interval_steps, layout.size)
     x, u = records[..., layout.x], records[..., layout.u]
-    z, z_rate = records[..., layout.z] @ white.T, records[..., layout.rate] @ white.T
+    z, z_rate = records[..., layout.z] @ whitening.T, records[..., layout.rate] @ whitening.T
     change_of_zz = task.dt * (z.mT @ z_rate + z_rate.mT @ z)
 
-    K = task.behaviour_gain @ (covariance @ white.T)[layout.x]
-    gains, weights = [Gain(space, K @ white)], []
+    K = task.behaviour_gain @ (covariance @ whitening.T)[layout.x]
+    gains, weights = [Gain(space, K @ whitening)], []
     for _ in range(max_iterations):
         u_hat = -z @ K.T  # 5
         G = task.dt * ((u - u_hat) @ task.R).mT @ z  # 6
@@ -60,7 +60,7 @@ def algorithm1(task: Task, data: Trajectories, interval_steps: int, max_iteratio
         upsilon = np.linalg.lstsq(M, Y)[0]  # 10
         triangle = np.zeros(change_of_zz.shape[1:])
         triangle[upper], K = upsilon[: -K.size], upsilon[-K.size :].reshape(K.shape)  # 11
-        gains.append(Gain(space, K @ white))  # 12
+        gains.append(Gain(space, K @ whitening))  # 12
         P = to_monomials.T @ (triangle + triangle.T) @ to_monomials / 2
         weights.append(np.append(P[np.triu_indices(space.size)], K @ to_monomials))
         if len(weights) > 1 and np.linalg.norm(weights[-1] - weights[-2]) < DELTA:  # 14

@@ -9,9 +9,9 @@ from tddp_gym.basis import Basis, HistorySpace
 from tddp_gym.validation import Array, steps_covering
 
 from ..learning.noise import Noise
-from ..learning.records import Layout
+from ..learning.records import RecordLayout
 from ..learning.regression import innovation, whitener
-from .settings import CLEARANCE, DEGREES, FAINT, ROUNDING
+from .settings import CLEARANCE, DEGREES, ROUNDING, WEAK_EXCITATION
 
 
 def history_space(task: Task, degree: int) -> HistorySpace:
@@ -29,13 +29,13 @@ def history_space(task: Task, degree: int) -> HistorySpace:
 
 
 class Coordinates:
-    """w = from_z @ z, of unit covariance on the data: first x, then what the history adds, faintest first.
+    """w = from_z @ z, of unit covariance on the data: first x, then what the history adds, least excited first.
 
     Directions of the history that do not stand clear of the sensors' noise are left out, and get no gain. They are
     sought degree by degree, so that a higher degree keeps all that a lower one has.
     """
 
-    def __init__(self, task: Task, degree: int, layout: Layout, covariance: Array, noise: Noise) -> None:
+    def __init__(self, task: Task, degree: int, layout: RecordLayout, covariance: Array, noise: Noise) -> None:
         self.space, n, start = layout.space, task.n_states, layout.before_step
         spread = start @ covariance @ start.T
         errors = CLEARANCE * start @ layout.sensor_covariance(noise.sensor, noise.taper) @ start.T
@@ -46,20 +46,20 @@ class Coordinates:
             np.tile(variances[layout.u] * self.space.input_basis.span, self.space.input_basis.size),
         ])  # fmt: skip
 
-        white = whitener(spread[:n, :n], ROUNDING**2 * sizes[:n]) @ np.eye(n, len(sizes))
-        if len(white) < n:
+        whitening = whitener(spread[:n, :n], ROUNDING**2 * sizes[:n]) @ np.eye(n, len(sizes))
+        if len(whitening) < n:
             raise np.linalg.LinAlgError("a state is lost in its noise")
         for lower in [*(lower for lower in DEGREES if lower < degree), degree]:
             moments = history_space(task, lower).projection(self.space)[n:]
-            # Twice, since rounding leaves the first result correlated with the faintest directions.
-            new = innovation(spread, innovation(spread, moments, white), white)
+            # Twice, since rounding leaves the first result correlated with the least excited directions.
+            new = innovation(spread, innovation(spread, moments, whitening), whitening)
             added = whitener(new @ spread @ new.T, ROUNDING**2 * moments**2 @ sizes, new @ errors @ new.T)
-            white = np.vstack([white, added @ new])
-        order, magnifications, _ = np.linalg.svd(white[n:] * np.sqrt(sizes), full_matrices=False)
-        self.from_z = np.vstack([white[:n], order.T @ white[n:]])
+            whitening = np.vstack([whitening, added @ new])
+        order, magnifications, _ = np.linalg.svd(whitening[n:] * np.sqrt(sizes), full_matrices=False)
+        self.from_z = np.vstack([whitening[:n], order.T @ whitening[n:]])
         self.to_z = spread @ self.from_z.T
-        self.size, self.condition = len(white), float(magnifications.max(initial=1.0))
-        self.faint = int((magnifications > 1 / FAINT).sum())
+        self.size, self.condition = len(whitening), float(magnifications.max(initial=1.0))
+        self.n_weak = int((magnifications > 1 / WEAK_EXCITATION).sum())
 
     def feedback(self, gain: Gain) -> Array:
         return gain.on(self.space).matrix @ self.to_z

@@ -31,14 +31,12 @@ def choose_degree(survey: Survey, settings: Settings) -> tuple[Fit, float]:
         # One degree can fail on a spurious mode of its basis, so only two in a row end the search.
         if len(gaps) == 2:
             break
-    if min(gaps, default=math.inf) < math.inf:
-        return best, min(gaps)
     # A basis with a function for every sample leaves nothing out.
     if best.optimum is None or history_space(task, best.degree) == history_space(task, 10**9):
         return best, 0.0
-    # No finer fit vouches for this one, so the next coarser one must.
+    # The finer fits are too scattered to vouch for this one, but the next coarser one may.
     coarser = fit(survey, max(best.degree - 1, 0), settings, best).optimum
-    return best, best.optimum.gap_to(coarser) if coarser else math.inf
+    return best, min([*gaps, best.optimum.gap_to(coarser) if coarser else math.inf])
 
 
 def _higher_degrees(survey: Survey, degree: int) -> list[int]:

@@ -43,12 +43,12 @@ class Optimum:
         return self.excess(self.held - self.coordinates.feedback(coarser.coordinates.gain(coarser.held)))
 
     def worth_a_gain(self, negligible: float) -> np.ndarray:
-        """A mask of the coordinates, without as many of the faint ones as can go at a `negligible` excess cost.
+        """A mask of the coordinates, without as many weakly excited ones as can go at a `negligible` excess cost.
 
-        Their gain is uncertain, and other histories may not be faint there.
+        Their gain is uncertain, and other histories may excite them more.
         """
         index, n = np.arange(self.coordinates.size), self.coordinates.space.n_states
-        masks = ((index < n) | (index >= first) for first in range(n + self.coordinates.faint, n - 1, -1))
+        masks = ((index < n) | (index >= first) for first in range(n + self.coordinates.n_weak, n - 1, -1))
         return next(mask for mask in masks if self.excess(self.held * ~mask) <= negligible)
 
 

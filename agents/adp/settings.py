@@ -25,12 +25,12 @@ STEPS_PER_COORDINATE = 3
 ROUNDING = 1e-6
 
 # The data fix the gain on a direction below this share of its signal's size only loosely.
-FAINT = 1e-2
+WEAK_EXCITATION = 1e-2
 
 # A direction of the history counts if its variance is this many times that of its noise, which is known only roughly.
 CLEARANCE = 3
 
-# An excess cost that is not worth a higher degree, or a gain on a faint direction of the history.
+# An excess cost that is not worth a higher degree, or a gain on a weakly excited direction of the history.
 NEGLIGIBLE_EXCESS = 1e-6
 
 # A finer basis must lower the cost by this many times the scatter that it adds. Mallows' Cp has 2, for a scatter

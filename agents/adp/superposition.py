@@ -1,7 +1,7 @@
 """The recorded steps, added up into one step for each coordinate of z and u.
 
 A sum of trajectories is a trajectory. Weighting each step by one of the signals at its start keeps what the plant
-did and averages the noise away. Such sums are entries of the records' covariance, so their number is fixed.
+did and averages the noise away. Such unit_steps are entries of the records' covariance, so their number is fixed.
 """
 
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 
 from tddp_gym.validation import Array
 
-from ..learning.records import Layout
+from ..learning.records import RecordLayout
 from ..learning.regression import whitener
 from ..learning.survey import Survey
 from .coordinates import Coordinates
@@ -68,18 +68,18 @@ def _substituted(K: Array, change: Array) -> Array:
     return np.linalg.solve(law[:, -len(K) :], law[:, : -len(K)])
 
 
-def superpose(survey: Survey, layout: Layout, coordinates: Coordinates, covariance: Array) -> Steps:
+def superpose(survey: Survey, layout: RecordLayout, coordinates: Coordinates, covariance: Array) -> Steps:
     """The steps that records with this covariance add up to."""
     task, between, size, n = survey.task, survey.between, coordinates.size, survey.task.n_states
     entries, unit = np.eye(layout.size), np.eye(size + task.n_inputs)
     starts = np.vstack([coordinates.from_z @ layout.before_step, entries[layout.u]])
     spread = starts @ covariance @ starts.T
-    white = whitener(spread, ROUNDING**2 * np.diag(spread))
-    sums = covariance @ starts.T @ white.T @ white
+    whitening = whitener(spread, ROUNDING**2 * np.diag(spread))
+    unit_steps = covariance @ starts.T @ whitening.T @ whitening
 
     rates = coordinates.from_z @ entries[layout.rate]
-    rate, x = rates @ sums, coordinates.to_z[:n] @ unit[:size]
-    ends = np.vstack([x, task.dt * sums[layout.x_rate], sums[layout.delivered_change]])
+    rate, x = rates @ unit_steps, coordinates.to_z[:n] @ unit[:size]
+    ends = np.vstack([x, task.dt * unit_steps[layout.x_rate], unit_steps[layout.delivered_change]])
     middle = unit + task.dt / 2 * unit[:, :size] @ rate
     # The history moves smoothly enough for its middle to be its mean.
     mean = np.vstack([coordinates.from_z[:n, :n] @ between.mean @ ends, middle[n:]])

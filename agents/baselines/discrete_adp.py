@@ -12,6 +12,7 @@ from ..learning.learner import Candidate, Learner
 from ..learning.records import windows
 from ..learning.regression import whitener
 from ..learning.report import Report, excitation_problem
+from ..learning.survey import Survey
 from .least_squares import SplitLeastSquares, from_triangle
 
 _MAX_ITERATIONS = 50
@@ -48,11 +49,11 @@ def discrete_policy_iteration(task: Task, data: Trajectories) -> Candidate:
         for part in (slice(-1), slice(1, None))
     )
     u, covariance = inputs[:, -1], before.T @ before / len(before)
-    white = whitener(covariance, 1e-10 * np.diag(covariance))
-    now, then = before @ white.T, after @ white.T
+    whitening = whitener(covariance, 1e-10 * np.diag(covariance))
+    now, then = before @ whitening.T, after @ whitening.T
     free = u - now @ (now.T @ u) / len(u)
     excited = float(np.linalg.svd(free / (np.linalg.norm(u, axis=0) + 1e-300), compute_uv=False)[-1])
-    report = Report("failed", steps=len(u), excitation=excited, directions=(len(white), len(covariance)))
+    report = Report("failed", steps=len(u), excitation=excited, directions=(len(whitening), len(covariance)))
     if problem := excitation_problem(1.0, excited):
         return Candidate(replace(report, problems=(problem,)))
 
@@ -60,7 +61,7 @@ def discrete_policy_iteration(task: Task, data: Trajectories) -> Candidate:
     weights = 1 / (np.linalg.norm(now, axis=1, keepdims=True) + 1e-300)
     now, then, u, x = (weights * signal for signal in (now, then, u, states[:, -2]))
     solver, state_cost = SplitLeastSquares(_triangle(now, then), _RIDGE), np.vecdot(x @ task.Q, x)
-    K = Gain.from_kernel(task.behaviour_gain).taps(task) @ covariance @ white.T
+    K = Gain.from_kernel(task.behaviour_gain).taps(task) @ covariance @ whitening.T
     for iteration in range(1, _MAX_ITERATIONS + 1):  # noqa: B007
         feedback = now @ K.T
         cross = 2 * ((u + feedback)[:, :, None] * now[:, None]).reshape(len(u), -1)
@@ -71,24 +72,20 @@ def discrete_policy_iteration(task: Task, data: Trajectories) -> Candidate:
         if converged := bool(np.linalg.norm(K - previous) < _THRESHOLD * np.linalg.norm(K)):
             break
     # Smooth histories leave P itself undetermined, even where H and G are not.
-    positive = bool(np.linalg.eigvalsh(G)[0] > 0)
-    residual = float(np.linalg.norm(missed) / np.linalg.norm(cost))
-    good = converged and positive and residual < 0.05
+    usable = converged and np.linalg.eigvalsh(G)[0] > 0
     problem = (
-        "Discrete-time policy iteration did not reach a positive value that fits the data. "
+        "Discrete-time policy iteration did not reach a positive value. "
         "It needs clean data that excite the whole window, and a stabilising initial gain."
     )
     report = replace(
         report,
-        status="good" if good else "doubtful" if converged and positive else "failed",
-        problems=() if good else (problem,),
+        status="good" if usable else "failed",
+        problems=() if usable else (problem,),
         converged=converged,
         iterations=iteration,
-        residual=residual,
-        value_positive=positive,
-        value_decreasing=residual < 1,
+        residual=float(np.linalg.norm(missed) / np.linalg.norm(cost)),
     )
-    return Candidate(report, K @ white)
+    return Candidate(report, K @ whitening)
 
 
 class DiscreteADPAgent(Learner):
@@ -98,7 +95,7 @@ class DiscreteADPAgent(Learner):
 
         s'Ps − s⁺'Ps⁺ + 2 (u + Ks)'H s + u'Gu − (Ks)'G Ks = x'Qx + (Ks)'R Ks,    K⁺ = (R + G)⁻¹ H.
 
-    It needs a stabilising initial gain, and its verdict takes that on trust. The arguments are `Learner`'s.
+    It needs a stabilising initial gain. The arguments are `Learner`'s.
     """
 
     run_name = "DiscreteADP"
@@ -112,5 +109,5 @@ class DiscreteADPAgent(Learner):
             raise InvalidInputError("Discrete-time ADP needs a stabilising initial gain; give initial_gain=K0.")
         return count
 
-    def _fit(self, task: Task, data: Trajectories) -> Candidate:
-        return discrete_policy_iteration(task, data)
+    def _fit(self, survey: Survey) -> Candidate:
+        return discrete_policy_iteration(survey.task, survey.data)

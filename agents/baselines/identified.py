@@ -7,30 +7,30 @@ from typing import Any
 import numpy as np
 from scipy.linalg import expm, logm
 
-from tddp_gym import DelaySystem, Gain, Task, TddpError, theory
+from tddp_gym import DelaySystem, Task, TddpError
 from tddp_gym.basis import HistorySpace
 from tddp_gym.validation import Array
 
-from ..data import Trajectories
 from ..learning.excitation import excitation
 from ..learning.learner import Candidate, Learner
 from ..learning.noise import measure
-from ..learning.records import Layout
+from ..learning.records import RecordLayout
 from ..learning.regression import regress
-from ..learning.report import MAX_USABLE_EXCESS, Report, excitation_problem, precision_problems
+from ..learning.report import Report, excitation_problem
+from ..learning.survey import Survey
 from .model_based import held_optimum
 
 _STEPS_PER_COEFFICIENT = 6
 
 
-def _regress(layout: Layout, covariance: Array, input_delay: float) -> tuple[Array, np.ndarray]:
-    """The coefficients of x' on x, the delayed states and the arriving input, and those entries."""
+def _regress(layout: RecordLayout, covariance: Array, input_delay: float) -> Array:
+    """The coefficients of x' on x, the delayed states and the arriving input."""
     arriving = layout.delivered[len(layout.delayed_states) :] if input_delay else layout.u
     causes = np.concatenate([layout.x, layout.delayed_states, arriving])
-    return regress(covariance, layout.x_rate, causes), causes
+    return regress(covariance, layout.x_rate, causes)
 
 
-def _system(layout: Layout, coefficients: Array, task: Task) -> DelaySystem:
+def _system(layout: RecordLayout, coefficients: Array, task: Task) -> DelaySystem:
     """The plant whose exact step the regression, a trapezoid rule, describes."""
     n, dt = task.n_states, task.dt
     implicit = np.eye(n) - dt / 2 * coefficients[:, :n]
@@ -60,37 +60,28 @@ class IdentifiedLQRAgent(Learner):
     def _minimum_steps(self, task: Task) -> int:
         return _STEPS_PER_COEFFICIENT * (task.n_states * (1 + len(task.delays)) + task.n_inputs)
 
-    def _fit(self, task: Task, data: Trajectories) -> Candidate:
-        layout = Layout(HistorySpace(task.n_states, task.n_inputs), task.dt, task.delays, task.input_delay, cubic=True)
-        moments, noise = measure(layout, data)
+    def _fit(self, survey: Survey) -> Candidate:
+        task = survey.task
+        layout = RecordLayout(
+            HistorySpace(task.n_states, task.n_inputs), task.dt, task.delays, task.input_delay, cubic=True
+        )
+        moments, noise = measure(layout, survey.data)
         excited = excitation(layout, moments, noise)
         report = Report("failed", steps=moments.steps, excitation=min(excited))
         if problem := excitation_problem(*excited):
             return Candidate(replace(report, problems=(problem,)))
-        sizes = np.diag(moments.covariance())
-        covariances = [noise.removed_from(layout, moments.covariance(shift)) for shift in (0, 1, -1)]
-        fits = [_regress(layout, covariance, task.input_delay) for covariance in covariances]
-        model, *halves = (_system(layout, coefficients, task) for coefficients, _ in fits)
+        covariance = moments.covariance()
+        model = _system(layout, _regress(layout, noise.removed_from(layout, covariance), task.input_delay), task)
         try:
             gain, taps = held_optimum(model, task)
-            excess = float(np.mean([_excess(half, task, gain, sizes[layout.x]) for half in halves]))
         except TddpError as error:
-            problem = f"The identified model, or that of half the data, is not stabilised. Give it more data. {error}"
+            problem = f"The identified model cannot be stabilised. Check the delays, or give it more data. {error}"
             return Candidate(replace(report, problems=(problem,)))
-
-        misfit = float(np.sqrt((np.diag(noise.drift) / sizes[layout.x_rate]).max()))
-        (first, causes), (second, _) = fits[1:]
-        gap = np.diag((first - second) @ covariances[0][np.ix_(causes, causes)] @ (first - second).T)
-        problems = precision_problems(excess, misfit, np.sqrt((noise.sensor / sizes[layout.x]).max()))
         report = replace(
             report,
-            status="failed" if excess >= MAX_USABLE_EXCESS else "doubtful" if problems else "good",
-            problems=tuple(problems),
+            status="good",
             converged=True,
-            residual=float(np.hypot(misfit, np.sqrt(np.abs(gap / sizes[layout.x_rate]).max()))),
-            value_positive=True,
-            value_decreasing=True,
-            estimated_excess=excess,
+            residual=float(np.sqrt((np.diag(noise.disturbance) / np.diag(covariance)[layout.x_rate]).max())),
             noise=tuple(np.sqrt(noise.sensor).tolist()),
         )
         return Candidate(report, taps, gain, adopt=lambda: setattr(self, "model", model))
@@ -102,11 +93,3 @@ class IdentifiedLQRAgent(Learner):
     def _restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         super()._restore(header, arrays)
         self.model = header["model"] and DelaySystem(**header["model"])
-
-
-def _excess(system: DelaySystem, task: Task, gain: Gain, variances: Array) -> float:
-    """The share of its cost on `system` that one policy improvement saves `gain`, from constant histories."""
-    value = theory.evaluate_gain(system, task.Q, task.R, gain, tolerance=1e-3)
-    better = theory.evaluate_gain(system, task.Q, task.R, value.improved, tolerance=1e-3)
-    starts = np.diag(np.sqrt(variances))
-    return abs(sum(map(value, starts)) / sum(map(better, starts)) - 1)

@@ -5,11 +5,11 @@ import numpy as np
 from tddp_gym.validation import Array
 
 from .noise import Noise
-from .records import Layout, Moments
+from .records import Moments, RecordLayout
 from .regression import innovation, whitener
 
 
-def excitation(layout: Layout, moments: Moments, noise: Noise) -> tuple[float, float]:
+def excitation(layout: RecordLayout, moments: Moments, noise: Noise) -> tuple[float, float]:
     """The weakest independent motion of the states, and of the inputs given the history, as shares of their size.
 
     Motion of the states counts as far as it stands clear of the sensors' noise.

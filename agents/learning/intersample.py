@@ -14,7 +14,7 @@ from scipy.linalg import expm, logm, matrix_balance
 from tddp_gym.basis import gauss_rule
 from tddp_gym.validation import Array
 
-from .records import Layout
+from .records import RecordLayout
 from .regression import regress
 
 
@@ -39,7 +39,7 @@ class Interpolation:
         return np.tensordot(self.weights, self.paths.mT @ Q @ self.paths, 1)
 
 
-def interpolation(layout: Layout, covariance: Array) -> Interpolation:
+def interpolation(layout: RecordLayout, covariance: Array) -> Interpolation:
     n, delayed = len(layout.x), len(layout.delayed_states)
     slopes = layout.dt * regress(covariance, layout.x_rate, layout.causes)
     slope, units = matrix_balance(slopes[:, :n], permute=False)

@@ -23,8 +23,10 @@ from .env_checks import late_input_problem
 from .exploration import Explorer
 from .input_timing import InputTiming
 from .preparation import prepare
-from .report import Report
+from .report import DEFAULT_TOLERANCE, Report
 from .rollout import Rollout
+from .survey import Survey, survey_data
+from .verdict import judge
 
 Self = TypeVar("Self", bound="Learner")
 # A preview serves until the steps have grown by this factor, so that a callback may predict at every step.
@@ -33,7 +35,10 @@ _PREVIEW_GROWTH = 1.1
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A controller and its verdict. `adopt` installs whatever else the agent keeps with it."""
+    """A controller and what its learner knows of it, which the verdict completes.
+
+    `adopt` installs whatever else the agent keeps with it.
+    """
 
     report: Report
     taps: Array | None = None
@@ -49,6 +54,7 @@ class Learner(LinearAgent):
     - `task`: describes an env that has no `task` of its own.
     - `initial_gain`: a stabilising K0, or None if none is known. The default is the task's.
     - `delay`: seconds, at most the window, or "estimate". The default is the task's.
+    - `tolerance`: the estimated excess cost, as a share, up to which the verdict is "good". The default is 0.0005.
 
     A subclass gives `_minimum_steps` and `_fit`.
     """
@@ -62,8 +68,12 @@ class Learner(LinearAgent):
         tensorboard_log: PathLike | None = None,
         initial_gain: ArrayLike | Literal["task"] | None = "task",
         delay: ArrayLike | Literal["estimate"] | None = None,
+        tolerance: float | None = None,
     ) -> None:
         super().__init__(env, task=task)
+        self.tolerance = (
+            DEFAULT_TOLERANCE if tolerance is None else validation.number("tolerance", tolerance, positive=True)
+        )
         if not (isinstance(initial_gain, str) and initial_gain == "task"):
             self.task = replace(self.task, initial_gain=initial_gain)  # type: ignore[arg-type]
         if delay is not None:
@@ -89,7 +99,7 @@ class Learner(LinearAgent):
         """The fewest steps that can satisfy the rank condition."""
         raise NotImplementedError
 
-    def _fit(self, task: Task, data: Trajectories) -> Candidate:
+    def _fit(self, survey: Survey) -> Candidate:
         """The controller that the data give. It leaves the agent as it is: only `Candidate.adopt` changes it."""
         raise NotImplementedError
 
@@ -134,8 +144,12 @@ class Learner(LinearAgent):
             return task, Candidate(Report("failed", (late,), steps=usable))
         try:
             delay, notices = estimate_delay(task, data) if task.delay is None else (task.delay, ())
-            candidate = self._fit(task := replace(task, delay=delay), data)
-            return task, replace(candidate, notices=(*notices, *candidate.notices))
+            task = replace(task, delay=delay)
+            candidate = self._fit(survey := survey_data(task, data))
+            report = candidate.report
+            if candidate.taps is not None and report.status != "failed":
+                report = judge(survey, candidate.taps, report, self.tolerance)
+            return task, replace(candidate, report=report, notices=(*notices, *candidate.notices))
         except np.linalg.LinAlgError as error:
             problem = f"The data are degenerate ({error}). Check for constant signals and for extreme values."
             return task, Candidate(Report("failed", (problem,), steps=usable))
@@ -289,7 +303,11 @@ class Learner(LinearAgent):
 
     def _store(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         header |= {"seed": self.seed, "delay": self.delay, "report": self.report.to_dict()}
-        header |= {"status_in_use": self._status_in_use, "task_is_envs": self._task_is_envs}
+        header |= {
+            "status_in_use": self._status_in_use,
+            "task_is_envs": self._task_is_envs,
+            "tolerance": self.tolerance,
+        }
         if self.data.episodes:
             arrays |= {f"data/{name}": array for name, array in self.data.to_arrays().items()}
 
@@ -298,6 +316,7 @@ class Learner(LinearAgent):
         self._set_up(header["task_is_envs"])
         self.delay = replace(self.task, delay=header["delay"]).delay
         self.report = Report.from_dict(header["report"])
+        self.tolerance = DEFAULT_TOLERANCE if header["version"] == 1 else header["tolerance"]
         self._status_in_use = header["status_in_use"]
         if stored := {name.removeprefix("data/"): array for name, array in arrays.items() if name.startswith("data/")}:
             data = Trajectories.from_arrays(stored)

@@ -5,10 +5,10 @@ length of their window. A loop is the array M (lags, n + m, n + m) of Σ M[lag] 
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
-from scipy.linalg import block_diag
 from scipy.ndimage import maximum_filter1d
 from scipy.sparse.linalg import LinearOperator, cg
 
@@ -66,50 +66,70 @@ def is_stable(loop: Array, rate: float = 0.0) -> bool:
     return bool(abs(np.angle(values[1:] / values[:-1]).sum()) < np.pi / 2)
 
 
-def forcing(loop: Array, histories: Array) -> Array:
-    """What `histories` (count, lags, n + m), oldest row first, add to the loop's equations: (steps, n + m, count)."""
-    lags, length = histories.shape[1], fft.next_fast_len(histories.shape[1] + len(loop))
-    product = fft.rfft(loop, length, axis=0) @ fft.rfft(histories.transpose(1, 2, 0), length, axis=0)
-    return -fft.irfft(product, length, axis=0)[lags : lags + len(loop) - 1]
+@dataclass(frozen=True, eq=False)
+class StepCost:
+    """The step that ends at sample k costs s'`weight` s, for the signals s = Σ `terms`[lag] w[k − lag].
 
-
-def _responses(loop: Array, task: Task, forces: Array, length: int) -> tuple[Array, Array]:
-    """The first `length` steps after each column of `forces`, and then after a pulse added to each input.
-
-    Both results have shape (length − 1, 2 n + m, columns). The second is weighted, so that their products sum to the
-    cost of a step in which the state runs straight from one sample to the next.
+    The last of them are the step's inputs.
     """
-    n, m = task.n_states, task.n_inputs
-    pulses = np.zeros((len(forces), n + m, m))
-    pulses[0, n:] = np.diag(np.diag(task.R) ** -0.5)
+
+    terms: Array
+    weight: Array
+    n_inputs: int
+
+
+def forcing(loop: Array, cost: StepCost, histories: Array) -> Array:
+    """What `histories` (count, lags, n + m), oldest row first, add to the loop's equations, and below them take from
+    the cost's signals. The shape is (steps, rows, count).
+    """
+    steps = max(len(loop), len(cost.terms))
+    lags, length = histories.shape[1], fft.next_fast_len(histories.shape[1] + steps)
+    rows = np.hstack([fft.rfft(part, length, axis=0) for part in (loop, cost.terms)])
+    product = rows @ fft.rfft(histories.transpose(1, 2, 0), length, axis=0)
+    return -fft.irfft(product, length, axis=0)[lags : lags + steps - 1]
+
+
+def _responses(loop: Array, cost: StepCost, forces: Array, length: int) -> tuple[Array, Array]:
+    """The cost's signals in the first steps after each column of `forces`, and then after a pulse added to each input.
+
+    Both results have shape (length − 1, signals, columns). The second is weighted, so their product sums to the cost.
+    """
+    size, m = loop.shape[1], cost.n_inputs
+    pulses = np.zeros((*forces.shape[:2], m))
+    pulses[0, size - m : size] = np.diag(np.diag(cost.weight)[-m:] ** -0.5)
+    driving, remembered = np.split(np.dstack([forces, pulses]), [size], axis=1)
     # A discount, undone afterwards, keeps slow modes from wrapping around the period of the transform.
     rate = 16 / length
-    spectra = (fft.rfft(_discounted(part, rate), length, axis=0) for part in (loop, np.dstack([forces, pulses])))
-    x, u = np.split(_discounted(fft.irfft(np.linalg.solve(*spectra), length, axis=0), -rate), [n], axis=1)
-    signals = np.hstack([(x[1:] + x[:-1]) / 2, x[1:] - x[:-1], u[:-1]])
-    return signals, block_diag(task.Q, task.Q / 12, task.R) @ signals
+    spectra = (fft.rfft(_discounted(part, rate), length, axis=0) for part in (loop, driving))
+    w = _discounted(fft.irfft(np.linalg.solve(*spectra), length, axis=0), -rate)
+    signals = np.zeros((length, *remembered.shape[1:]))
+    signals[: len(remembered)] = -remembered
+    for lag in np.flatnonzero(cost.terms.any(axis=(1, 2))):
+        signals[lag:] += cost.terms[lag] @ w[: length - lag]
+    return signals[1:], cost.weight @ signals[1:]
 
 
-def horizon(loop: Array, task: Task, forces: Array, longest: int) -> int:
-    """So many steps that what an input does in their first half has no more bearing on the cost at their end."""
-    length = max(2 ** int(np.log2(len(loop)) + 3), 256)
+def horizon(loop: Array, cost: StepCost, forces: Array, longest: int) -> int:
+    """So many steps that their first half holds most of the cost, and its inputs have no bearing on their end."""
+    length = max(2 ** int(np.log2(len(forces) + 1) + 3), 256)
     while length < longest:
-        costs = np.multiply(*_responses(loop, task, forces, length)).sum(1)
+        costs = np.multiply(*_responses(loop, cost, forces, length)).sum(1)
         free, pulsed = (part.sum(1) for part in np.split(costs, [forces.shape[2]], axis=1))
-        if free[length // 2 :].sum() * pulsed[length // 2 :].sum() <= 1e-6 * free.sum() * pulsed.sum():
+        late_free, late_pulsed = (part[length // 2 :].sum() / (part.sum() + 1e-300) for part in (free, pulsed))
+        if late_free * late_pulsed <= 1e-6 and late_free < 0.5:
             break
         length *= 2
     return length
 
 
-def costs(loop: Array, task: Task, forces: Array, length: int) -> tuple[Array, Array]:
+def costs(loop: Array, cost: StepCost, forces: Array, length: int) -> tuple[Array, Array]:
     """The loop's cost over half of `length` steps for each column of `forces`, and what the best controller saves.
 
     From a known start the best controller adds some sequence to the input. The cost is quadratic in it with a
     Toeplitz matrix, which is nearly diagonal for a nearly optimal loop, so conjugate gradients need few steps.
     """
-    m, count, half = task.n_inputs, forces.shape[2], length // 2
-    signals, weighted = _responses(loop, task, forces, length)
+    m, count, half = cost.n_inputs, forces.shape[2], length // 2
+    signals, weighted = _responses(loop, cost, forces, length)
     totals, period = (signals * weighted)[:half, :, :count].sum((0, 1)) + 1e-300, length + half
     products = fft.rfft(weighted[:, :, count:], period, axis=0).conj().mT @ fft.rfft(signals, period, axis=0)
     slope, curvature = np.split(products, [count], axis=2)

@@ -7,7 +7,7 @@ import numpy as np
 from tddp_gym.validation import Array
 
 from ..data import Trajectories
-from .records import Layout, Moments, accumulate
+from .records import Moments, RecordLayout, accumulate
 from .regression import innovation, whitener
 
 # The share of a rate's variance that smoothing leaves to noise.
@@ -16,26 +16,26 @@ _NOISE_SHARE = 0.003
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """`sensor` is the variance of each state's samples. `drift` is the covariance of what else x' does
+    """`sensor` is the variance of each state's samples. `disturbance` is the covariance of what else x' does
     that no linear plant with these delays would: disturbances, nonlinearity or a wrong delay.
     `taper` holds the weights with which neighbouring records are summed.
     """
 
     sensor: Array
-    drift: Array
+    disturbance: Array
     taper: Array
 
-    def removed_from(self, layout: Layout, covariance: Array) -> Array:
+    def removed_from(self, layout: RecordLayout, covariance: Array) -> Array:
         """The covariance that the records would have had without either."""
         # A disturbance moves x within its own step, and so correlates with it.
         kept, half = self.taper @ self.taper, layout.dt / 2
         entries = np.ix_(*[np.concatenate([layout.x, layout.x_rate])] * 2)
         clean = covariance - layout.sensor_covariance(self.sensor, self.taper)
-        clean[entries] -= np.kron([[half**2 * kept, half], [half, kept]], self.drift)
+        clean[entries] -= np.kron([[half**2 * kept, half], [half, kept]], self.disturbance)
         return clean
 
 
-def _split_noise(layout: Layout, moments: Moments) -> tuple[Array, Array]:
+def _split_noise(layout: RecordLayout, moments: Moments) -> tuple[Array, Array]:
     """Split the part of x' that is uncorrelated with the state, input and delayed signals.
 
     A sample's error enters two successive differences with opposite signs, so it shows as a negative
@@ -59,14 +59,14 @@ def _split_noise(layout: Layout, moments: Moments) -> tuple[Array, Array]:
     return differenced * layout.dt**2, variance * np.outer(shrink, shrink)
 
 
-def measure(layout: Layout, data: Trajectories, *, keep_history: bool = False) -> tuple[Moments, Noise]:
+def measure(layout: RecordLayout, data: Trajectories, *, keep_history: bool = False) -> tuple[Moments, Noise]:
     """The moments of the records, smoothed over as many steps as their noise calls for.
 
     Differencing amplifies a sensor's error, and feedback carries it into the input. A Hann taper over
     L steps cuts both by about L³ / 10.
     """
     moments = accumulate(layout, data, taper := np.ones(1), with_lag=True)
-    sensor, drift = _split_noise(layout, moments)
+    sensor, disturbance = _split_noise(layout, moments)
     in_rates = 2 * sensor / layout.dt**2
     signal = np.maximum(np.diag(moments.covariance())[layout.x_rate] - in_rates, 1e-3 * in_rates + 1e-300)
     runs = np.array([run.usable_steps(layout.states_back) for run in data.episodes])
@@ -78,4 +78,4 @@ def measure(layout: Layout, data: Trajectories, *, keep_history: bool = False) -
     if length > 1:
         taper = np.hanning(length + 2)[1:-1]
         moments = accumulate(layout, data, taper := taper / taper.sum())
-    return moments, Noise(sensor, drift, taper)
+    return moments, Noise(sensor, disturbance, taper)

@@ -6,17 +6,18 @@ the task's own structure upward, and the width of a Gaussian prior that decays w
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from math import floor
 
 import numpy as np
-from scipy.linalg import cholesky, solve_triangular
+from scipy.linalg import block_diag, cholesky, solve_triangular
 from scipy.linalg.lapack import dtrtri
 
 from tddp_gym import Task
 from tddp_gym.validation import Array, steps_covering
 
-from ..data import Trajectories
+from ..data import Episode, Trajectories
 
 _LONGEST_MEMORY = 2_048
 _MOST_REGRESSORS = 450
@@ -32,6 +33,7 @@ _CUBIC = 4
 # a simulation would be modelled as dynamics.
 _RESOLUTION = 1e-3
 _PRIOR_UPDATES = 6
+_STEP_TEST_SWITCHES, _STEP_TEST_ROWS = 3, 50
 # A longer memory needs more rows before each step, and must leave this share of the steps usable.
 _KEPT_SHARE = 0.7
 
@@ -68,13 +70,15 @@ class Predictor:
 
     The coefficients are `mean` + `spread` @ Z @ `innovation`' for a standard normal matrix Z, and e has the
     covariance `innovation` @ `innovation`'. `histories` (count, lags, n + m) are recorded rows of [x, u], oldest
-    first, from all over the data; `first_histories` are the earliest of each run.
+    first, from all over the data; `first_histories` are the earliest of each run. If `exact`, the predictor
+    misses the data by no more than a reading is trusted.
     """
 
     regressors: Regressors
     mean: Array
     spread: Array
     innovation: Array
+    exact: bool
     memory: int
     steps: int
     histories: Array
@@ -179,21 +183,25 @@ class _Posterior:
     innovation: Array
 
 
-def _posterior(sums: Array, terms: Regressors, chosen: np.ndarray, resolution: Array) -> _Posterior:
+def _posterior(sums: Array, chosen: np.ndarray, terms: Regressors, variances: Array, resolution: Array) -> _Posterior:
     """Conjugate Bayesian regression on the `chosen` regressors. Each signal's prior width follows MacKay's update."""
     n, steps, terms = len(resolution), sums[0, 0], terms[chosen]
     size, widths, kept = len(terms), terms.far - terms.near, np.concatenate([[False], chosen, np.ones(n, bool)])
     scatter = sums[np.ix_(kept, kept)] - np.outer(sums[0, kept], sums[0, kept]) / steps
     is_state = terms.signal < n
     blur = np.concatenate([np.where(is_state, resolution[terms.signal % n], 0) / widths, resolution])
-    scatter += np.diag(steps * blur + 1e-13 * np.diag(scatter) + 1e-300)
+    scatter += np.diag(steps * blur + 1e-13 * np.diag(sums)[kept] + 1e-300)
 
-    # The present state's coefficients are free. The precision of the others grows with their distance.
-    shape = np.where(is_state & (terms.near == 0), 0, (1 + terms.distance) / widths)
-    free = shape == 0
-    variances = np.diag(scatter)[:size][terms.near == 0] / steps
-    # However little the data show of an input's effect, it may be as large as the prediction's error.
-    tightest = variances * np.where(np.arange(len(variances)) < n, 1e6, 1)
+    # The present state's coefficients are free. The precision of the others grows with their distance. For an input
+    # it is that of the change from one lag to the next, since plants smooth their inputs.
+    shape = (1 + terms.distance) / widths
+    shape[free := is_state & (terms.near == 0)] = 0
+    stretch = np.cumsum(is_state | (terms.near != np.roll(terms.far, 1)))
+    from_changes = np.triu(stretch[:, None] == stretch) * np.where(is_state, 1.0, widths)[:, None]
+    basis = block_diag(from_changes, np.eye(n))
+    scatter = basis.T @ scatter @ basis
+    # However little the data show of an input's effect, it may be a tenth of the prediction's error.
+    tightest = variances * np.where(np.arange(len(variances)) < n, 1e6, 1e2)
     precision = 1e-4 * variances
     for _ in range(_PRIOR_UPDATES):
         prior = precision[terms.signal] * shape
@@ -206,7 +214,7 @@ def _posterior(sums: Array, terms: Regressors, chosen: np.ndarray, resolution: A
         precision = np.clip(precision, 1e-14 * variances, tightest)
     logs = np.log(np.diag(root))
     evidence = n * (np.log(prior[~free]).sum() / 2 - logs[:size].sum()) - (steps - n) * logs[size:].sum()
-    return _Posterior(float(evidence), mean, spread, innovation)
+    return _Posterior(float(evidence), from_changes @ mean, from_changes @ spread, innovation)
 
 
 def _histories(data: Trajectories, memory: int, lags: int) -> tuple[Array, Array]:
@@ -226,26 +234,45 @@ def _histories(data: Trajectories, memory: int, lags: int) -> tuple[Array, Array
     return sample(scattered), sample((ends - counts)[counts > 0])
 
 
+def _from_rest(task: Task, run: Episode) -> Episode:
+    """A step test with more of the rest before it. A long memory would otherwise use up the rows with the step."""
+    if run.usable_steps(0) < _STEP_TEST_ROWS:
+        return run
+    switches = np.flatnonzero(np.diff(run.inputs[:-1], axis=0).any(1))
+    if not 0 < len(switches) <= _STEP_TEST_SWITCHES:
+        return run
+    if (np.ptp(run.states[: switches[0] + 1], axis=0) > 0.2 * np.ptp(run.states, axis=0)).any():
+        return run
+    rows = min(len(run.states) // 8, _LONGEST_MEMORY) + max(task.n_samples, task.inputs_in_flight) - switches[0]
+    states, inputs = (np.pad(signal, ((max(rows, 0), 0), (0, 0)), "edge") for signal in (run.states, run.inputs))
+    return Episode(states, inputs)
+
+
 def fit_predictor(task: Task, data: Trajectories) -> Predictor:
     """The predictor with the most evidence. `task` gives only the lags that deserve the finest resolution."""
-    n = task.n_states
+    n, data = task.n_states, replace(data, episodes=tuple(_from_rest(task, run) for run in data.episodes))
     terms, candidates = _candidates(task, data)
     sums = _moments(data, terms, candidates)
-    now, following = 1 + np.flatnonzero((terms.near == 0) & (terms.signal < n)), np.arange(-n, 0)
-    changes = sums[0, now, now] + sums[0, following, following] - 2 * sums[0, now, following]
-    resolution = _RESOLUTION**2 * np.abs(changes) / sums[0, 0, 0]
+    present, following = 1 + np.flatnonzero(terms.near == 0), np.arange(-n, 0)
+    moments, now = sums[0] / sums[0, 0, 0], present[:n]
+    variances = moments[present, present] - moments[0, present] ** 2
+    changes = moments[now, now] + moments[following, following] - 2 * moments[now, following]
+    resolution = _RESOLUTION**2 * np.abs(changes)
+    fit = partial(_posterior, terms=terms, variances=variances, resolution=resolution)
 
-    best, posterior = 0, _posterior(sums[0], terms, candidates[0][1], resolution)
+    def is_exact(posterior: _Posterior) -> bool:
+        return bool(((posterior.innovation**2).sum(1) < 10 * resolution).all())
+
+    best, posterior = 0, fit(sums[0], candidates[0][1])
     for index, (_, chosen) in enumerate(candidates[1:], 1):
-        if sums[index, 0, 0] < 2 * chosen.sum():
+        if is_exact(posterior) or sums[index, 0, 0] < 2 * chosen.sum():
             break
         # A longer memory can use fewer steps, and evidence compares only on the same ones.
-        longer, shorter = (_posterior(sums[index], terms, some, resolution) for some in (chosen, candidates[best][1]))
+        longer, shorter = fit(sums[index], chosen), fit(sums[index], candidates[best][1])
         if longer.log_evidence > shorter.log_evidence:
             best, posterior = index, longer
     memory, terms = candidates[best][0], terms[candidates[best][1]]
     lags = max(terms.far.max(), task.n_samples - 1, task.inputs_in_flight)
-    histories = _histories(data, memory, lags)
-    return Predictor(
-        terms, posterior.mean, posterior.spread, posterior.innovation, memory, int(sums[best, 0, 0]), *histories
-    )
+    belief = posterior.mean, posterior.spread, posterior.innovation
+    steps, histories = int(sums[best, 0, 0]), _histories(data, memory, lags)
+    return Predictor(terms, *belief, is_exact(posterior), memory, steps, *histories)

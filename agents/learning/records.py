@@ -60,7 +60,7 @@ def _delayed_mean(tau: float, dt: float, count: int, cubic: bool) -> Array:
     return (lag_weights(tau / dt, count) + lag_weights(tau / dt + 1, count)) / 2
 
 
-class Layout:
+class RecordLayout:
     """A step's record is [z at its middle; z'; u; the signals that the delays deliver during it].
 
     z at the middle is the mean of z at the two ends and z' their difference over dt, so that
@@ -183,7 +183,7 @@ def split_fresh(data: Trajectories, states_back: int) -> tuple[Trajectories, Tra
 
 
 def accumulate(
-    layout: Layout, data: Trajectories, taper: Array, *, later_weight: float = 1.0, with_lag: bool = False
+    layout: RecordLayout, data: Trajectories, taper: Array, *, later_weight: float = 1.0, with_lag: bool = False
 ) -> Moments:
     """One pass over the data, in memory that does not grow with it. Neighbouring records are summed under `taper`.
 
@@ -213,7 +213,7 @@ def accumulate(
     return Moments(halves, lagged, steps)
 
 
-def start_covariance(layout: Layout, data: Trajectories) -> Array | None:
+def start_covariance(layout: RecordLayout, data: Trajectories) -> Array | None:
     """The covariance of z at the first usable step of a run, or None if the runs are too few to tell."""
     lookback = max(layout.states_back, layout.inputs_back)
     runs = [run for run in data.episodes if run.usable_steps(lookback)]

@@ -24,5 +24,5 @@ def innovation(covariance: Array, rows: Array, known: Array) -> Array:
 def regress(covariance: Array, targets: np.ndarray, causes: np.ndarray) -> Array:
     """The coefficients of the entries `targets` on the entries `causes`; the smallest ones if those are dependent."""
     spread = covariance[np.ix_(causes, causes)]
-    white = whitener(spread, 1e-12 * np.diag(spread))
-    return covariance[np.ix_(targets, causes)] @ white.T @ white
+    whitening = whitener(spread, 1e-12 * np.diag(spread))
+    return covariance[np.ix_(targets, causes)] @ whitening.T @ whitening

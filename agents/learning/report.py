@@ -1,4 +1,4 @@
-"""A learner's verdict on its own controller, from the data alone."""
+"""What the data say of a learned controller."""
 
 from dataclasses import asdict, dataclass
 from math import inf, isfinite, nan
@@ -8,8 +8,7 @@ Status = Literal["good", "doubtful", "failed"]
 # Below this, a state or input moves only in step with the others.
 MIN_EXCITATION = 1e-5
 # The estimate scatters severalfold, so the alarm sits well below the 0.2% that counts as a miss.
-DEFAULT_TOLERANCE = MAX_GOOD_EXCESS = 5e-4
-MAX_USABLE_EXCESS = 0.5
+DEFAULT_TOLERANCE = 5e-4
 
 
 def percent(share: float) -> str:
@@ -44,15 +43,15 @@ def _finite(fields: list[tuple[str, Any]]) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Report:
-    """`status` is "good", "doubtful" (in use, with a warning) or "failed" (not in use).
+    """`status` is "good", "doubtful" (in use, with a warning) or "failed" (not in use). The first two mean that
+    stability is confirmed, and "good" that the estimated excess is within the tolerance and nothing else is in doubt.
 
     - `problems`: each cause, with its remedy.
     - `excitation`: the weakest independent motion of a state or input, from 0 (none) to 1.
-    - `residual`: how far the learned equations miss held-out data, relative to their size, sensor noise aside.
-    - `value_positive`: each half of the data gives the gain a positive, decreasing Lyapunov functional.
-    - `value_decreasing`: the value learned from each half decreases on the other.
-    - `estimated_excess`: the excess cost that disagreement between halves of the data, and between
-      degrees, suggests on histories like the recorded ones, or like those that the runs start from if that is more.
+    - `residual`: how far the learner's equations miss the data, relative to their size, sensor noise aside.
+    - `value_positive`: the controller's cost is finite on the plant that best predicts the data, slow drifts aside.
+    - `value_decreasing`: stability is confirmed, on the other plants that the data leave possible too.
+    - `estimated_excess`: the cost above the best controller's, as a share; NaN unless stability is confirmed.
     - `noise`: the deviation of each state's measurement error.
     - `directions`: the history coordinates that the data excited, and how many there are.
     - `margins`: on the plant that best predicts the data; None unless stability is confirmed.
@@ -100,14 +99,13 @@ class Report:
             "basis degree": self.degree,
             "excitation": f"{self.excitation:.2g}",
             "history directions": " of ".join(map(str, self.directions)) or None,
-            "held-out residual": f"{self.residual:.2g}",
-            "value positive": answer[self.value_positive],
-            "value decreasing": answer[self.value_decreasing],
+            "residual": f"{self.residual:.2g}",
+            "stability confirmed": answer[self.value_decreasing],
             "estimated excess": percent(self.estimated_excess),
             "margins": self.margins,
             "sensor noise": ", ".join(f"{deviation:.2g}" for deviation in self.noise) or None,
         }
-        lines = [f"{name:<19}{value}" for name, value in rows.items() if value not in (None, "nan", "nan%")]
+        lines = [f"{name:<21}{value}" for name, value in rows.items() if value not in (None, "nan", "nan%")]
         if self.directions and self.directions[0] < self.directions[1]:
             lines.append(
                 "note: the data did not excite every history, and the gain is zero on the others. "
@@ -129,19 +127,3 @@ def excitation_problem(states: float, inputs: float) -> str | None:
             "others. Excite the plant harder and from more starting points, or leave redundant states out."
         )
     return None
-
-
-def precision_problems(estimated_excess: float, misfit: float, noise_level: float) -> list[str]:
-    """Reasons to doubt a controller that passed the stability checks."""
-    problems = []
-    if not estimated_excess <= MAX_GOOD_EXCESS:
-        problems.append(
-            f"The controller is uncertain by about {100 * estimated_excess:.2g}% of the cost. "
-            "Give it more data, a stronger excitation or a smaller dt."
-        )
-    if not misfit <= 0.02 + 3 * noise_level:
-        problems.append(
-            f"A linear plant with this delay leaves a residual of {misfit:.2g} on held-out data. Check the delay "
-            "(or estimate it) and the timing of the input; disturbances and nonlinearity also do this."
-        )
-    return problems

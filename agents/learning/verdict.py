@@ -1,16 +1,20 @@
 """One verdict for every learner: its taps in closed loop with every plant that the data leave possible."""
 
+import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from tddp_gym import Task
+from tddp_gym.errors import LearningError
 from tddp_gym.validation import Array
 
 from ..data import Trajectories
-from .loop import close_loop, costs, forcing, horizon, is_stable, margins
+from .delay import estimate_input_delay
+from .loop import StepCost, close_loop, costs, forcing, horizon, is_stable, margins
 from .predictor import Predictor, fit_predictor
 from .report import DEFAULT_TOLERANCE, Report, Status, percent
+from .survey import Survey
 
 _DRAWS, _UNSTABLE_ALLOWED, _COST_DRAWS = 24, 1, 8
 # The draws for stability are spread wider than the posterior, so that a few of them reach its tails.
@@ -46,7 +50,7 @@ class _Trial:
             return False
         return sum(not is_stable(self.loop(draw, _WIDENING), rate) for draw in range(_DRAWS)) <= _UNSTABLE_ALLOWED
 
-    def excess(self) -> tuple[float, float]:
+    def excess(self, cost: StepCost) -> tuple[float, float]:
         """The expected excess cost from the recorded histories, and in one more case. That is from the histories
         that the runs begin with if they are many, and else under the disturbance, if the data show one.
         """
@@ -59,17 +63,21 @@ class _Trial:
         )
 
         def forces(loop: Array) -> Array:
-            innovations = np.zeros((len(loop) - 1, loop.shape[1], n))
+            from_starts = forcing(loop, cost, starts)
+            innovations = np.zeros((*from_starts.shape[:2], n))
             innovations[0, :n] = predictor.innovation
-            return forcing(loop, starts) if many_runs else np.dstack([forcing(loop, starts), innovations])
+            return from_starts if many_runs else np.dstack([from_starts, innovations])
 
         likeliest = self.loop()
-        longest = min(2 * predictor.steps, _LONGEST_HORIZON, _MOST_NUMBERS // likeliest[0].size)
-        length = horizon(likeliest, task, forces(likeliest), longest)
-        columns = [costs(loop, task, forces(loop), length) for loop in map(self.loop, [None, *range(_COST_DRAWS)])]
+        # Noisy data say little of what is slower than they are long. Exact ones leave no scatter to draw from.
+        known, draws = (_LONGEST_HORIZON, 0) if predictor.exact else (2 * predictor.steps, _COST_DRAWS)
+        longest = min(known, _LONGEST_HORIZON, _MOST_NUMBERS // likeliest[0].size)
+        length = horizon(likeliest, cost, forces(likeliest), longest)
+        columns = [costs(loop, cost, forces(loop), length) for loop in map(self.loop, [None, *range(draws)])]
         totals, savings = np.add.reduceat(np.array(columns), [0, _MIXTURES], axis=2).swapaxes(0, 1)
         best = np.maximum(totals - savings, 1e-3 * totals)
-        at_mean, expected = totals[0] / best[0] - 1, (totals[1:] / best[1:]).mean(0) - 1
+        at_mean, *drawn = totals / best - 1
+        expected = np.mean(drawn, axis=0) if drawn else at_mean
 
         # The predictor's own scatter enters twice: it moves the likeliest plant, and the draws around that. A learner
         # that is right to assume more is more precise, so a small scatter is not held against it.
@@ -87,25 +95,25 @@ def _unresolved_growth(data: Trajectories) -> float:
     return float(max(3 / lengths.sum(), 0.5 * lengths.sum() / (lengths @ lengths)))
 
 
-def _unmodelled(predictor: Predictor, task: Task) -> list[str]:
-    """What the predictor finds that the task leaves out, with the remedy."""
-    n = task.n_states
-    effects = np.linalg.solve(predictor.innovation, predictor.plant()[:, :, n:]) * predictor.histories[:, -1, n:].std(0)
-    built_up = np.linalg.norm(np.cumsum(effects, axis=0), axis=(1, 2))
-    dead_time = task.dt * np.argmax(built_up > 0.2 * built_up.max())
-    if abs(dead_time - task.input_delay) > 0.999 * task.dt:
-        return [
-            f"The input seems to take about {dead_time:.3g} s to act, not {task.input_delay:.3g} s. For a dead time, "
-            'use input_delay="estimate" (--input-delay estimate). A lag or an unmeasured state looks much the same.'
-        ]
+def _unmodelled(task: Task, data: Trajectories, predictor: Predictor) -> list[str]:
+    """What the data show that the task leaves out, with the remedy."""
+    if predictor.memory == 1:
+        return []
+    with contextlib.suppress(LearningError):
+        dead_time, _ = estimate_input_delay(task, data, None)
+        if abs(dead_time - task.input_delay) > 0.5 * task.dt:
+            return [
+                f"The input seems to take about {dead_time:.3g} s to act, not {task.input_delay:.3g} s. For a dead "
+                'time, use input_delay="estimate". A lag or an unmeasured state looks much the same.'
+            ]
     return [
         "The states alone do not predict the next step: there may be noise, a load, a lag, a filter, an unmeasured "
-        'state or another delay. Check the delay with delay="estimate" (--delay estimate --window SECONDS), and '
+        'state or another delay. Check the delay with delay="estimate" and a `window`, and '
         "record any state that is missing."
-    ][: predictor.memory > 1]
+    ]
 
 
-def _refusal(trial: _Trial, rate: float) -> list[str]:
+def _refusal(trial: _Trial, data: Trajectories, rate: float) -> list[str]:
     """The causes, and what cures them."""
     if is_stable(trial.loop()):
         problems = [
@@ -114,25 +122,27 @@ def _refusal(trial: _Trial, rate: float) -> list[str]:
         ]
     else:
         problems = ["The controller does not stabilise the plant that best predicts the data."]
-    problems += _unmodelled(trial.predictor, trial.task)
+    problems += _unmodelled(trial.task, data, trial.predictor)
     for factor in (2, 4, 8, 16):
         if replace(trial, taps=trial.taps / factor).is_stable(rate):
             # A high gain falls as the square root of R.
-            return [*problems, f"A gentler controller is safe: make R (--R) about {2 * factor**2} times as large."]
+            return [*problems, f"A gentler controller is safe: make `R` about {2 * factor**2} times as large."]
     return problems
 
 
-def judge(task: Task, data: Trajectories, taps: Array, own: Report, tolerance: float = DEFAULT_TOLERANCE) -> Report:
+def judge(survey: Survey, taps: Array, own: Report, tolerance: float = DEFAULT_TOLERANCE) -> Report:
     """The learner's `own` report, completed with the verdict on u = −taps @ observation.
 
     The learner's problems stand, and its estimate of the excess is a floor.
     """
+    task, data = survey.task, survey.data
     trial, rate = _Trial(task, taps, fit_predictor(task, data)), _unresolved_growth(data)
     confirmed = trial.is_stable(rate)
-    recorded, other = trial.excess() if confirmed else (np.inf, np.inf)
+    own = replace(own, value_positive=is_stable(trial.loop(), rate))
+    recorded, other = trial.excess(survey.step_cost()) if confirmed else (np.inf, np.inf)
     # Such slow growth is the controller's fault only if a better controller would save much.
     if not (confirmed and (recorded < 1 or trial.is_stable())):
-        problems = (*_refusal(trial, rate), *own.problems)
+        problems = (*_refusal(trial, data, rate), *own.problems)
         return replace(own, status="failed", problems=problems, estimated_excess=np.nan)
 
     excess, doubts = float(np.nanmax([recorded, other, own.estimated_excess])), []
@@ -142,9 +152,16 @@ def judge(task: Task, data: Trajectories, taps: Array, own: Report, tolerance: f
             "More data, a stronger excitation or a smaller dt may help."
         )
         if not excess < 2 * own.estimated_excess:
-            doubts += _unmodelled(trial.predictor, task)
+            doubts += _unmodelled(task, data, trial.predictor)
     if not is_stable(trial.loop()):
         doubts.append(_SLOW_MODE)
     problems = (*doubts, *own.problems)
     status: Status = "doubtful" if problems else "good"
-    return replace(own, status=status, problems=problems, estimated_excess=excess, margins=margins(trial.loop(), task))
+    return replace(
+        own,
+        status=status,
+        problems=problems,
+        value_decreasing=True,
+        estimated_excess=excess,
+        margins=margins(trial.loop(), task),
+    )

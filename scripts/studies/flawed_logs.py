@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents import ADPAgent, IdentifiedLQRAgent
-from agents.data import Trajectories
 from agents.learning.learner import Candidate, Learner
 from agents.learning.report import Report
-from tddp_gym import Task, TddpWarning
+from agents.learning.survey import Survey
+from tddp_gym import TddpWarning
 from tddp_gym.errors import LearningError
 
 from .machines import FLAWS, Log, random_log
@@ -37,8 +37,8 @@ def outcome(log: Log, kind: type[Learner]) -> Outcome:
     candidates: list[Candidate] = []
 
     class Watched(kind):  # type: ignore[misc, valid-type]
-        def _fit(self, task: Task, data: Trajectories) -> Candidate:
-            candidates.append(super()._fit(task, data))
+        def _fit(self, survey: Survey) -> Candidate:
+            candidates.append(super()._fit(survey))
             return candidates[-1]
 
     report = Report("failed")

@@ -36,7 +36,9 @@ FLAWS = (
     "spikes",
     "coarse sensor",
     "dead band",
+    "smooth input",
 )
+_SECOND_FLAWS = ("undeclared dead time", "sensor filter", "load", "coloured noise", "smooth input")
 
 
 def _between(random: Random, low: float, high: float) -> float:
@@ -253,6 +255,9 @@ def _record(machine: Machine, flaws: set[str], rate: float, random: Random) -> t
     hold = max(int(_between(random, 0.1, 1.7) / rate), 1) if random.random() < 0.8 else 1
     hold = min(hold, rows // 15)
     test = np.repeat(random.choice([-1.0, 1.0], (rows // hold + 1, m)), hold, axis=0)
+    if "smooth input" in flaws:
+        tones = random.uniform(0, min(rate * _between(random, 2, 10), 1.0), (30, m))
+        test = np.sin(np.arange(rows)[:, None, None] * tones + random.uniform(0, 2 * np.pi, tones.shape)).sum(1) / 4
     if "dead band" in flaws:
         test *= np.repeat(random.uniform(0.3, 1.3, (rows // hold + 1, m)), hold, axis=0)
     feedback = np.zeros((m, size))
@@ -288,7 +293,7 @@ def random_log(seed: int) -> Log:
     random = np.random.default_rng([seed, 11])
     flaws = [FLAWS[seed % len(FLAWS)]]
     if flaws != ["none"] and random.random() < 1 / 3:
-        flaws.append(str(random.choice(["undeclared dead time", "sensor filter", "load", "coloured noise"])))
+        flaws.append(str(random.choice(_SECOND_FLAWS)))
     suitable = {"wrong state delay": (_cutter, _recycle), "unmeasured state": (_tanks, _servo, _spring, _pendulum)}
     kinds = suitable.get(flaws[0], _PLANTS)
     plant = kinds[random.integers(len(kinds))](random)

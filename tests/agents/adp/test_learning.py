@@ -90,6 +90,7 @@ def test_noise_on_finely_sampled_smooth_data():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.filterwarnings("ignore:The controller is stable")
 def test_a_noisy_log_under_a_smooth_input(seed):
     log = cutting_log(3000, seed)
     states = log[:, 1:3] + np.random.default_rng(seed).normal(0, 0.02, (3000, 2))
@@ -194,6 +195,7 @@ def test_identification_between_samples_of_a_rough_history():
 
 
 @pytest.mark.parametrize("smooth", [False, True])
+@pytest.mark.filterwarnings("ignore:The controller is stable")
 def test_discrete_adp_reaches_dlqr(smooth):
     env = EnvSpec(CUTTING, {"dt": 0.1})
     data = (

@@ -38,7 +38,7 @@ def test_a_saved_baseline_carries_its_normalisation(algorithm, tmp_path):
 
 
 def test_the_shipped_sac_beats_the_initial_gain():
-    agent = SB3Agent("sac", CUTTING, seed=0).learn(8_000)
+    agent = SB3Agent("sac", CUTTING, seed=0).learn(5_000)
     assert excess_cost(agent, CUTTING) < excess_cost(InitialGainAgent(CUTTING), CUTTING)
 
 

@@ -76,7 +76,7 @@ def test_a_minari_data_set(tmp_path, monkeypatch):
         ((LOG[:, 1:3], LOG[:, 3]), {"dt": 0.05}, "delay and Q and R"),
         ((LOG[:, 1:3], LOG[:, 3]), {"dt": 0.05, **POSED, "delay": "estimate"}, "needs a window"),
         ((LOG[:, 1:3] * np.nan, LOG[:, 3]), {"dt": 0.05, **POSED}, "states contains NaN"),
-        ((LOG[:60, 1:3], LOG[:60, 3]), {"dt": 0.05, **POSED}, "too short: 33 steps"),
+        ((LOG[:50, 1:3], LOG[:50, 3]), {"dt": 0.05, **POSED}, "too short: 23 steps"),
         (("log.csv",), POSED, "read_log"),
     ],
 )

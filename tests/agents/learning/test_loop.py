@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
-from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
+from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
 
-from agents.learning.loop import close_loop, costs, forcing, horizon, is_stable, margins
+from agents.learning.loop import StepCost, close_loop, costs, forcing, horizon, is_stable, margins
 from tddp_gym import Task
 
 
@@ -58,8 +58,11 @@ def test_the_cost_and_the_saving_are_those_of_lyapunov_and_riccati(seed):
     cut = len(A)
     best = start @ solve_discrete_are(A, B, weight[:cut, :cut], weight[cut:, cut:], s=weight[:cut, cut:]) @ start
 
-    forces = forcing(loop, history[None])
-    (total,), (saving,) = costs(loop, task, forces, horizon(loop, task, forces, 4_096))
+    x, u = np.split(np.eye(size), [n])
+    terms = np.array([np.vstack([x / 2, x, 0 * u]), np.vstack([x / 2, -x, u])])
+    straight = StepCost(terms, block_diag(task.Q, task.Q / 12, task.R), task.n_inputs)
+    forces = forcing(loop, straight, history[None])
+    (total,), (saving,) = costs(loop, straight, forces, horizon(loop, straight, forces, 4_096))
     assert total == pytest.approx(cost, rel=1e-4)
     assert saving == pytest.approx(cost - best, rel=0.01)
 

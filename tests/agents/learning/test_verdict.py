@@ -61,7 +61,7 @@ class LateStarter(gym.Wrapper):
         return self.env.step(action)
 
 
-@pytest.mark.filterwarnings("ignore:The controller is uncertain")
+@pytest.mark.filterwarnings("ignore:The controller is stable")
 def test_more_data_are_collected_while_the_rank_condition_fails():
     with pytest.warns(TddpWarning, match="failed after 1,000 steps, so 1,250 were taken"):
         agent = ADPAgent(LateStarter(dead=1_000), seed=0).learn(1_000)

@@ -1,10 +1,10 @@
-"""What a fit says of itself."""
+"""What a fit says of itself, before the verdict on its controller."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from ..learning.report import MAX_USABLE_EXCESS, Report, excitation_problem, precision_problems
+from ..learning.report import Report, excitation_problem
 from ..learning.survey import Survey
 from .fit import Fit
 from .settings import LONGEST_STEP
@@ -16,7 +16,7 @@ _NO_GAIN = (
 _UNSETTLED = "Policy iteration did not converge. Raise max_iterations or the threshold, or give more data."
 
 
-def judge(survey: Survey, fit: Fit, truncation: float) -> Report:
+def own_report(survey: Survey, fit: Fit, truncation: float) -> Report:
     """`truncation` is the excess cost that the fit's degree causes."""
     report = Report("failed", steps=survey.steps, degree=fit.degree, excitation=min(fit.excitation))
     if problem := excitation_problem(*fit.excitation):
@@ -31,15 +31,11 @@ def judge(survey: Survey, fit: Fit, truncation: float) -> Report:
     if fit.optimum is None:
         return replace(report, problems=(_NO_GAIN if fit.iterates[-1].discount else _UNSETTLED, *problems))
 
-    excess = fit.optimum.scatter + truncation
-    problems += precision_problems(excess, survey.misfit, survey.noise_level)
     return replace(
         report,
-        status="failed" if not excess < MAX_USABLE_EXCESS else "doubtful" if problems else "good",
+        status="doubtful" if problems else "good",
         problems=tuple(problems),
         converged=True,
         residual=survey.misfit,
-        value_positive=True,
-        value_decreasing=True,
-        estimated_excess=excess,
+        estimated_excess=fit.optimum.scatter + truncation,
     )
