@@ -78,8 +78,8 @@ def agent_kind(name: str) -> AgentKind:
 
 
 def is_installed(name: str) -> bool:
-    package = "sb3_contrib" if name == "ars" else "stable_baselines3"
-    return name not in ALGORITHMS or importlib.util.find_spec(package) is not None
+    packages = ("stable_baselines3", "sb3_contrib") if name == "ars" else ("stable_baselines3",)
+    return name not in ALGORITHMS or all(map(importlib.util.find_spec, packages))
 
 
 def require_installed(name: str) -> None:

@@ -5,7 +5,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from functools import cache
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
@@ -183,7 +183,7 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
         self._batch = EpisodeBatch(self._simulated, 1)
 
     @property
-    def physical(self) -> Self:
+    def physical(self) -> "DelayEnv":
         """The env in physical units and with whole episodes; see `RescaledEnv`."""
         return self
 
@@ -221,7 +221,7 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
         kept = (name, "_given", "changed_keywords", "spec")
         vars(self).update({entry: vars(changed)[entry] for entry in kept}, _changes_wait=True)
 
-    def with_keywords(self, **changes: Any) -> Self:
+    def with_keywords(self, **changes: Any) -> "DelayEnv":
         """A new env with the same spaces, this env's keywords, and `changes`."""
         env, task = copy.copy(self), self.task
         env._given, changed = {**self._given}, {**self.changed_keywords}

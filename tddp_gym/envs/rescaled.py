@@ -20,9 +20,9 @@ from .batch import STATE_LIMIT
 from .keywords import HasJsonSpec, json_spec
 
 # A state's unit, in root mean squares of its random histories: most observations then lie within ±1.
-_STATE_SPAN = 3
+_STATE_SPAN = 4
 # The cost's unit, in steps at the mean cost of the starting state.
-_COST_STEPS = 10
+_COST_STEPS = 4
 # In long episodes an untrained policy drifts so far that those costs drown the rest. Yet an input must have time
 # to show its effect, so an episode spans this many times the window and the input delay.
 _SHORTEST_EPISODE = 40

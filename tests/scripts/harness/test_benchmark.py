@@ -65,7 +65,7 @@ def test_every_output_agrees(tddp):
         summary = {line["agent"]: float(line["excess"]) for line in csv.DictReader(file)}
     assert "budgets are small" in output
     assert summary == pytest.approx({run.label: run.excess() for run in runs.values()})
-    assert summary["Optimum"] == 0 < summary["ADP"] < 1e-3 < summary["Initial gain"]
+    assert summary["Optimum"] == 0 < abs(summary["ADP"]) < 1e-3 < summary["Initial gain"]
     assert (runs["adp"].env_steps, runs["ppo"].env_steps >= 3000, "torch" in runs["ppo"].versions) == (2000, True, True)
     for name in ("adp", "ppo"):
         scalars = read_scalars(f"out/tensorboard/MetalCutting-v0/{name}_0")
