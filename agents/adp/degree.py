@@ -40,9 +40,12 @@ def choose_degree(survey: Survey, settings: Settings) -> tuple[Fit, float]:
 
 
 def _higher_degrees(survey: Survey, degree: int) -> list[int]:
-    """Those that enlarge the basis, as far as the data and the limit on its size allow."""
-    spaces = {history_space(survey.task, higher): higher for higher in reversed(DEGREES) if higher > degree}
-    spaces.pop(history_space(survey.task, degree), None)
+    """Those that enlarge the basis, as far as the data, their smoothing and the limit on its size allow."""
+    task, smoothed = survey.task, len(survey.noise.taper)
+    # Smoothing leaves next to nothing of finer detail, and noise then passes for a strong effect of it.
+    finest = 2 * max(*task.delays, task.input_delay) / (smoothed * task.dt) if smoothed > 1 else math.inf
+    spaces = {history_space(task, higher): higher for higher in reversed(DEGREES) if degree < higher <= finest}
+    spaces.pop(history_space(task, degree), None)
     return sorted(
         d for space, d in spaces.items() if space.size <= MAX_COORDINATES and steps_needed(space) <= survey.steps
     )

@@ -17,6 +17,8 @@ from tddp_gym.errors import LearningError
 from .machines import FLAWS, Log, random_log
 
 _LOGS_PER_SEED = 3 * len(FLAWS)
+# The verdict was developed, and is tested, on lower seeds.
+_FIRST_SEED = 100_000 * len(FLAWS)
 _NEAR_THE_BEST, _MISS = 0.25, 2e-3
 
 
@@ -78,6 +80,6 @@ def flawed_logs(seeds: int) -> Iterator[dict[str, str]]:
     outcomes = []
     for index, flaw in enumerate(FLAWS):
         for turn, seed in enumerate(range(index, seeds * _LOGS_PER_SEED, len(FLAWS))):
-            outcomes.append(outcome(random_log(seed), (ADPAgent, IdentifiedLQRAgent)[turn % 2]))
+            outcomes.append(outcome(random_log(_FIRST_SEED + seed), (ADPAgent, IdentifiedLQRAgent)[turn % 2]))
         yield tally(flaw, [outcome for outcome in outcomes if outcome.flaw == flaw])
     yield tally("all", outcomes)

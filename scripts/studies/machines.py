@@ -259,7 +259,7 @@ def _record(machine: Machine, flaws: set[str], rate: float, random: Random) -> t
         tones = random.uniform(0, min(rate * _between(random, 2, 10), 1.0), (30, m))
         test = np.sin(np.arange(rows)[:, None, None] * tones + random.uniform(0, 2 * np.pi, tones.shape)).sum(1) / 4
     if "dead band" in flaws:
-        test *= np.repeat(random.uniform(0.3, 1.3, (rows // hold + 1, m)), hold, axis=0)
+        test *= np.repeat(random.uniform(0.3, 1.3, (rows // hold + 1, m)), hold, axis=0)[: len(test)]
     feedback = np.zeros((m, size))
     if np.abs(np.linalg.eigvals(machine.A)).max() > 0.9995 or random.random() < 0.2:
         gentle = machine.C.T @ machine.C * _between(random, 0.3, 3)

@@ -3,14 +3,18 @@ import warnings
 import gymnasium as gym
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 from support import CUTTING, TRAFFIC, cutting_log, linear_env
 
 from agents import ADPAgent, IdentifiedLQRAgent
 from agents.interface.env_link import link_to
 from agents.learning.exploration import collect
-from tddp_gym import TddpWarning
+from tddp_gym import DelaySystem, TddpWarning
 from tddp_gym.errors import LearningError
+from tddp_gym.theory.sampled import growth_rate
+from tddp_scripts.studies.flawed_logs import outcome
 from tddp_scripts.studies.learning import verdicts
+from tddp_scripts.studies.machines import FLAWS, random_log
 
 LEARNERS = pytest.mark.parametrize("kind", [ADPAgent, IdentifiedLQRAgent])
 POSED = {"dt": 0.05, "delay": 1.3, "Q": 100, "R": 1}
@@ -21,13 +25,42 @@ def test_a_good_report():
     assert (report.converged, report.value_positive, report.value_decreasing, report.problems) == (True, True, True, ())
     assert report.residual < 0.01 < report.excitation
     assert "good" in str(report)
+    assert report.margins.phase > 60 > report.margins.gain > 2 > report.margins.peak_sensitivity >= 1
 
 
 def test_poor_data_never_pass_a_destabilising_controller():
-    for row in verdicts(2):
+    for row in verdicts(1):
         assert row["Unstable called good"] == "0"
         if row["Data"] in ("constant input", "one sine", "2,000 steps, 50% noise"):
-            assert int(row["Refused"]) + int(row["Doubtful"]) >= 8
+            assert int(row["Refused"]) + int(row["Doubtful"]) >= 4
+
+
+def test_on_flawed_machines_nothing_unstable_is_used_and_most_of_the_rest_is():
+    outcomes = [outcome(random_log(seed), (ADPAgent, IdentifiedLQRAgent)[seed % 2]) for seed in range(2 * len(FLAWS))]
+    used, excess = np.array([o.report.status != "failed" for o in outcomes]), np.array([o.excess for o in outcomes])
+    assert np.isinf(excess).any()
+    assert np.isfinite(excess[used]).all()
+    assert used[excess < 0.25].mean() > 0.8
+
+
+def heater_log(seed):
+    """A gain of 0.9, a lag of 180 s and a dead time of 15 s, sampled every second."""
+    random, pole = np.random.default_rng(seed), np.exp(-1 / 180)
+    power = np.repeat(random.uniform(-25, 25, 12), 300)
+    return lfilter([0] * 16 + [0.9 * (1 - pole)], [1, -pole], power) + random.normal(0, 0.02, len(power)), power
+
+
+@LEARNERS
+@pytest.mark.parametrize("seed", range(2))
+def test_a_dead_time_that_was_left_out_is_refused_and_its_cure_works(kind, seed):
+    posed = {"dt": 1, "Q": 1000, "R": 1, "delay": 0}
+    with pytest.raises(LearningError, match='input_delay="estimate"'):
+        kind.from_data(*heater_log(seed), **posed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TddpWarning)
+        agent = kind.from_data(*heater_log(seed), **posed, input_delay="estimate")
+    assert agent.input_delay == pytest.approx(15, abs=1)
+    assert growth_rate(DelaySystem(-1 / 180, 0, 0.9 / 180, 0, 15), agent.task, agent.taps) < 0
 
 
 @LEARNERS

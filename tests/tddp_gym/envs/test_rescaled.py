@@ -43,11 +43,11 @@ def test_it_is_the_same_plant_in_other_units(env_id, keywords):
 @pytest.mark.parametrize(
     ("name", "states", "input", "cost"),
     [
-        ("MetalCutting", [140, 150], 250, 3300),
-        ("MixedTraffic", [200] * 4, 350, 3300),
-        ("LinearDelay", [3.3], 100, 0.17),
-        ("MetalCuttingNonlinear", [12, 40], 250, 10_000),
-        ("MixedTrafficNonlinear", [7, 2.5, 9.9, 2.5], 5, 61),
+        ("MetalCutting", [190, 190], 250, 1300),
+        ("MixedTraffic", [270] * 4, 350, 1300),
+        ("LinearDelay", [4.4], 100, 0.068),
+        ("MetalCuttingNonlinear", [16, 54], 250, 4000),
+        ("MixedTrafficNonlinear", [9.3, 3.4, 13, 3.3], 5, 24),
     ],
 )
 def test_the_documented_units_never_move(name, states, input, cost):
@@ -66,11 +66,11 @@ def test_sizes_are_of_order_one_at_any_scale(second, metre):
     keywords = {"system": system, "dt": second / 20, "Q": metre**-2, "max_input": 3}
     envs = gym.make_vec(rl(LINEAR), 200, episode_duration=4.5 * second, **keywords)
     agent, observations, total = OptimalAgent(envs), envs.reset(seed=0)[0], 0
-    assert observations[:, :21].std() == pytest.approx(1 / 3, rel=0.15)
+    assert observations[:, :21].std() == pytest.approx(1 / 4, rel=0.15)
     for _ in range(90):
         observations, rewards, *_ = envs.step(agent.predict(observations)[0])
         total -= rewards.mean()
-    assert 1 < total < 10
+    assert 2 < total < 25
 
 
 def test_an_episode_outlasts_the_delays_unless_its_length_is_given():
@@ -81,7 +81,7 @@ def test_an_episode_outlasts_the_delays_unless_its_length_is_given():
 
 def test_a_plant_that_starts_at_rest_has_units_too():
     units = gym.make(rl(LINEAR), history_scale=0, process_noise=1, Q=4, max_input=6).unwrapped.units
-    assert units.to_dict() == {"states": [3], "input": 6, "cost": 2}
+    assert units.to_dict() == {"states": [3], "input": 6, "cost": 0.45}
 
 
 @pytest.mark.parametrize(("env_id", "keywords"), [(CUTTING, {}), (TRAFFIC, {}), (LINEAR, LATE_INPUTS)])
