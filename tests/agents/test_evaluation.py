@@ -40,9 +40,9 @@ def test_an_sb3_model_is_scored_in_its_own_units_on_whole_episodes():
         lambda seen: model.predict(seen, deterministic=True)[0], gym.make(RL_CUTTING, episode_duration=10)
     )
     for env in (RL_CUTTING, CUTTING, model.get_env()):
-        assert evaluate(model, env, 2, 0).costs == pytest.approx(3300 * np.array(expected), rel=1e-5)
+        assert evaluate(model, env, 2, 0).costs == pytest.approx(1300 * np.array(expected), rel=1e-5)
     assert evaluate(Acting(lambda seen: model.predict(seen, deterministic=True)[0]), RL_CUTTING, 2, 0).costs == (
-        pytest.approx(3300 * np.array(expected), rel=1e-5)
+        pytest.approx(1300 * np.array(expected), rel=1e-5)
     )
 
 
@@ -82,7 +82,7 @@ def test_scoring_follows_a_curriculum_and_leaves_the_episode_alone():
     assert costs == pytest.approx(by_hand(lambda seen: agent.predict(seen)[0], env))
 
 
-@pytest.mark.parametrize(("env_id", "cost_unit"), [(CUTTING, 1), (RL_CUTTING, 3300)])
+@pytest.mark.parametrize(("env_id", "cost_unit"), [(CUTTING, 1), (RL_CUTTING, 1300)])
 def test_the_agent_acts_through_the_envs_wrappers(env_id, cost_unit):
     plain, agent = gym.make(env_id, episode_duration=1), OptimalAgent(env_id)
     env = gym.wrappers.TransformAction(gym.wrappers.TransformObservation(plain, np.negative, None), np.sin, None)
