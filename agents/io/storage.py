@@ -15,7 +15,8 @@ from tddp_gym.errors import InvalidInputError
 
 from .files import PathLike, atomic_path, check_format
 
-# Version 2 adds `log`: where the agent logs, and how much it prints.
+# Version 2 adds `log`: where the agent logs, and how much it prints. It also adds a learner's `tolerance`, its
+# report's `margins` and the task's `units`.
 # From version 2 on, an SB3Agent's `normalize` setting is read as rl-zoo3 reads it.
 FORMAT, VERSION = "tddp-gym agent", 2
 _HEADER = "agent.json"

@@ -32,7 +32,7 @@ class Margins:
 
     def __str__(self) -> str:
         return (
-            f"gain {self.gain:.3g}, phase {self.phase:.3g}°, delay {self.delay:.3g} s, "
+            f"gain {self.gain:.3g}, phase {self.phase:.3g} deg, delay {self.delay:.3g} s, "
             f"peak sensitivity {self.peak_sensitivity:.3g}"
         )
 

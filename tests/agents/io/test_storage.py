@@ -79,6 +79,13 @@ def test_a_version_2_agent_keeps_its_log_and_its_env():
     assert loaded.taps == pytest.approx(agents.OptimalAgent(saved_env(path).make()).taps, rel=1e-3, abs=1e-6)
 
 
+def test_a_version_2_learner_keeps_its_margins_tolerance_and_units():
+    loaded = load_agent(SAMPLES / "agent-v2-adp.zip")
+    assert (loaded.tolerance, loaded.task.units.input, loaded.data.steps) == (0.01, 100, 120)
+    assert 1 <= loaded.report.margins.peak_sensitivity < 2
+    assert agents.excess_cost(loaded, "tddp/LinearDelay-v0", 10) < 0.01
+
+
 def test_a_failed_save_leaves_the_old_file(agent, tmp_path, monkeypatch):
     path = agent.save(tmp_path / "agent")
     before = path.read_bytes()
