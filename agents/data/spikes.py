@@ -4,6 +4,8 @@ A spike is an additive outlier of an ARX model: correcting that one reading make
 ordinary. No such correction exists for a step, a kick or a rough history, whose effects last.
 """
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +14,7 @@ from scipy.signal import correlate
 
 from tddp_gym.validation import Array
 
-from .trajectories import Trajectories
+from .trajectories import Episode, Trajectories
 
 _LAGS = 4
 _WIDEST = 3
@@ -20,6 +22,8 @@ _WIDEST = 3
 _THRESHOLD = 7.0
 _MOST_SPIKES = 0.05
 _FIT_ROWS, _LONGEST_RESPONSE = 10_000, 200
+# Blocks bound the working memory. They overlap, so that a spike at the edge of one has its neighbours.
+_BLOCK_ROWS, _OVERLAP = 100_000, 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,28 +134,46 @@ def _repaired(states: Array, inputs: Array, usable: np.ndarray) -> Array:
     return np.where(spikes == 0, states, middle[:n] + (signals[:, :n] - spikes) * spread[:n])
 
 
+def _laid_end_to_end(
+    runs: Sequence[Episode], edges: np.ndarray, start: int, stop: int, input_shift: int
+) -> tuple[Array, Array, np.ndarray]:
+    """The states, inputs and usable rows from `start` to `stop`, where run i begins at `edges[i]`.
+
+    Each run gets a past, in which its first row stands still.
+    """
+    parts = []
+    for index in range(np.searchsorted(edges, start, "right") - 1, np.searchsorted(edges[:-1], stop)):
+        run, places = runs[index], np.arange(max(start, edges[index]), min(stop, edges[index + 1]))
+        rows = np.maximum(places - edges[index] - _LAGS, 0)
+        usable = (rows > (run.lead_in + _LAGS if run.lead_in else 0)) & (places >= start + _LAGS)
+        parts.append((run.states[rows], run.inputs[np.maximum(rows - input_shift, 0)], usable))
+    states, inputs, usable = map(np.concatenate, zip(*parts, strict=True))
+    return states, inputs, usable
+
+
 def without_spikes(data: Trajectories, input_lag: int = 0) -> tuple[Trajectories, tuple[str, ...]]:
     """The data with each spike replaced by what the rows around it imply, and a notice if there were any.
 
     Inputs, initial histories, and the first and last row of a run are never changed. The dead time in steps,
     `input_lag`, need not be known, but makes the replacements exact.
     """
-    runs, shift = data.episodes, max(input_lag - 2, 0)
-    # Each run gets a past, in which its first row stands still.
-    padded = [np.maximum(np.arange(-_LAGS, len(run.states)), 0) for run in runs]
-    states = np.concatenate([run.states[rows] for run, rows in zip(runs, padded, strict=True)])
-    inputs = np.concatenate([run.inputs[np.maximum(rows - shift, 0)] for run, rows in zip(runs, padded, strict=True)])
-    firsts = [run.lead_in + _LAGS if run.lead_in else 0 for run in runs]
-    usable = np.concatenate([rows > first for first, rows in zip(firsts, padded, strict=True)])
-    repaired = _repaired(states, inputs, usable)
-    if not (found := repaired != states).any():
+    runs, places = list(data.episodes), []
+    edges = np.cumsum([0, *(len(run.states) + _LAGS for run in runs)])
+    for first, last in itertools.pairwise(np.linspace(0, edges[-1], edges[-1] // _BLOCK_ROWS + 2, dtype=int)):
+        start = max(first - _OVERLAP, 0)
+        states, inputs, usable = _laid_end_to_end(data.episodes, edges, start, last + _OVERLAP, max(input_lag - 2, 0))
+        repaired = _repaired(states, inputs, usable)
+        for at, column in np.argwhere((repaired != states)[: last - start]):
+            if start + at < first:
+                continue
+            index = np.searchsorted(edges, start + at, "right") - 1
+            if runs[index] is data.episodes[index]:
+                runs[index] = replace(runs[index], states=runs[index].states.copy())
+            runs[index].states[start + at - edges[index] - _LAGS, column] = repaired[at, column]
+            sample = start + at + 1 - _LAGS * (index + 1)
+            places.append(f"{data.signal_names[column]} = {states[at, column]:g} in sample {sample}")
+    if not (count := len(places)):
         return data, ()
-    parts = np.split(repaired, np.cumsum([len(rows) for rows in padded])[:-1])
-    episodes = tuple(replace(run, states=part[_LAGS:]) for run, part in zip(runs, parts, strict=True))
-
-    samples = np.cumsum(np.concatenate([np.arange(len(rows)) >= _LAGS for rows in padded]))
-    count = int(found.sum())
-    places = [f"{data.signal_names[c]} = {states[r, c]:g} in sample {samples[r]}" for r, c in np.argwhere(found)[:3]]
     more = f" and {count - 3:,} more" * (count > 3)
-    notice = f"Replaced {count:,} isolated spike{'s' * (count > 1)}: {', '.join(places)}{more}."
-    return replace(data, episodes=episodes), (notice,)
+    notice = f"Replaced {count:,} isolated spike{'s' * (count > 1)}: {', '.join(places[:3])}{more}."
+    return replace(data, episodes=tuple(runs)), (notice,)

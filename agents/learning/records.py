@@ -13,7 +13,7 @@ from tddp_gym.validation import Array, steps_covering
 from ..data import Episode, Trajectories
 
 # Bounds the working memory.
-_CHUNK_NUMBERS = 2_000_000
+_CHUNK_NUMBERS = 1_000_000
 # The halves of the data alternate in blocks that outlast the memory of most noise.
 _FOLD_STEPS = 100
 # Fewer runs do not show what their first histories are like.

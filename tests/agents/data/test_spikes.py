@@ -3,7 +3,7 @@ import pytest
 from scipy.signal import lfilter
 from support import ALL_ENVS, cutting_log
 
-from agents.data import load_data
+from agents.data import load_data, spikes
 from agents.data.spikes import without_spikes
 from agents.interface.env_link import link_to
 from agents.learning.exploration import collect
@@ -75,3 +75,15 @@ def test_initial_histories_are_never_touched(env):
     unmarked = load_data([run.states for run in data.episodes], [run.inputs for run in data.episodes], dt=1)
     assert without_spikes(data) == (data, ())
     assert without_spikes(unmarked) == (unmarked, ())
+
+
+def test_spikes_at_the_edges_of_blocks_are_replaced_once(monkeypatch):
+    monkeypatch.setattr(spikes, "_BLOCK_ROWS", 1_500)
+    inputs = np.random.default_rng(0).normal(size=4_000)
+    clean = lfilter([0, 0.2], [1, -0.8], inputs)
+    edges = np.linspace(0, 4_000 + spikes._LAGS, 4, dtype=int)[1:3] - spikes._LAGS
+    spiked = clean.copy()
+    spiked[edges - [0, 1]] += 5
+    repaired, (notice,) = without_spikes(load_data(spiked, inputs, dt=1))
+    assert notice.startswith("Replaced 2 isolated spikes")
+    assert repaired.episodes[0].states[:, 0] == pytest.approx(clean, abs=1e-3)
