@@ -1,4 +1,4 @@
-"""Runs each page's snippets in order, in an empty folder. A block after `<!-- not run -->` has its flags checked."""
+"""Runs each page's snippets in order, in an empty folder. A block after `<!-- not run -->` is only tried."""
 
 import functools
 import importlib
@@ -20,7 +20,8 @@ def test_snippets(page, tmp_path, monkeypatch):
     namespace = {}
     for skipped, language, code in BLOCK.findall(page.read_text(encoding="utf-8")):
         if language == "python":
-            exec(compile(code, page.name, "exec"), namespace)
+            # A long training run is cut short.
+            exec(compile(code.replace("100_000", "64") if skipped else code, page.name, "exec"), namespace)
             continue
         for program, *words in (shlex.split(line, comments=True) for line in code.splitlines()):
             assert skipped or program == "tddp"
