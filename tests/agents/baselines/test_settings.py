@@ -115,7 +115,8 @@ def test_env_kwargs_reach_an_env_of_anothers(build):
 @pytest.mark.parametrize("algorithm", ["ppo", "sac", "td3", "ars"])
 def test_both_ids_of_a_plant_share_their_settings(algorithm):
     scaled = read_settings(SHIPPED / f"{algorithm}.yml", TRAFFIC.replace("tddp/", "tddp-rl/"))
-    assert scaled == shipped_settings(algorithm, TRAFFIC) != shipped_settings(algorithm, CUTTING)
+    assert scaled == shipped_settings(algorithm, TRAFFIC)
+    assert (scaled == shipped_settings(algorithm, CUTTING)) == (algorithm == "td3")
 
 
 @pytest.mark.parametrize(

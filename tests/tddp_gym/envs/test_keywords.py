@@ -42,7 +42,7 @@ def episode(env):
         (LINEAR, "system", OTHER, None),
         (LINEAR, "A", -3, {"system": DelaySystem(-3, -1, 1, 1)}),
         (RL_CUTTING, "episode_duration", 0.3, None),
-        (RL_CUTTING, "Q", 1, {"Q": 1, "units": {"cost": 3300}}),
+        (RL_CUTTING, "Q", 1, {"Q": 1, "units": {"cost": 1300}}),
     ],
 )
 def test_a_keyword_takes_effect_at_the_next_reset(env_id, name, value, equivalent):
