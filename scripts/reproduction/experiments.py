@@ -17,6 +17,7 @@ from agents.interface.env_link import link_to
 from agents.interface.linear_agent import LinearAgent
 from agents.learning.exploration import collect
 from tddp_gym import Gain, TddpWarning
+from tddp_gym.errors import LearningError
 from tddp_gym.validation import Array
 
 from .errors import gain_errors
@@ -85,10 +86,14 @@ def _learn(data: Trajectories, interval: float = INTERVAL) -> Result:
     return algorithm1(data.task, data, round(interval / DT))
 
 
-def _default_agent(data: Trajectories) -> ADPAgent:
+def _default_agent_cost(data: Trajectories, env: EnvSpec, seed: int) -> float:
+    """Infinite if the agent refuses to give a controller."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TddpWarning)
-        return ADPAgent.from_data(data)
+        try:
+            return cost(ADPAgent.from_data(data), env, seed)
+        except LearningError:
+            return np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +134,7 @@ def run_seed(seed: int) -> Outcome:
     numbers["noise iterations"] = len(noisy.gains) if noisy.converged else np.inf
     numbers["noise"] = costs(noisy.gains[-1:], env, seed)[0]
     numbers["noise, long"] = costs(_learn(data, LONG_INTERVAL).gains[-1:], env, seed)[0]
-    numbers["noise, default agent"] = cost(_default_agent(data), env, seed)
+    numbers["noise, default agent"] = _default_agent_cost(data, env, seed)
     coarse = env.updated(dt=COARSE_DT)
     numbers["dlqr"] = cost(DLQRAgent(coarse.make()), coarse, seed)
     sampled = {

@@ -24,6 +24,10 @@ def _whole(value: float) -> str:
     return f"{value:,.0f}" if np.isfinite(value) else "diverged"
 
 
+def _unless_refused(share: float) -> str:
+    return percent(share) if np.isfinite(share) else "refused"
+
+
 # The row's title, our number's name, the published value (Section V of the paper), and the format.
 _ROWS = (
     ("Cutting: iterations to converge", "cutting iterations", 8, _whole),
@@ -40,7 +44,7 @@ _ROWS = (
     ("Noise: J(learned)", "noise", 3.3541e4, _whole),
     ("Noise: cost over the clean result", "noise loss", 3.3541 / 3.0256 - 1, percent),
     ("… with ten times longer intervals", "noise, long loss", None, percent),
-    ("… with ADPAgent on the same data", "noise, default agent loss", None, percent),
+    ("… with ADPAgent on the same data", "noise, default agent loss", None, _unless_refused),
     ("Traffic: iterations to converge", "traffic iterations", 10, _whole),
     ("Traffic: J(initial)", "traffic initial", 1.4627e5, _whole),
     ("Traffic: J(learned)", "traffic learned", 4.7288e4, _whole),
