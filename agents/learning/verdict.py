@@ -92,7 +92,7 @@ class _Trial:
 def _unresolved_growth(data: Trajectories) -> float:
     """The growth a step that the data cannot tell from a drift, or that hardly shows within a typical run."""
     lengths = np.array([run.usable_steps(0) for run in data.episodes], dtype=float)
-    return float(max(3 / lengths.sum(), 0.5 * lengths.sum() / (lengths @ lengths)))
+    return float(max(3 / lengths.sum(), 2 * lengths.sum() / (lengths @ lengths)))
 
 
 def _unmodelled(task: Task, data: Trajectories, predictor: Predictor) -> list[str]:

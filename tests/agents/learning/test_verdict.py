@@ -6,7 +6,7 @@ import pytest
 from scipy.signal import lfilter
 from support import CUTTING, TRAFFIC, cutting_log, linear_env
 
-from agents import ADPAgent, IdentifiedLQRAgent
+from agents import ADPAgent, IdentifiedLQRAgent, excess_cost
 from agents.interface.env_link import link_to
 from agents.learning.exploration import collect
 from tddp_gym import DelaySystem, TddpWarning
@@ -137,3 +137,10 @@ def test_an_iteration_limit_is_reported():
 def test_a_degree_that_is_too_low_is_flagged():
     with pytest.warns(TddpWarning, match="uncertain"):
         ADPAgent(linear_env(-1, -2, 1, 8), seed=0, degree=3).learn(8_000)
+
+
+@pytest.mark.filterwarnings("ignore::tddp_gym.TddpWarning")
+@pytest.mark.parametrize("seed", [1, 5])
+def test_saturation_that_looks_like_a_slowly_growing_driver_is_no_reason_to_refuse(seed):
+    env = "tddp/MixedTrafficNonlinear-v0"
+    assert excess_cost(ADPAgent(env, seed=seed).learn(2_000), env, 5) < 0.02
