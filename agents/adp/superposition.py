@@ -1,7 +1,7 @@
 """The recorded steps, added up into one step for each coordinate of z and u.
 
 A sum of trajectories is a trajectory. Weighting each step by one of the signals at its start keeps what the plant
-did and averages the noise away. Such unit_steps are entries of the records' covariance, so their number is fixed.
+did and averages the noise away. Such sums are entries of the records' covariance, so their number is fixed.
 """
 
 from dataclasses import dataclass
