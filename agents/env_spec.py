@@ -100,6 +100,10 @@ class EnvSpec:
         name = self.name.replace(f"{RESCALED_NAMESPACE}/", f"{PHYSICAL_NAMESPACE}/")
         return self if name == self.name else EnvSpec(name, {k: v for k, v in self.keywords.items() if k != "units"})
 
+    def rescaled(self) -> "EnvSpec":
+        """The `tddp-rl/` twin of a `tddp/` id; any other env as it is."""
+        return EnvSpec(self.name.replace(f"{PHYSICAL_NAMESPACE}/", f"{RESCALED_NAMESPACE}/"), self.keywords)
+
     def updated(self, **keywords: Any) -> "EnvSpec":
         return EnvSpec(self.name, {**self.keywords, **keywords})
 

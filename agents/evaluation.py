@@ -1,6 +1,9 @@
 """Scoring agents on the true quadratic cost, over the same histories."""
 
+import contextlib
+import json
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -38,7 +41,7 @@ class Score:
 
 
 def evaluate(agent: Policy, env: Any, episodes: int = 100, seed: int = EVALUATION_SEED) -> Score:
-    """Run whole episodes with the seeds `seed`, `seed` + 1, … without observation noise; see `Testbed`."""
+    """Run whole episodes with the seeds `seed`, `seed` + 1, …; see `Testbed`."""
     testbed = Testbed(env)
     episodes = validation.count("episodes", episodes)
     return _score(*testbed.copies_for(agent, episodes), seed)
@@ -68,6 +71,19 @@ def _score(agent: Policy, envs: VectorEnv, seed: int) -> Score:
 
 
 def optimal_score(env: Any, episodes: int = 100, seed: int = EVALUATION_SEED) -> Score:
+    if isinstance(env, str | EnvSpec) and (spec := EnvSpec(env) if isinstance(env, str) else env).is_built_in:
+        with contextlib.suppress(TypeError):
+            return _remembered_score(json.dumps(spec.physical().to_dict()), episodes, seed)
+    return _optimal_score(env, episodes, seed)
+
+
+@lru_cache(maxsize=32)
+def _remembered_score(spec: str, episodes: int, seed: int) -> Score:
+    """A reference that plans takes seconds, and every score of the same env needs it."""
+    return _optimal_score(EnvSpec(**json.loads(spec)), episodes, seed)
+
+
+def _optimal_score(env: Any, episodes: int, seed: int) -> Score:
     testbed = Testbed(env)
     return _score(OptimalAgent(testbed.single()), testbed.copies(validation.count("episodes", episodes)), seed)
 

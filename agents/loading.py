@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from tddp_gym import Task
 from tddp_gym.errors import InvalidInputError
 
 from .adp.agent import ADPAgent
@@ -34,6 +35,11 @@ def load_agent(path: PathLike, env: Any = None, **settings: Any) -> Any:
     if env is not None and agent.task is not None:
         require_compatible(agent.task, link_to(env).task())
     return agent
+
+
+def saved_task(path: PathLike) -> Task | None:
+    with read_agent(path) as (header, _):
+        return header["task"] and Task(**header["task"])
 
 
 def saved_env(path: PathLike) -> EnvSpec:

@@ -1,4 +1,7 @@
-"""What an agent is scored on: whole episodes of the plant itself, in physical units and without sensor noise."""
+"""What an agent is scored on: whole episodes of the plant itself, in physical units.
+
+Sensor noise is off, except where only outputs are measured: there, filtering it is part of the task.
+"""
 
 import copy
 from collections.abc import Callable
@@ -123,7 +126,7 @@ class Testbed:
 
     @staticmethod
     def _quiet(plant: DelayEnv) -> DelayEnv:
-        quiet = plant.with_keywords(observation_noise=0.0)
+        quiet = plant.with_keywords(**({} if plant.task.outputs_only else {"observation_noise": 0.0}))
         quiet.render_mode = None
         return quiet
 

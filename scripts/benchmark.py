@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from agents.env_spec import EnvSpec, parse_settings
+from tddp_gym.envs import named_plants
 from tddp_gym.errors import MissingExtraError
 from tddp_scripts.harness.plan import PAPER_ENVS, plan
 from tddp_scripts.harness.registry import is_installed
@@ -26,6 +27,7 @@ def benchmark(
     out: Path | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
+    suite: bool = False,
 ) -> None:
     """Compare agents on the true quadratic cost. After an interruption, the same command resumes.
 
@@ -41,16 +43,20 @@ def benchmark(
         out: the folder for the results; results/full, or results/quick with --quick.
         workers: local processes; by default one a core.
         scheduler: the address of a Dask scheduler to use in their place.
+        suite: ADP, identification, PPO, SAC and ARS on every named plant, with 3 seeds and one setting for each
+            algorithm. It takes a few hours of one core, and writes to results/suite.
     """
-    out = out or Path("results/quick" if quick else "results/full")
+    out = out or Path("results") / ("suite" if suite else "quick" if quick else "full")
+    envs = tuple(named_plants()) if suite and envs == PAPER_ENVS else envs
     configs = plan(
         [EnvSpec(name, parse_settings(set)) for name in dict.fromkeys(envs)],
         agents,
         quick=quick,
-        seeds=(1 if quick else 5) if seeds is None else seeds,
+        seeds=(1 if quick else 3 if suite else 5) if seeds is None else seeds,
         episodes=episodes,
         steps=parse_settings(steps),
         hyperparams=hyperparams,
+        suite=suite,
     )
     notes = ["Quick run: the budgets are small. Deep RL does better with more steps."] * quick
     if not agents and not is_installed("ars"):

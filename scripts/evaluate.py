@@ -10,9 +10,8 @@ from agents.env_spec import EnvSpec, parse_settings
 from agents.evaluation import EVALUATION_SEED, respond
 from agents.interface.env_link import link_to
 from agents.io.files import require_writable
-from agents.loading import load_agent, saved_env
+from agents.loading import load_agent, saved_env, saved_task
 from tddp_gym import Task
-from tddp_gym.envs import PHYSICAL_NAMESPACE, RESCALED_NAMESPACE
 from tddp_scripts.harness.comparison import cost_table, references
 from tddp_scripts.output.command import run_command
 from tddp_scripts.output.plots import response_figure, save_figure, save_gif
@@ -25,8 +24,7 @@ def _in_units_of(task: Task | None, spec: EnvSpec) -> EnvSpec:
     plant = spec.physical()
     if task.units is None:
         return plant
-    name = RESCALED_NAMESPACE + plant.name.removeprefix(PHYSICAL_NAMESPACE)
-    return EnvSpec(name, plant.keywords).updated(units=task.units)
+    return plant.rescaled().updated(units=task.units)
 
 
 def evaluate(
@@ -53,7 +51,7 @@ def evaluate(
     link, plot = (link_to(spec.make()), plot or agent.with_name(f"{agent.name.removesuffix('.zip')}-response.png"))
     for path in filter(None, (plot, gif)):
         require_writable(path, [agent])
-    agents = {agent.name: load_agent(agent, _in_units_of(load_agent(agent).task, spec).make()), **references(spec)}
+    agents = {agent.name: load_agent(agent, _in_units_of(saved_task(agent), spec).make()), **references(spec)}
     print(f"{spec}, {episodes} histories\n\n{cost_table(agents, spec, episodes, seed)}\n")
     if task := link.optional("task"):
         responses = {label: respond(controller, spec, seed) for label, controller in agents.items()}

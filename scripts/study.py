@@ -15,6 +15,7 @@ from tddp_scripts.output.command import run_command
 from tddp_scripts.studies import learning
 from tddp_scripts.studies.dead_times import dead_times, log_faults
 from tddp_scripts.studies.flawed_logs import flawed_logs
+from tddp_scripts.studies.open_problems import open_problems
 from tddp_scripts.studies.plain_sb3 import plain_sb3
 
 STUDIES = learning.STUDIES | {
@@ -22,6 +23,7 @@ STUDIES = learning.STUDIES | {
     "dead-times": dead_times,
     "log-faults": log_faults,
     "plain-sb3": plain_sb3,
+    "open-problems": open_problems,
 }
 _BY_DEFAULT = (
     *("defaults", "gains", "noise", "unknown-delay", "plants", "verdicts"),

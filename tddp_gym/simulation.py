@@ -11,10 +11,28 @@ from .step_map import StepMap
 from .validation import Array
 
 Forcing: TypeAlias = Callable[[Array], Array]
-"""Maps x(t) and each x(t − τᵢ), shape (1 + delays, times, n, batch), to an extra term of x', (times, n, batch)."""
+"""The f of `Channels`: from the signals (signals × times, batch) to its values (components × times, batch)."""
 
-_FORCING_SWEEPS = 30
+_MOST_SWEEPS = 30
 _FORCING_TOLERANCE = 1e-9
+
+
+def _sweeps_needed(feedback: Array, times: int, slope: float | None) -> int:
+    """How often f must be applied again to the signals that it has changed, at the worst."""
+    if slope is None:
+        return _MOST_SWEEPS
+    signals, components = (size // times for size in feedback.shape)
+    coupling = slope * np.abs(feedback).reshape(signals, times, components, times).sum(2).max(0, initial=0.0)
+    error = np.ones(times)
+    for sweeps in range(_MOST_SWEEPS):
+        error = coupling @ error
+        if error.max() <= _FORCING_TOLERANCE:
+            return sweeps
+    return _MOST_SWEEPS
+
+
+def _agree(old: Array, new: Array) -> bool:
+    return bool((np.abs(new - old).max(0) <= _FORCING_TOLERANCE * np.abs(new).max(0)).all())
 
 
 class Stepper:
@@ -32,6 +50,10 @@ class Stepper:
         self._operand_rows = list(slots * self._record_size + step_map.entries)
         past = dt * np.arange(1 - self._slots, 0)[:, None]
         self.history_times: Array = np.append(past + step_map.times, 0.0)
+        self._operands = np.zeros((self._matrix.shape[1], batch))
+        known = len(self._operands) - step_map.channels.effects.shape[1] * len(step_map.times)
+        self._reading, self._feedback = map(np.ascontiguousarray, np.hsplit(step_map.signals, [known]))
+        self._sweeps = _sweeps_needed(self._feedback, len(step_map.times), step_map.channels.slope)
         self._history_edges = np.append(past + step_map.edges[:-1], 0.0)
 
     def history_values(self, history: Callable[[float], ArrayLike]) -> Array:
@@ -48,29 +70,38 @@ class Stepper:
         records[-1, m : m + n] = history[-1]
         self._ring[:, members] = np.roll(records, self._slot, axis=0).reshape(-1, len(members))
 
-    def step(self, inputs: Array, forcing: Forcing | None = None) -> tuple[Array, Array]:
-        """Hold `inputs` (m, batch) for a step. Returns the new states (n, batch) and the costs (batch,)."""
+    def step(self, inputs: Array, gust: Array | None = None, forcing: Forcing | None = None) -> tuple[Array, Array]:
+        """Hold `inputs` (m, batch) for a step. Returns the new states (n, batch) and the costs (batch,).
+
+        A disturbed plant needs the `gust` (n, batch), and a forced one its `forcing`.
+        """
         ring, slot, m, size = self._ring, self._slot, self._m, self._record_size
-        first = slot * size
+        first, rows = slot * size, self._operand_rows[slot]
         ring[first : first + m] = inputs
-        operands = ring.take(self._operand_rows[slot], axis=0)
-        if forcing is not None:
-            operands = self._with_forcing(operands, forcing)
+        if gust is None and forcing is None:
+            operands = ring.take(rows, axis=0)
+        else:
+            operands = self._operands
+            ring.take(rows, 0, operands[: len(rows)], "clip")
+            if gust is not None:
+                operands[len(rows) : len(rows) + self._n] = gust
+            if forcing is not None:
+                self._fill_in(forcing)
         result = self._matrix.dot(operands)
         ring[first + m : first + size] = result[: size - m]
         self._slot = (slot + 1) % self._slots
         root = result[size - m :]
         return result[: self._n], np.vecdot(root.T, root.T)
 
-    def _with_forcing(self, operands: Array, forcing: Forcing) -> Array:
-        """Append the forcing that agrees with the states it causes, found by fixed-point iteration."""
-        shape, known = (*self.map.states.shape[:-1], -1), len(operands)
-        states = self.map.states.reshape(-1, self.map.states.shape[-1])
-        unforced = states[:, :known] @ operands
-        extra = forcing(unforced.reshape(shape)).reshape(-1, operands.shape[1])
-        for _ in range(_FORCING_SWEEPS):
-            previous = extra
-            extra = forcing((unforced + states[:, known:] @ extra).reshape(shape)).reshape(extra.shape)
-            if (np.abs(extra - previous).max(0) <= _FORCING_TOLERANCE * np.abs(extra).max(0)).all():
+    def _fill_in(self, forcing: Forcing) -> None:
+        """Find the forcing that agrees with the signals it causes, by fixed-point iteration."""
+        known = self._reading.shape[1]
+        unforced = self._reading.dot(self._operands[:known])
+        values = forcing(unforced)
+        for _ in range(self._sweeps):
+            signals = self._feedback.dot(values)
+            signals += unforced
+            previous, values = values, forcing(signals)
+            if self._sweeps == _MOST_SWEEPS and _agree(previous, values):
                 break
-        return np.vstack([operands, extra])
+        self._operands[known:] = values

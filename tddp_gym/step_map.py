@@ -36,7 +36,7 @@ def _offsets(times: list[float], dt: float) -> list[float]:
 def _mesh(system: DelaySystem, dt: float, nodes: int, rate: float) -> Array:
     """Piece edges that meet the solution's kinks and resolve its fastest motion."""
     # The input switches, and each delay echoes the kink one derivative higher.
-    kinks = [0.0, system.input_delay]
+    kinks = [0.0, *system.input_delays]
     kinks += [kink + tau for kink in kinks for tau in system.delays]
     echoes = kinks + [kink + tau for kink in kinks for tau in system.delays]
     starts = _offsets(echoes if len(_offsets(echoes, dt)) <= 6 else kinks, dt)
@@ -69,11 +69,25 @@ def _lags(delay: float, dt: float) -> set[int]:
 
 
 @dataclass(frozen=True, eq=False)
+class Channels:
+    """How a term that is not linear, or not constant, enters a plant: x' gains `effects` @ f(signals).
+
+    The signals are Σᵢ `reads`[i] @ x(t − τᵢ), where the first τ is zero and the others are the plant's delays.
+    `slope` bounds how much f changes with them, if that is known.
+    """
+
+    reads: Array
+    effects: Array
+    slope: float | None = 1.0
+
+
+@dataclass(frozen=True, eq=False)
 class StepMap:
     """A step's record is [u; x at its end; the `stored` components of x at `times`].
 
-    The operands of a step are entry `entries[j]` of the record `lags[j]` steps ago, followed, on a
-    forced plant, by the extra term of x' at `times`. Every matrix here multiplies the operands.
+    The operands of a step are entry `entries[j]` of the record `lags[j]` steps ago. On a disturbed plant a term
+    of x' that is held over the step follows them, and on a forced plant each component of f at `times`.
+    Every matrix here multiplies the operands.
     """
 
     edges: Array
@@ -86,28 +100,33 @@ class StepMap:
     """Gives the record after its u."""
     cost: Array
     """Gives a vector whose squared length is the step's cost."""
-    states: Array
-    """Gives x(t) and each x(t − τᵢ) at `times`, shape (1 + delays, times, n, operands); forced plants only."""
+    signals: Array
+    """Gives each signal of the channels at `times`."""
+    channels: Channels
 
 
 class _Assembly:
     """Solves for the pieces in turn. A quantity is held as its dependence on the operands, on a last axis."""
 
-    def __init__(self, system: DelaySystem, dt: float, edges: Array, nodes: int, forced: bool) -> None:
-        self.system, self.dt, self.edges, self.nodes = system, dt, edges, nodes
+    def __init__(
+        self, system: DelaySystem, dt: float, edges: Array, nodes: int, channels: Channels, disturbed: bool
+    ) -> None:
+        self.system, self.dt, self.edges, self.nodes, self.effects = system, dt, edges, nodes, channels.effects
         n, m, pieces = system.n_states, system.n_inputs, len(edges) - 1
-        self.stored = np.flatnonzero(forced | system.delay_matrices.any(axis=(0, 1)))
+        self.stored = np.flatnonzero(system.delay_matrices.any(axis=(0, 1)) | channels.reads[1:].any(axis=(0, 1)))
         unit_nodes, unit_weights = gauss_rule([-1, 1], nodes)
         self.to_values = legendre.legvander(unit_nodes, nodes - 1)
         self.to_coefficients = (np.arange(nodes) + 0.5)[:, None] * self.to_values.T * unit_weights
 
         past_size = pieces * nodes * len(self.stored)
         state_lags = sorted({lag for tau in system.delays for lag in _lags(tau, dt)} - {0})
-        input_lags = sorted({0} | _lags(system.input_delay, dt))
+        input_lags = sorted({0}.union(*(_lags(delay, dt) for delay in system.input_delays)))
         self.operands = [(lag, entry) for lag in input_lags for entry in range(m)]
         self.operands += [(1, m + entry) for entry in range(n)]
         self.operands += [(lag, m + n + entry) for lag in state_lags for entry in range(past_size)]
-        self.width = len(self.operands) + forced * pieces * nodes * n
+        self.first_forcing = len(self.operands) + disturbed * n
+        self.width = self.first_forcing + self.effects.shape[1] * pieces * nodes
+        self.gust = disturbed * self.select(len(self.operands), n)
         self.coefficients = np.zeros((pieces, nodes, n, self.width))
 
     def select(self, start: int, *shape: int) -> Array:
@@ -150,15 +169,16 @@ class _Assembly:
         gap = order[:, None] - order
         derivative = 1.0 - 2.0 * ((gap > 0) & (gap % 2 == 1))
         state = self.select(self.operands.index((1, system.n_inputs)), n)
+        forcing = self.select(self.first_forcing, self.effects.shape[1], len(self.edges) - 1, self.nodes)
         for index, (left, right) in enumerate(pairwise(self.edges)):
             mass = np.diag((right - left) / (2 * order + 1))
             unknown = np.kron(derivative, np.eye(n)) - np.kron(mass, system.A)
             known = (-1.0) ** order[:, None, None] * state
-            input_lag = -int(np.floor(((left + right) / 2 - system.input_delay) / self.dt))
-            known[0] += (right - left) * system.B @ self.held_input(input_lag)
-            if self.width > len(self.operands):
-                forcing = self.select(len(self.operands) + index * self.nodes * n, self.nodes, n)
-                known += np.tensordot(mass @ self.to_coefficients, forcing, 1)
+            for delay, B in zip(system.input_delays, system.input_matrices, strict=True):
+                input_lag = -int(np.floor(((left + right) / 2 - delay) / self.dt))
+                known[0] += (right - left) * B @ self.held_input(input_lag)
+            known[0] += (right - left) * self.gust
+            known += np.tensordot(mass @ self.to_coefficients, self.effects @ forcing[:, index].swapaxes(0, 1), 1)
             for tau, Ad in zip(system.delays, system.delay_matrices, strict=True):
                 for lag, source, overlap in self.overlaps(index, tau):
                     if (lag, source) == (0, index):
@@ -186,26 +206,44 @@ def _root(weight: Array) -> Array:
 
 
 def build_step_map(
-    system: DelaySystem, Q: Array, R: Array, dt: float, *, nodes: int = 6, rate: float = 0.0, forced: bool = False
+    system: DelaySystem,
+    Q: Array,
+    R: Array,
+    dt: float,
+    *,
+    nodes: int = 6,
+    rate: float = 0.0,
+    channels: Channels | None = None,
+    disturbed: bool = False,
 ) -> StepMap:
     """`rate` is the fastest motion, in rad/s, that the history or the forcing brings in."""
-    edges = _mesh(system, dt, nodes, rate)
-    assembly = _Assembly(system, dt, edges, nodes, forced)
+    n, edges = system.n_states, _mesh(system, dt, nodes, rate)
+    channels = channels or Channels(np.zeros((1 + len(system.delays), 0, n)), np.zeros((n, 0)))
+    assembly = _Assembly(system, dt, edges, nodes, channels, disturbed)
     end = assembly.solve()
     times, weights = gauss_rule(edges, nodes)
-    values = np.einsum("jk,pkno->pjno", assembly.to_values, assembly.coefficients)
-    values = values.reshape(len(times), system.n_states, -1)
+    values = np.einsum("jk,pkno->pjno", assembly.to_values, assembly.coefficients).reshape(len(times), n, -1)
+    record = np.vstack([end, values[:, assembly.stored].reshape(-1, assembly.width)])
     state_cost = (np.sqrt(weights)[:, None, None] * (_root(Q) @ values)).reshape(-1, assembly.width)
-    input_cost = np.sqrt(dt) * _root(R) @ assembly.held_input(0)
-    delayed = [[assembly.state_at(time - tau) for time in times] for tau in system.delays if forced]
+    cost = np.vstack([state_cost[state_cost.any(1)], np.sqrt(dt) * _root(R) @ assembly.held_input(0)])
+    signals = channels.reads[0] @ values
+    for tau, reads in zip(system.delays, channels.reads[1:], strict=True):
+        if reads.any():
+            signals += reads @ np.array([assembly.state_at(time - tau) for time in times])
+    signals = signals.swapaxes(0, 1).reshape(-1, assembly.width)
+    # Each delay reads only some of the stored states.
+    used = record.any(0) | cost.any(0) | signals.any(0)
+    used[len(assembly.operands) :] = True
     lags, entries = np.array(assembly.operands).T
+    used[: len(lags)][lags.argmax()] = True
     return StepMap(
         edges=edges,
         times=times,
         stored=assembly.stored,
-        lags=lags,
-        entries=entries,
-        record=np.vstack([end, values[:, assembly.stored].reshape(-1, assembly.width)]),
-        cost=np.asarray(np.linalg.qr(np.vstack([state_cost, input_cost]), mode="r")),
-        states=np.array([values, *delayed]) if forced else np.zeros(0),
+        lags=lags[used[: len(lags)]],
+        entries=entries[used[: len(lags)]],
+        record=record[:, used],
+        cost=np.asarray(np.linalg.qr(cost[:, used], mode="r")),
+        signals=signals[:, used],
+        channels=channels,
     )

@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 
 from . import validation
 from .errors import InvalidInputError
+from .realisation import state_matrices
 from .validation import Array
 
 MAX_OBSERVATION_SIZE = 100_000
+_STORED_IF_SET = ("units", "outputs_only", "n_phases")
 
 
 class _Record:
@@ -42,36 +44,77 @@ def _delays(name: str, value: Any) -> float | tuple[float, ...]:
     return tuple(array.tolist()) if array.ndim else float(array)
 
 
+def _listed(delays: float | tuple[float, ...]) -> tuple[float, ...]:
+    return delays if isinstance(delays, tuple) else (delays,)
+
+
+def _input_matrices(B: ArrayLike | None, n: int, delays: float | tuple[float, ...]) -> Array:
+    if B is None:
+        raise InvalidInputError("B is missing. Without a state delay, write DelaySystem(A, B=B).")
+    B = validation.finite_array("B", B)
+    if isinstance(delays, float):
+        return validation.matrix("B", B, (n, max(B.shape[1], 1) if B.ndim == 2 else 1))
+    if not B.size or B.shape[:1] != (len(delays),) or B.ndim > 3 or (B.shape[1:2] or (1,)) != (n,):
+        raise InvalidInputError(
+            f"B must hold one matrix per input delay, shape ({len(delays)}, {n}, inputs), got {B.shape}."
+        )
+    return B.reshape(len(delays), n, -1)
+
+
 @dataclass(frozen=True, eq=False, init=False)
 class DelaySystem(_Record):
-    """The plant x'(t) = A x(t) + Σᵢ Adᵢ x(t − τᵢ) + B u(t − input_delay).
+    """The plant x'(t) = A x(t) + Σᵢ Adᵢ x(t − τᵢ) + Σⱼ Bⱼ u(t − input_delayⱼ).
 
-    For one state delay `Ad` is a matrix and `tau` a number; for several, both are lists.
-    `delays` and `delay_matrices` are always lists.
+    For one state delay `Ad` is a matrix and `tau` a number; for several, both are lists; for none, leave both out.
+    `B` and `input_delay` go together in the same way. `delays`, `delay_matrices`, `input_delays` and
+    `input_matrices` are always lists.
     """
 
     A: Array
     Ad: Array
     B: Array
     tau: float | tuple[float, ...]
-    input_delay: float
+    input_delay: float | tuple[float, ...]
 
-    def __init__(self, A: ArrayLike, Ad: ArrayLike, B: ArrayLike, tau: ArrayLike, input_delay: float = 0.0) -> None:
+    def __init__(
+        self,
+        A: ArrayLike,
+        Ad: ArrayLike | None = None,
+        B: ArrayLike | None = None,
+        tau: ArrayLike | None = None,
+        input_delay: ArrayLike = 0.0,
+    ) -> None:
         A = np.atleast_2d(validation.finite_array("A", A))
         n = len(A)
         if A.shape != (n, n):
             raise InvalidInputError(f"A must be a square matrix, got shape {A.shape}.")
-        B = validation.finite_array("B", B)
-        B = validation.matrix("B", B, (n, max(B.shape[1], 1) if B.ndim == 2 else 1))
-        delays = _delays("The delay tau", tau)
-        Ad = validation.finite_array("Ad", Ad)
+        input_delays = _delays("input_delay", input_delay)
+        B = _input_matrices(B, n, input_delays)
+        if (Ad is None) != (tau is None):
+            raise InvalidInputError("Ad and tau go together: give both for a state delay, or neither.")
+        delays = _delays("The delay tau", 0.0 if tau is None else tau)
+        Ad = validation.finite_array("Ad", np.zeros((n, n)) if Ad is None else Ad)
         if isinstance(delays, float):
             Ad = validation.matrix("Ad", Ad, (n, n))
         elif Ad.size == len(delays) * n * n and (n == 1 or Ad.shape[-2:] == (n, n)):
             Ad = Ad.reshape(-1, n, n)
         else:
             raise InvalidInputError(f"Ad must hold one matrix per delay, shape {(len(delays), n, n)}, got {Ad.shape}.")
-        self._set(A=A, Ad=Ad, B=B, tau=delays, input_delay=validation.number("input_delay", input_delay))
+        self._set(A=A, Ad=Ad, B=B, tau=delays, input_delay=input_delays)
+
+    @classmethod
+    def from_control(cls, sys: Any, input_delay: ArrayLike = 0.0) -> "DelaySystem":
+        """The plant of a continuous-time model from python-control or SciPy, with one dead time or one an input.
+
+        A state space keeps its states. The first states of a transfer function are its outputs.
+        """
+        A, B = state_matrices(sys)
+        delays = _delays("input_delay", input_delay)
+        if isinstance(delays, float):
+            return cls(A, B=B, input_delay=delays)
+        if len(delays) != B.shape[1]:
+            raise InvalidInputError(f"input_delay must be one number, or one for each of the {B.shape[1]} inputs.")
+        return cls(A, B=B * np.eye(len(delays))[:, None], input_delay=delays)
 
     @property
     def n_states(self) -> int:
@@ -79,15 +122,23 @@ class DelaySystem(_Record):
 
     @property
     def n_inputs(self) -> int:
-        return self.B.shape[1]
+        return self.B.shape[-1]
 
     @property
     def delays(self) -> tuple[float, ...]:
-        return self.tau if isinstance(self.tau, tuple) else (self.tau,)
+        return _listed(self.tau)
 
     @property
     def delay_matrices(self) -> Array:
         return self.Ad.reshape(-1, self.n_states, self.n_states)
+
+    @property
+    def input_delays(self) -> tuple[float, ...]:
+        return _listed(self.input_delay)
+
+    @property
+    def input_matrices(self) -> Array:
+        return self.B.reshape(-1, self.n_states, self.n_inputs)
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -115,7 +166,9 @@ class Task(_Record):
 
     An observation is x at t − window, …, t − dt, t, flattened, followed by the `inputs_in_flight`
     latest inputs, oldest first. `window` is rounded up to whole steps and defaults to the longest delay.
-    `delay` is a number, a tuple for several delays, or None if unknown.
+    `delay` is a number, a tuple for several delays, or None if unknown; `input_delay` a number or a tuple.
+    With `outputs_only`, x stands for the measured outputs, and the inputs of the whole window follow them.
+    On a periodic plant the last `n_phases` entries tell the phase; linear controllers do not read them.
     `units` says what its numbers stand for on a `tddp-rl` env, and is None where they are physical.
     """
 
@@ -128,8 +181,10 @@ class Task(_Record):
     R: Array
     max_input: float
     initial_gain: Array | None
-    input_delay: float
+    input_delay: float | tuple[float, ...]
     units: Units | None
+    outputs_only: bool
+    n_phases: int
 
     def __init__(
         self,
@@ -143,8 +198,10 @@ class Task(_Record):
         R: ArrayLike,
         max_input: float,
         initial_gain: ArrayLike | None = None,
-        input_delay: float = 0.0,
+        input_delay: ArrayLike = 0.0,
         units: Units | Mapping[str, Any] | None = None,
+        outputs_only: bool = False,
+        n_phases: int = 0,
     ) -> None:
         n, m = validation.count("n_states", n_states), validation.count("n_inputs", n_inputs)
         Q, R = validation.cost_weights(Q, R, n, m)
@@ -157,7 +214,9 @@ class Task(_Record):
             R=R,
             max_input=validation.number("max_input", max_input, positive=True),
             initial_gain=None if initial_gain is None else validation.matrix("initial_gain", initial_gain, (m, n)),
-            input_delay=validation.number("input_delay", input_delay),
+            input_delay=_delays("input_delay", input_delay),
+            outputs_only=bool(outputs_only),
+            n_phases=validation.count("n_phases", n_phases, 0),
             units=Units(**units) if isinstance(units, Mapping) else units,
         )
         if self.units is not None and len(self.units.states) != n:
@@ -174,15 +233,16 @@ class Task(_Record):
             )
 
     def to_dict(self) -> dict[str, Any]:
-        stored = super().to_dict()
-        del stored["units"]
-        return stored if self.units is None else {**stored, "units": self.units.to_dict()}
+        stored = super().to_dict() | {"units": self.units and self.units.to_dict()}
+        return {name: value for name, value in stored.items() if value or name not in _STORED_IF_SET}
 
     @property
     def delays(self) -> tuple[float, ...]:
-        if self.delay is None:
-            return ()
-        return self.delay if isinstance(self.delay, tuple) else (self.delay,)
+        return () if self.delay is None else _listed(self.delay)
+
+    @property
+    def input_delays(self) -> tuple[float, ...]:
+        return _listed(self.input_delay)
 
     @property
     def behaviour_gain(self) -> Array:
@@ -196,16 +256,21 @@ class Task(_Record):
 
     @property
     def inputs_in_flight(self) -> int:
-        """Past inputs that have not finished reaching the plant."""
-        return validation.steps_covering(self.input_delay, self.dt)
+        """Past inputs that have not finished reaching the plant; with `outputs_only`, those of the window."""
+        return validation.steps_covering(self.window if self.outputs_only else max(self.input_delays), self.dt)
+
+    @property
+    def window_size(self) -> int:
+        """The entries of an observation that hold states and inputs."""
+        return self.n_samples * self.n_states + self.inputs_in_flight * self.n_inputs
 
     @property
     def observation_size(self) -> int:
-        return self.n_samples * self.n_states + self.inputs_in_flight * self.n_inputs
+        return self.window_size + self.n_phases
 
     def observation_weight(self) -> Array:
-        """The matrix of x(t)'Q x(t) as a form in the observation."""
-        now = np.eye(self.n_states, self.observation_size, (self.n_samples - 1) * self.n_states)
+        """The matrix of x(t)'Q x(t) as a form in the window."""
+        now = np.eye(self.n_states, self.window_size, (self.n_samples - 1) * self.n_states)
         return now.T @ self.Q @ now
 
     def window_covers(self, delays: Sequence[float]) -> bool:
@@ -223,5 +288,5 @@ class Task(_Record):
         batch, cut = observation.shape[:-1], self.n_samples * self.n_states
         return (
             observation[..., :cut].reshape(*batch, self.n_samples, self.n_states),
-            observation[..., cut:].reshape(*batch, self.inputs_in_flight, self.n_inputs),
+            observation[..., cut : self.window_size].reshape(*batch, self.inputs_in_flight, self.n_inputs),
         )

@@ -19,7 +19,8 @@ def unit_ratio(task: Task, units: Units | None) -> Units:
 def observation_units(task: Task, units: Units | None) -> Array:
     """What divides an observation of `task` to express it in `units`."""
     ratio = unit_ratio(task, units)
-    return np.append(np.tile(ratio.states, task.n_samples), np.full(task.inputs_in_flight * task.n_inputs, ratio.input))
+    inputs = np.full(task.inputs_in_flight * task.n_inputs, ratio.input)
+    return np.concatenate([np.tile(ratio.states, task.n_samples), inputs, np.ones(task.n_phases)])
 
 
 def task_in(task: Task, units: Units | None) -> Task:
@@ -43,7 +44,7 @@ def system_in(system: DelaySystem, units: Units) -> DelaySystem:
 
 def taps_in(taps: Array, task: Task, units: Units | None) -> Array:
     """Taps that were made for `task`."""
-    return taps * observation_units(task, units) / unit_ratio(task, units).input
+    return taps * observation_units(task, units)[: task.window_size] / unit_ratio(task, units).input
 
 
 def gain_in(gain: Gain, task: Task, units: Units | None) -> Gain:

@@ -37,7 +37,7 @@ def algorithm1(task: Task, data: Trajectories, interval_steps: int, max_iteratio
     The data of line 3 are given, so lines 7 to 9, which collect more until M has full rank, are the caller's.
     """
     # 1: the basis.
-    layout = RecordLayout(space := history_space(task, DEGREE), task.dt, task.delays, 0.0)
+    layout = RecordLayout(space := history_space(task, DEGREE), task)
     records = np.concatenate([layout.records(x, u) for x, u, _ in windows(data, layout.states_back, 0)])
     # A change of coordinates leaves the least-squares solution as it is, and keeps rounding out of it.
     covariance = records[:, layout.z].T @ records[:, layout.z] / len(records)

@@ -24,7 +24,7 @@ def history_space(task: Task, degree: int) -> HistorySpace:
         return max(min(math.ceil((degree + 1) * length / span - 1e-9), steps_covering(length, task.dt)), 1)
 
     return HistorySpace(
-        task.n_states, task.n_inputs, Basis.between(task.delays, size), Basis.between([task.input_delay], size)
+        task.n_states, task.n_inputs, Basis.between(task.delays, size), Basis.between(task.input_delays, size)
     )
 
 
@@ -54,7 +54,9 @@ class Coordinates:
             # Twice, since rounding leaves the first result correlated with the least excited directions.
             new = innovation(spread, innovation(spread, moments, whitening), whitening)
             added = whitener(new @ spread @ new.T, ROUNDING**2 * moments**2 @ sizes, new @ errors @ new.T)
-            whitening = np.vstack([whitening, added @ new])
+            # Rounding can pass for one direction more than the basis has left.
+            room = n + len(moments) - len(whitening)
+            whitening = np.vstack([whitening, added[max(len(added) - room, 0) :] @ new])
         order, magnifications, _ = np.linalg.svd(whitening[n:] * np.sqrt(sizes), full_matrices=False)
         self.from_z = np.vstack([whitening[:n], order.T @ whitening[n:]])
         self.to_z = spread @ self.from_z.T

@@ -12,7 +12,7 @@ from .settings import DEGREES, MAX_COORDINATES, NEGLIGIBLE_EXCESS, SCATTER_PENAL
 
 def negligible_excess(task: Task) -> float:
     """Finely sampled data resolve more: joining their samples by lines costs only about (dt / τ)⁴."""
-    return min((task.dt / max(*task.delays, task.input_delay, task.dt)) ** 4, NEGLIGIBLE_EXCESS)
+    return min((task.dt / max(*task.delays, *task.input_delays, task.dt)) ** 4, NEGLIGIBLE_EXCESS)
 
 
 def choose_degree(survey: Survey, settings: Settings) -> tuple[Fit, float]:
@@ -43,7 +43,7 @@ def _higher_degrees(survey: Survey, degree: int) -> list[int]:
     """Those that enlarge the basis, as far as the data, their smoothing and the limit on its size allow."""
     task, smoothed = survey.task, len(survey.noise.taper)
     # Smoothing leaves next to nothing of finer detail, and noise then passes for a strong effect of it.
-    finest = 2 * max(*task.delays, task.input_delay) / (smoothed * task.dt) if smoothed > 1 else math.inf
+    finest = 2 * max(*task.delays, *task.input_delays) / (smoothed * task.dt) if smoothed > 1 else math.inf
     spaces = {history_space(task, higher): higher for higher in reversed(DEGREES) if degree < higher <= finest}
     spaces.pop(history_space(task, degree), None)
     return sorted(

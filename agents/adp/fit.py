@@ -53,7 +53,7 @@ def steps_needed(space: HistorySpace) -> int:
 def fit(survey: Survey, degree: int, settings: Settings, start: Fit | None = None) -> Fit:
     """Policy iteration from the task's initial gain, or on from a fit at another degree."""
     task, noise = survey.task, survey.noise
-    layout = RecordLayout(history_space(task, degree), task.dt, task.delays, task.input_delay)
+    layout = RecordLayout(history_space(task, degree), task)
     moments = accumulate(layout, survey.data, noise.taper, later_weight=survey.later_weight)
     excited = excitation(layout, moments, noise)
     if excitation_problem(*excited):

@@ -33,7 +33,7 @@ def _triangle(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _unknowns(task: Task) -> int:
-    size = task.observation_size + task.n_inputs
+    size = task.window_size + task.n_inputs
     return size * (size + 1) // 2
 
 

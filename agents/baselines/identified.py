@@ -23,11 +23,9 @@ from .model_based import held_optimum
 _STEPS_PER_COEFFICIENT = 6
 
 
-def _regress(layout: RecordLayout, covariance: Array, input_delay: float) -> Array:
-    """The coefficients of x' on x, the delayed states and the arriving input."""
-    arriving = layout.delivered[len(layout.delayed_states) :] if input_delay else layout.u
-    causes = np.concatenate([layout.x, layout.delayed_states, arriving])
-    return regress(covariance, layout.x_rate, causes)
+def _regress(layout: RecordLayout, covariance: Array) -> Array:
+    """The coefficients of x' on x, the delayed states, the delayed inputs and the present one."""
+    return regress(covariance, layout.x_rate, np.concatenate([layout.x, layout.delivered, layout.prompt_inputs]))
 
 
 def _system(layout: RecordLayout, coefficients: Array, task: Task) -> DelaySystem:
@@ -43,9 +41,14 @@ def _system(layout: RecordLayout, coefficients: Array, task: Task) -> DelaySyste
         integral = expm(np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]]) * dt)[:n, n:]
         coefficients = np.hstack([A, np.linalg.solve(implicit @ integral, dt * coefficients[:, n:])])
     A, *Ad, B = np.split(coefficients, n * np.arange(1, len(layout.delays) + 2), axis=1)
-    if len(Ad) > 1:
-        return DelaySystem(A, Ad, B, layout.delays, task.input_delay)
-    return DelaySystem(A, Ad[0] if Ad else 0 * A, B, max(layout.delays, default=0.0), task.input_delay)
+    input_delays = [*layout.input_delays, *[0.0] * (0 in task.input_delays)]
+    Ad, tau = _one_or_all(Ad or [0 * A], layout.delays or [0.0])
+    B, input_delay = _one_or_all(np.hsplit(B, len(input_delays)), input_delays)
+    return DelaySystem(A, Ad, B, tau, input_delay)
+
+
+def _one_or_all(matrices: list[Array], delays: list[float]) -> tuple[Any, Any]:
+    return (matrices, delays) if len(delays) > 1 else (matrices[0], delays[0])
 
 
 class IdentifiedLQRAgent(Learner):
@@ -58,20 +61,20 @@ class IdentifiedLQRAgent(Learner):
     model: DelaySystem | None = None
 
     def _minimum_steps(self, task: Task) -> int:
-        return _STEPS_PER_COEFFICIENT * (task.n_states * (1 + len(task.delays)) + task.n_inputs)
+        return _STEPS_PER_COEFFICIENT * (
+            task.n_states * (1 + len(task.delays)) + task.n_inputs * len(task.input_delays)
+        )
 
     def _fit(self, survey: Survey) -> Candidate:
         task = survey.task
-        layout = RecordLayout(
-            HistorySpace(task.n_states, task.n_inputs), task.dt, task.delays, task.input_delay, cubic=True
-        )
+        layout = RecordLayout(HistorySpace(task.n_states, task.n_inputs), task, cubic=True)
         moments, noise = measure(layout, survey.data)
         excited = excitation(layout, moments, noise)
         report = Report("failed", steps=moments.steps, excitation=min(excited))
         if problem := excitation_problem(*excited):
             return Candidate(replace(report, problems=(problem,)))
         covariance = moments.covariance()
-        model = _system(layout, _regress(layout, noise.removed_from(layout, covariance), task.input_delay), task)
+        model = _system(layout, _regress(layout, noise.removed_from(layout, covariance)), task)
         try:
             gain, taps = held_optimum(model, task)
         except TddpError as error:

@@ -1,11 +1,19 @@
 """Controllers that take no data: the optimum, semi-discretised DLQR and the initial gain."""
 
+import warnings
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
-from tddp_gym import DelaySystem, Gain, Task, theory
+import numpy as np
+
+from tddp_gym import DelaySystem, Gain, Task, TddpWarning, theory
+from tddp_gym.envs.base import DelayEnv
+from tddp_gym.envs.histories import sampled_values
 from tddp_gym.errors import InvalidInputError
+from tddp_gym.theory.lqg import output_taps
 from tddp_gym.theory.sampled import dlqr_taps, optimal_taps
+from tddp_gym.units import observation_units, taps_in, task_in, unit_ratio
 from tddp_gym.validation import Array
 
 from ..interface.env_link import EnvLink
@@ -13,6 +21,8 @@ from ..interface.linear_agent import LinearAgent
 
 # The cost is second order in the gain's error, so this leaves about 1e-8 of excess.
 _TOLERANCE = 1e-4
+# And this at most 0.003%.
+_VISIBLE_ERROR = 5e-3
 
 
 def _true_system(link: EnvLink) -> DelaySystem:
@@ -26,21 +36,71 @@ def _true_system(link: EnvLink) -> DelaySystem:
 def held_optimum(system: DelaySystem, task: Task) -> tuple[Gain, Array]:
     """The continuous-time optimal gain, and the best taps for a held input."""
     task.require_window_covers(system.delays)
-    optimum = theory.solve_lqr(system, task.Q, task.R, tolerance=_TOLERANCE)
+    with warnings.catch_warnings(record=True) as inaccuracies:
+        warnings.simplefilter("always", TddpWarning)
+        optimum = theory.solve_lqr(system, task.Q, task.R, tolerance=_TOLERANCE)
+    for inaccuracy in inaccuracies if optimum.error > _VISIBLE_ERROR else ():
+        warnings.warn(inaccuracy.message, stacklevel=3)
     taps = optimal_taps(system, task, optimum)
     taps.flags.writeable = optimum.gain.matrix.flags.writeable = False
     return optimum.gain, taps
 
 
+def _filter_taps(plant: Any, task: Task) -> Array:
+    if not isinstance(plant, DelayEnv) or plant.output_matrix is None:
+        raise InvalidInputError("The optimum for outputs needs the noises, so an env that was made with outputs=.")
+    disturbance = plant.disturbance
+    if not disturbance.any():
+        # A filter needs something to expect: a noise that builds up the size of the starts within a window.
+        starts = sampled_values(plant.random_history(), task.window)
+        disturbance = np.sqrt(np.mean(starts**2, axis=(0, 2)) / (task.window + task.dt))
+    physical = task_in(task, None)
+    taps = output_taps(plant.nominal_system, physical, plant.output_matrix, disturbance, plant.sensor_noise)
+    return taps_in(taps, physical, task.units)
+
+
 class OptimalAgent(LinearAgent):
     """The best controller for the env's model with the input held over dt, saturation aside.
 
-    On a nonlinear or varied plant it is the optimum of the nominal linearisation, and no bound.
+    Where only outputs are measured, it is a Kalman filter and a regulator. On a plant with a reference of its own
+    (`Milling`, `PendulumSwingUp`, `MackeyGlass`) it is that reference, which has no taps. On any other nonlinear or
+    varied plant it is the optimum of the nominal linearisation, and no bound.
     """
+
+    _reference: Callable[[Array], Array] | None = None
 
     def __init__(self, env: Any, *, task: Task | None = None) -> None:
         super().__init__(env, task=task)
-        self.gain, self._taps = held_optimum(_true_system(self._env()), self.task)
+        plant = self._env().optional("physical")
+        if self.task.outputs_only:
+            self._taps = _filter_taps(plant, self.task)
+        elif getattr(plant, "reference_label", None):
+            self._reference = plant.reference()
+        else:
+            self.gain, self._taps = held_optimum(_true_system(self._env()), self.task)
+
+    @property
+    def taps(self) -> Array:
+        """Shape (m, window size); see `Task` for the order of the columns."""
+        if self._reference is not None:
+            raise InvalidInputError("The best controller of this plant is not a fixed linear one, so it has no taps.")
+        return self._taps
+
+    def _inputs_for(self, observation: Array) -> Array:
+        if self._reference is None:
+            return super()._inputs_for(observation)
+        physical = observation / observation_units(self.task, None)
+        inputs = self._reference(physical.reshape(-1, physical.shape[-1])) * unit_ratio(self.task, None).input
+        return inputs.reshape(*observation.shape[:-1], -1)
+
+    def _store(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        header["reference"] = self._reference is not None
+        if header["reference"] and not (self.env_spec and self.env_spec.is_built_in):
+            raise InvalidInputError("A reference is saved as the id of its env, so make the env with gym.make.")
+
+    def _restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        if header.get("reference") and self.env_spec and self.env_spec.is_built_in:
+            self._reference = self.env_spec.physical().make().get_wrapper_attr("reference")()
 
 
 class DLQRAgent(LinearAgent):
@@ -48,6 +108,8 @@ class DLQRAgent(LinearAgent):
 
     def __init__(self, env: Any, *, task: Task | None = None) -> None:
         super().__init__(env, task=task)
+        if self.task.outputs_only:
+            raise InvalidInputError("DLQR needs the whole state; with outputs, use OptimalAgent.")
         self._taps = dlqr_taps(_true_system(self._env()), self.task)
 
 

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+from tddp_gym.envs import named_plants
 from tddp_gym.errors import InvalidInputError, MissingExtraError
 
 from ..env_spec import EnvSpec
@@ -66,11 +67,24 @@ def write_settings(path: Path, env_id: str, settings: dict[str, Any]) -> None:
 
 
 def shipped_settings(algorithm: str, env_id: str | EnvSpec) -> dict[str, Any]:
-    """Tuned settings for PPO, SAC, TD3 and ARS; SB3's defaults with normalisation for the others."""
+    """Tuned settings for PPO, SAC, TD3 and ARS; SB3's defaults with normalisation for the others.
+
+    A built-in plant that has no entry of its own takes those of the suite.
+    """
     if algorithm not in _TUNED:
         return {"normalize": True}
     env = EnvSpec(env_id) if isinstance(env_id, str) else env_id
-    return suited_to(env, read_settings(SHIPPED / f"{algorithm}.yml", env.name))
+    path = SHIPPED / f"{algorithm}.yml"
+    if env.physical().name in named_plants() and env.name not in _entries(path):
+        return suite_settings(algorithm, env)
+    return suited_to(env, read_settings(path, env.name))
+
+
+def suite_settings(algorithm: str, env: EnvSpec) -> dict[str, Any]:
+    """The one setting for all plants. Training takes the short episodes of the plant's `tddp-rl` id."""
+    settings = read_settings(SHIPPED / f"{algorithm}.yml", "suite") if algorithm in _TUNED else {"normalize": True}
+    duration = env.rescaled().make().get_wrapper_attr("episode_duration")
+    return {**settings, "env_kwargs": {"episode_duration": float(f"{duration:.12g}")}}
 
 
 def suited_to(env: EnvSpec, settings: dict[str, Any]) -> dict[str, Any]:

@@ -57,8 +57,9 @@ class EnvLink:
         return task
 
     def names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        """Of the states and of the inputs; empty if the env has none."""
-        return tuple(self.optional("state_names") or ()), tuple(self.optional("input_names") or ())
+        """Of the observed signals and of the inputs; empty if the env has none."""
+        observed = self.optional("observed_names") or self.optional("state_names")
+        return tuple(observed or ()), tuple(self.optional("input_names") or ())
 
     def unwrapped(self, name: str) -> Array | None:
         """`latest_observation` or `latest_action` of the first copy, as under the wrappers, if the env tells."""

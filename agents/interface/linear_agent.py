@@ -34,7 +34,7 @@ class LinearAgent(Model):
     def __init__(self, env: Any, *, task: Task | None = None) -> None:
         super().__init__(env, task)
         self.gain: Gain | None = None
-        self._taps: Array = np.zeros((self.task.n_inputs, self.task.observation_size))
+        self._taps: Array = np.zeros((self.task.n_inputs, self.task.window_size))
 
     def use(self, law: Gain | Array) -> None:
         """Act by a continuous-time gain, sampled and held as it is, or by a matrix of taps."""
@@ -44,7 +44,7 @@ class LinearAgent(Model):
 
     @property
     def taps(self) -> Array:
-        """Shape (m, observation size); see `Task` for the order of the columns."""
+        """Shape (m, window size); see `Task` for the order of the columns."""
         return self._taps
 
     def preview(self: Self) -> Self:
@@ -92,7 +92,10 @@ class LinearAgent(Model):
                 f"The observation must have {self.task.observation_size} entries, got shape {observation.shape}. "
                 f"The agent was made for dt = {self.task.dt:g} and a window of {self.task.window:g} s."
             )
-        return np.clip(-observation @ self.preview().taps.T / self.task.max_input, -1, 1).astype(np.float32), None
+        return np.clip(self._inputs_for(observation) / self.task.max_input, -1, 1).astype(np.float32), None
+
+    def _inputs_for(self, observation: Array) -> Array:
+        return -observation[..., : self.task.window_size] @ self.preview().taps.T
 
     def export_taps(self, path: PathLike, names: Sequence[str] = ()) -> None:
         """Write a CSV table with a row for each lag: an input is the sum of its entries times the lagged signals.
@@ -113,7 +116,7 @@ class LinearAgent(Model):
     def save(self, path: PathLike) -> Path:
         """Write the agent atomically, adding `.zip` if it is missing, and return the path."""
         agent = self.preview()
-        arrays = {"taps": agent.taps}
+        arrays = {"taps": agent._taps}
         header = {
             "agent": self._stored_name(),
             "task": self.task.to_dict(),

@@ -23,7 +23,16 @@ from .logger import Logger, next_run_folder
 
 def require_compatible(own: Task, other: Task) -> None:
     """Refuse an env whose observations or actions mean something else to an agent made for `own`."""
-    for name in ("n_states", "n_inputs", "dt", "n_samples", "inputs_in_flight", "max_input"):
+    for name in (
+        "outputs_only",
+        "n_phases",
+        "n_states",
+        "n_inputs",
+        "dt",
+        "n_samples",
+        "inputs_in_flight",
+        "max_input",
+    ):
         ours, theirs = getattr(own, name), getattr(other, name)
         if abs(ours - theirs) > 1e-9 * ours:
             raise InvalidInputError(

@@ -128,14 +128,14 @@ def estimate_input_delay(task: Task, data: Trajectories, window: float | None) -
 
 def estimate_delay(task: Task, data: Trajectories) -> tuple[float, tuple[str, ...]]:
     """The state delay within the window, which is zero if the data show none, and notices of what is in doubt."""
-    back, input_lag, notices = task.n_samples - 1, int(task.input_delay / task.dt + 1e-9), []
+    back, input_lag, notices = task.n_samples - 1, int(min(task.input_delays) / task.dt + 1e-9), []
     models, likeliest, found = _search(data, range(back + 1), sorted({input_lag, *range(back + 1)}), False, False)
     # A dead time that was left out must not pass for a state delay.
     inputs = models.scan_inputs(found)
     if inputs.scores[inputs.lags == input_lag].min(initial=np.inf) > inputs.scores.min() + 2 * PLAUSIBLE:
-        if likeliest > input_lag + 1:
+        if likeliest > task.inputs_in_flight + 1:
             notices.append(
-                f"The input seems to act after {likeliest * task.dt:g} s, not {task.input_delay:g} s. "
+                f"The input seems to act after {likeliest * task.dt:g} s, not {max(task.input_delays):g} s. "
                 'Give input_delay="estimate" (--input-delay estimate).'
             )
         input_lag = likeliest
@@ -163,13 +163,13 @@ def _rank_loss(task: Task, data: Trajectories, first: int, last: int) -> float:
     volume that the rates add to the others therefore dips there, whatever the states' units are.
     """
     n, back = task.n_states, last
-    arriving = lag_weights(task.input_delay / task.dt, task.inputs_in_flight + 1)
+    arriving = [lag_weights(delay / task.dt, task.inputs_in_flight + 1) for delay in sorted(set(task.input_delays))]
     sums: list[Array] = []
     origin = data.episodes[0].states.mean(0)
     for states, inputs, _ in windows(data, back, task.inputs_in_flight):
         lagged = ((states[:, 1:] + states[:, :-1]) / 2 - origin)[:, ::-1].transpose(1, 2, 0)
         rates = states[:, -1] - states[:, -2]
-        now = np.column_stack([rates, lagged[0].T, arriving @ inputs, np.ones(len(states))])
+        now = np.column_stack([rates, lagged[0].T, *(weights @ inputs for weights in arriving), np.ones(len(states))])
         chunk = [now.T @ now, lagged @ now, lagged @ lagged.mT, lagged[:-1] @ lagged[1:].mT]
         sums = [total + part for total, part in zip(sums, chunk, strict=True)] if sums else chunk
     if not back or not sums:

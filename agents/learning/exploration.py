@@ -114,7 +114,7 @@ class Explorer:
                 amplitude = np.minimum(self._strength * level, 0.5 * task.max_input)
             fresh, jitter = self._random.standard_normal((2, *drift.shape))
             drift = memory * drift + math.sqrt(1 - memory**2) * fresh
-            wanted = amplitude * (0.9 * drift + 0.45 * jitter) - observations @ taps.T
+            wanted = amplitude * (0.9 * drift + 0.45 * jitter) - observations[:, : task.window_size] @ taps.T
             actions = np.minimum(np.maximum(wanted / task.max_input, -1), 1).astype(np.float32)
             observations, rewards, ended, infos = link.step(actions)
             observations = self._checks.after_step(actions, observations, ended=bool(ended.any()))

@@ -52,16 +52,18 @@ def interpolation(layout: RecordLayout, covariance: Array) -> Interpolation:
     generator[:n, :n] = exponent.real
 
     # Time is in steps. The pieces are short just after an input switches, where a fast mode moves.
-    edges = np.add.outer([0, layout.switch], [0, 0.05, 0.25, 1])
+    edges = np.add.outer([0, *layout.switches], [0, 0.05, 0.25, 1])
     times, weights = gauss_rule(np.unique(np.minimum(edges, 1)), 4)
     times = np.append(times, 1)
-    # The responses to a constant forcing, to a ramp, and to a constant that starts at the switch.
+    # The responses to a constant forcing, to a ramp, and to a constant that starts at each switch.
     constant, ramp = np.split(expm(times[:, None, None] * generator)[:, :n, n:], 2, axis=2)
-    late = expm(np.maximum(times - layout.switch, 0)[:, None, None] * generator[: 2 * n, : 2 * n])[:, :n, n:]
+    since = (np.maximum(times - switch, 0)[:, None, None] for switch in layout.switches)
+    late = [expm(time * generator[: 2 * n, : 2 * n])[:, :n, n:] for time in since]
 
     shares = constant @ np.linalg.inv(constant[-1])
     gains = np.linalg.solve(units @ implicit @ constant[-1], slopes[:, n : n + len(layout.delivered_change)])
-    bends = np.concatenate([ramp @ gains[:, :delayed], late @ gains[:, delayed:]], axis=2)
+    of_states, *of_inputs = np.hsplit(gains, delayed + len(layout.u) * np.arange(len(late)))
+    bends = np.concatenate([ramp @ of_states, *map(np.matmul, late, of_inputs)], axis=2)
     parts = [
         np.broadcast_to(np.eye(n), shares.shape),
         units @ shares @ np.linalg.inv(units),

@@ -110,7 +110,7 @@ class Learner(LinearAgent):
         return Trajectories((*self._episodes, *fresh), self.task.dt, *self._names)
 
     @property
-    def input_delay(self) -> float:
+    def input_delay(self) -> float | tuple[float, ...]:
         """The dead time in seconds, as given or estimated."""
         return self.task.input_delay
 
@@ -133,7 +133,7 @@ class Learner(LinearAgent):
     def _candidate(self) -> tuple[Task, Candidate]:
         data, task = self.data, self.task
         lookback = task.window if task.delay is None else max(task.delays)
-        usable = data.usable_steps(validation.steps_covering(max(lookback, task.input_delay), task.dt))
+        usable = data.usable_steps(validation.steps_covering(max(lookback, *task.input_delays), task.dt))
         if usable < (needed := self._needed_steps()):
             problem = (
                 f"The data are too short: {usable:,} steps have {lookback:g} s of unbroken history before them, "
@@ -269,7 +269,7 @@ class Learner(LinearAgent):
         delay: ArrayLike | Literal["estimate"] | None = None,
         dt: float | None = None,
         window: float | None = None,
-        input_delay: float | Literal["estimate"] = 0.0,
+        input_delay: ArrayLike | Literal["estimate"] = 0.0,
         max_input: float | None = None,
         task: Task | None = None,
         input_timing: InputTiming | None = None,

@@ -8,7 +8,7 @@ the task's own structure upward, and the width of a Gaussian prior that decays w
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from math import floor
+from math import ceil, floor
 
 import numpy as np
 from scipy.linalg import block_diag, cholesky, solve_triangular
@@ -110,7 +110,7 @@ def _regressors(task: Task, memory: int) -> Regressors:
     n, m = task.n_states, task.n_inputs
     ends = [steps_covering(delay, task.dt) for delay in task.delays]
     state_lags = {0} | {max(end - back, 0) for end in ends for back in range(_CUBIC)}
-    input_lags = {0, floor(task.input_delay / task.dt + 1e-9), task.inputs_in_flight}
+    input_lags = {0} | {round_(round(delay / task.dt, 9)) for delay in task.input_delays for round_ in (floor, ceil)}
     states = list(_bins(state_lags, max(max(state_lags) + memory, task.n_samples)))
     inputs = list(_bins(input_lags, max(max(input_lags) + memory, task.n_samples)))
     table = [(j, *lags) for j in range(n) for lags in states] + [(n + j, *lags) for j in range(m) for lags in inputs]

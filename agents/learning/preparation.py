@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
@@ -27,16 +27,17 @@ def prepare(
     given: dict[str, Any],
     *,
     delay: Any,
-    input_delay: float | Literal["estimate"],
+    input_delay: Any,
     input_timing: InputTiming | None,
     keep_spikes: bool,
 ) -> tuple[Task, Trajectories]:
     """The task that the arguments of `from_data` describe, and the data to fit. Each change is told in a warning."""
     if isinstance(input_delay, str) and input_delay != "estimate":
         raise InvalidInputError(f'input_delay must be a time in seconds or "estimate", got {input_delay!r}.')
-    if delay is None and input_delay and (base or data.task) is None:
+    estimate = isinstance(input_delay, str)
+    known = None if estimate or not np.any(input_delay) else input_delay
+    if delay is None and (estimate or known is not None) and (base or data.task) is None:
         delay = 0.0
-    known = None if isinstance(input_delay, str) else input_delay or None
     task = data.task_with(delay, {**given, "input_delay": known}, base)
 
     raw = with_input_timing(data, input_timing)
@@ -44,7 +45,7 @@ def prepare(
     # Data that carry a task were recorded from an env, with its timing.
     if input_timing is None and data.task is None:
         _tell(check_input_timing(task, data))
-    if input_delay == "estimate":
+    if estimate:
         found, notices = estimate_input_delay(task, data, None if given["window"] is None else task.window)
         task = replace(task, input_delay=found)
         _tell(notices)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.ndimage import correlate1d
 
+from tddp_gym import Task
 from tddp_gym.basis import Basis, HistorySpace, lag_weights
 from tddp_gym.validation import Array, steps_covering
 
@@ -68,21 +69,25 @@ class RecordLayout:
     that z assumes, or with `cubic` the more accurate one of cubics.
     """
 
-    def __init__(
-        self, space: HistorySpace, dt: float, delays: tuple[float, ...], input_delay: float, cubic: bool = False
-    ) -> None:
+    def __init__(self, space: HistorySpace, task: Task, cubic: bool = False) -> None:
+        dt, delays = task.dt, task.delays
         self.space, self.dt = space, dt
-        self.states_back, self.inputs_back = steps_covering(max(delays), dt), steps_covering(input_delay, dt)
+        self.states_back, self.inputs_back = steps_covering(max(delays), dt), task.inputs_in_flight
         samples = self.states_back + 1
         self._moments = np.vstack([lag_weights(0, samples), space.state_basis.sample_weights(dt, samples)])
         self._flight = space.input_basis.held_weights(dt, self.inputs_back)
         self.delays = sorted(set(delays) - {0.0})
         means = [_delayed_mean(tau, dt, samples + 1, cubic) for tau in self.delays]
         self._delayed = np.reshape(means, (-1, samples + 1))
-        self._arriving = lag_weights(input_delay / dt, self.inputs_back + 1)[None][: int(input_delay > 0)]
-        # The share of a step at which one delayed input gives way to the next.
-        self.switch = round(input_delay / dt, 9) % 1
-        self._switching = np.diff(np.eye(self.inputs_back + 1)[:2], axis=0)[: int(self.switch > 0)]
+        late = {delay: round(delay / dt, 9) for delay in task.input_delays if delay}
+        # Those that switch within a step come first.
+        self.input_delays = sorted(late, key=lambda delay: (late[delay] % 1 == 0, delay))
+        arriving = [lag_weights(late[delay], self.inputs_back + 1) for delay in self.input_delays]
+        self._arriving = np.reshape(arriving, (-1, self.inputs_back + 1))
+        # The shares of a step at which one delayed input gives way to the next.
+        switching = np.array([late[delay] for delay in self.input_delays if late[delay] % 1])
+        self.switches = switching % 1
+        self._switching = np.diff(np.eye(self.inputs_back + 1), axis=0)[-1 - switching.astype(int)]
         ends = [[lag_weights(tau / dt + back, samples + 1) for tau in self.delays] for back in (0, 1)]
         self._delayed_change = np.reshape(np.subtract(ends[0], ends[1]), (-1, samples + 1))
         size, m = space.size, space.n_inputs
@@ -96,7 +101,8 @@ class RecordLayout:
         self.delayed_states = self.delivered[: len(self.delays) * space.n_states]
         switched = self.delivered_change[len(self.delayed_states) :]
         # What the rate of a plant with point delays depends on.
-        self.causes = np.concatenate([self.x, self.delivered, switched, self.u[: 0 if input_delay else None]])
+        self.prompt_inputs = self.u[: m * (0 in task.input_delays)]
+        self.causes = np.concatenate([self.x, self.delivered, switched, self.prompt_inputs])
 
     @property
     def before_step(self) -> Array:

@@ -39,7 +39,7 @@ class Survey:
         task, layout, n = self.task, _layout(self.task), self.task.n_states
         lags, size = max(layout.states_back, layout.inputs_back) + 2, n + task.n_inputs
         # A window for each signal at each lag that a record reads, with a one there and zeros elsewhere.
-        ends = [steps_covering(delay, task.dt) for delay in (0, *task.delays, task.input_delay)]
+        ends = [steps_covering(delay, task.dt) for delay in (0, *task.delays, *task.input_delays)]
         read = np.unique(np.maximum(np.add.outer(ends, [-1, 0, 1]), 0))
         units = np.kron(np.arange(lags)[::-1] == read[:, None], np.eye(size)).reshape(-1, lags, size)
         records = layout.records(units[:, -layout.states_back - 2 :, :n], units[:, -layout.inputs_back - 2 : -1, n:]).T
@@ -51,7 +51,7 @@ class Survey:
 
 
 def _layout(task: Task) -> RecordLayout:
-    return RecordLayout(HistorySpace(task.n_states, task.n_inputs), task.dt, task.delays, task.input_delay)
+    return RecordLayout(HistorySpace(task.n_states, task.n_inputs), task)
 
 
 def survey_data(task: Task, data: Trajectories) -> Survey:

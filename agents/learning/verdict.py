@@ -101,9 +101,10 @@ def _unmodelled(task: Task, data: Trajectories, predictor: Predictor) -> list[st
         return []
     with contextlib.suppress(LearningError):
         dead_time, _ = estimate_input_delay(task, data, None)
-        if abs(dead_time - task.input_delay) > 0.5 * task.dt:
+        nearest = min(task.input_delays, key=lambda delay: abs(dead_time - delay))
+        if abs(dead_time - nearest) > 0.5 * task.dt:
             return [
-                f"The input seems to take about {dead_time:.3g} s to act, not {task.input_delay:.3g} s. For a dead "
+                f"The input seems to take about {dead_time:.3g} s to act, not {nearest:.3g} s. For a dead "
                 'time, use input_delay="estimate". A lag or an unmeasured state looks much the same.'
             ]
     return [

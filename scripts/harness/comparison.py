@@ -21,8 +21,14 @@ def optimum_label(env: EnvSpec) -> str | None:
     system, task = link.optional("system"), link.optional("task")
     if system is None or task is None or not task.window_covers(system.delays):
         return None
+    if task.outputs_only and link.optional("output_matrix") is None:
+        return None
+    if not task.outputs_only and (label := link.optional("reference_label")):
+        return f"Nominal {label.lower()}" if link.optional("spreads") else label
     if link.optional("is_linear") is False:
         return "Linearised optimum"
+    if task.outputs_only and not link.optional("disturbance").any():
+        return "Kalman reference"
     return "Nominal optimum" if link.optional("is_forced") or link.optional("spreads") else "Optimum"
 
 

@@ -12,12 +12,12 @@ from tddp_gym import DelaySystem, Task
 from tddp_gym.validation import Array
 
 Dynamics = Callable[[float, Array, list[Array], Array], Array]
-"""x' from t, x(t), each x(t − τᵢ) and the arriving input."""
+"""x' from t, x(t), each x(t − τᵢ) and the inputs that arrive after each input delay, joined."""
 
 
 def linear_dynamics(system: DelaySystem) -> Dynamics:
     def rate(_: float, x: Array, delayed: list[Array], u: Array) -> Array:
-        return system.A @ x + sum(map(np.dot, system.delay_matrices, delayed)) + system.B @ u
+        return system.A @ x + sum(map(np.dot, system.delay_matrices, delayed)) + np.hstack([*system.input_matrices]) @ u
 
     return rate
 
@@ -43,13 +43,13 @@ def solve_adaptively(
 
     dt, states = task.dt, []
     # Restart at the input's switches and their first echoes, and before the shortest delay reaches the present.
-    kinks = np.add.outer([0, task.input_delay], [0, *delays]).ravel() / dt
+    kinks = np.add.outer([0, *task.input_delays], [0, *delays]).ravel() / dt
     offsets = np.unique(np.round([*np.linspace(0, 1, int(dt / min(delays)) + 2), *(np.round(kinks, 12) % 1)], 12))
     y = np.append(history(0.0), 0.0)
     for step in range(len(inputs)):
         for start, end in itertools.pairwise(dt * (step + offsets)):
-            index = int(np.floor(((start + end) / 2 - task.input_delay) / dt))
-            u = inputs[index] if index >= 0 else np.zeros(task.n_inputs)
+            indices = np.floor(((start + end) / 2 - np.array(task.input_delays)) / dt).astype(int)
+            u = (inputs[np.maximum(indices, 0)] * (indices >= 0)[:, None]).ravel()
             solved = solve_ivp(
                 rate, (start, end), y, "DOP853", dense_output=True, args=(u,), rtol=tolerance, atol=tolerance
             )

@@ -9,6 +9,7 @@ import numpy as np
 
 from agents.io.progress import progress_bar
 from tddp_gym import DelaySystem
+from tddp_gym.envs import named_plants
 
 from .adaptive import linear_dynamics, solve_adaptively
 
@@ -42,7 +43,7 @@ def _vector(env_id: str, batch: int) -> _Work:
     actions = envs.action_space.sample()
 
     def episodes() -> int:
-        # One whole episode of the cutting env, and the step that resets it.
+        # As long as an episode of the cutting env, and the step that resets it.
         for _ in range(201):
             envs.step(actions)
         return 200 * batch
@@ -113,11 +114,10 @@ def measure_speed(seconds: float) -> list[Row]:
             for samples in (131, 651, 2_601)
         ),
         *((f"{n} states", _single("tddp/LinearDelay-v0", system=_chain(n)), (single,)) for n in (4, 16, 64)),
-        *(
-            (name, _single(f"tddp/{name}-v0"), (single,))
-            for name in ("MixedTraffic", "MetalCuttingNonlinear", "MixedTrafficNonlinear")
-        ),
     ]
+    for env in named_plants()[1:]:
+        name = env.removeprefix("tddp/").removesuffix("-v0")
+        cases += [(name, _single(env), (pendulum,)), (f"{name} × {_BATCH}", _vector(env, _BATCH), (cartpole,))]
     rates = _rates({name: work for name, work, _ in cases}, seconds)
     return [
         {

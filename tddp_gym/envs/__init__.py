@@ -18,8 +18,28 @@ _PLANTS = (
     "linear_delay:LinearDelayEnv",
     "metal_cutting:MetalCuttingNonlinearEnv",
     "mixed_traffic:MixedTrafficNonlinearEnv",
+    "wind_tunnel:WindTunnelEnv",
+    "heat_exchanger:HeatExchangerEnv",
+    "load_frequency:LoadFrequencyEnv",
+    "stick_balancing:StickBalancingEnv",
+    "turning:TurningEnv",
+    "heater:HeaterEnv",
+    "congestion:CongestionEnv",
+    "distillation:DistillationEnv",
+    "milling:MillingEnv",
+    "pendulum_swing_up:PendulumSwingUpEnv",
+    "mackey_glass:MackeyGlassEnv",
 )
 _ENTRY_POINTS = {plant.partition(":")[2]: f"{__name__}.{plant}" for plant in _PLANTS}
+
+
+def plant_ids() -> list[str]:
+    return [f"{PHYSICAL_NAMESPACE}/{name.removesuffix('Env')}-v0" for name in _ENTRY_POINTS]
+
+
+def named_plants() -> list[str]:
+    """The ids of all plants but the user's own."""
+    return [name for name in plant_ids() if "LinearDelay" not in name]
 
 
 def register() -> None:

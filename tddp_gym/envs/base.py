@@ -2,9 +2,9 @@
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from functools import cache
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import gymnasium as gym
@@ -13,12 +13,14 @@ from numpy.typing import ArrayLike
 
 from .. import validation
 from ..errors import InvalidInputError
+from ..step_map import Channels
 from ..system import DelaySystem, Task
 from ..validation import Array
 from .batch import STATE_LIMIT, EpisodeBatch
 from .drawing import Moment, draw_bars
-from .histories import RandomHistory
-from .keywords import HasJsonSpec, json_spec
+from .histories import RandomHistory, RestHistory
+from .keywords import HasJsonSpec, json_spec, json_value
+from .sensors import FILTER_STEPS, checked_outputs, output_weight
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +29,9 @@ if TYPE_CHECKING:
 
 _ONLY = np.zeros(1, dtype=np.int64)
 # What follows from the keywords, so that setting it would change nothing.
-_DERIVED = frozenset({"task", "system", "nominal_system", "sensor_noise", "disturbance", "spreads", "episode_steps"})
+_DERIVED = frozenset(
+    {"task", "system", "nominal_system", "output_matrix", "sensor_noise", "disturbance", "spreads", "episode_steps"}
+)
 
 
 def checked_actions(actions: Any, shape: tuple[int, ...]) -> Array:
@@ -46,7 +50,8 @@ def _keyword_names(env: type["DelayEnv"]) -> tuple[str, ...]:
 
 def _observation_layout(task: Task) -> str:
     flight = f" and {task.inputs_in_flight} in flight" if task.inputs_in_flight else ""
-    return f"{task.n_samples} samples of {task.n_states} states with {task.n_inputs} inputs{flight}"
+    signals = "outputs" if task.outputs_only else "states"
+    return f"{task.n_samples} samples of {task.n_states} {signals} with {task.n_inputs} inputs{flight}"
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -75,6 +80,8 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
     - `process_noise`: σ of a white noise added to x'. Both noises take one number or one per state.
     - `variation`: each reset multiplies the plant's parameters by uniform factors within 1 ± variation.
       One number for all, or a dict by parameter name.
+    - `outputs`: names of states, or a matrix C. The observation is then a window of these and of the past inputs, and
+      `Q`, `initial_gain` and `observation_noise` refer to them. Under process noise, an episode then starts at rest.
 
     A keyword that is set later, as by `set_wrapper_attr`, takes effect at the next reset. The window stays as it is,
     and a value that needs other spaces is refused.
@@ -84,6 +91,14 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
     # The first is the stability chart's default axis.
     parameter_names: ClassVar[tuple[str, ...]] = ()
     is_linear: ClassVar[bool] = True
+    n_phases: ClassVar[int] = 0
+    # What `reference` is known to be: "Optimum" or "Best known". None where the optimum is linear.
+    reference_label: ClassVar[str | None] = None
+    # The fewest steps in which an input shows its worth; see `RescaledEnv`.
+    training_steps: ClassVar[int] = 40
+    # The unit of time, and how many of them a second of animation shows.
+    time_unit: ClassVar[str] = "s"
+    playback: ClassVar[float] = 1.0
 
     dt: float = 0.05
     episode_duration: float = 10.0
@@ -95,6 +110,7 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
     observation_noise: ArrayLike = 0.0
     process_noise: ArrayLike = 0.0
     variation: float | Mapping[str, float] = 0.0
+    outputs: Sequence[str] | ArrayLike | None = None
     render_mode: str | None = None
 
     def build_system(self) -> DelaySystem:
@@ -104,9 +120,23 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
     def random_history(self) -> RandomHistory:
         raise NotImplementedError
 
+    def start_history(self) -> RandomHistory:
+        """A window that the plant did not produce would mislead a filter, so a disturbed one starts at rest."""
+        if self.task.outputs_only and self.disturbance.any():
+            return RestHistory(self.system.n_states)
+        return self.random_history()
+
+    def reference(self) -> Callable[[Array], Array]:
+        """The best inputs (batch, m) for observations (batch, size), on a plant that has a `reference_label`."""
+        raise NotImplementedError
+
+    def positive(self, *names: str) -> list[float]:
+        """The values of keywords that must be positive numbers."""
+        return [validation.number(name, getattr(self, name), positive=True) for name in names]
+
     @property
     def state_names(self) -> list[str]:
-        return [f"x{index + 1}" for index in range(self.task.n_states)]
+        return [f"x{index + 1}" for index in range(self.system.n_states)]
 
     @property
     def input_names(self) -> list[str]:
@@ -114,7 +144,7 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
 
     @property
     def is_forced(self) -> bool:
-        """Whether `external_term` or `nonlinear_term` adds to the linear plant."""
+        """Whether a `forcing` adds to the linear plant."""
         return not self.is_linear
 
     @property
@@ -124,11 +154,33 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
 
     def external_term(self, times: Array, inputs: Array) -> Array:
         """The part of x' that depends on time (times, batch) and input (m, batch) alone."""
-        return np.zeros((len(times), self.task.n_states, times.shape[1]))
+        return np.zeros((len(times), self.system.n_states, times.shape[1]))
 
     def nonlinear_term(self, states: Array, external: Array) -> Array | float:
-        """The part of x' that the linearisation misses; see `simulation.Forcing`."""
+        """The part of x' that the linearisation misses, from x(t) and each x(t − τᵢ), (1 + delays, times, n, batch)."""
         return 0.0
+
+    def channels(self) -> Channels:
+        """How `forcing` enters the plant. The fewer signals and components, the faster the env."""
+        n, count = self.system.n_states, 1 + len(self.system.delays)
+        return Channels(np.eye(count * n).reshape(-1, count, n).swapaxes(0, 1), np.eye(n), slope=None)
+
+    def forcing(self, step: EpisodeBatch, signals: Array) -> Array:
+        """The sum of the two terms; see `simulation.Forcing`. `step` tells its times and inputs."""
+        external = self.external_term(step.times, step.inputs)
+        times, n, batch = external.shape
+        total = external + self.nonlinear_term(signals.reshape(-1, n, times, batch).swapaxes(1, 2), external)
+        return total.swapaxes(0, 1).reshape(-1, batch)
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # A parent's narrow channels would not see the terms of a subclass.
+        if vars(cls).keys() & {"external_term", "nonlinear_term"} and "forcing" not in vars(cls):
+            cls.channels, cls.forcing = DelayEnv.channels, DelayEnv.forcing  # type: ignore[method-assign]
+
+    def phases(self, steps: np.ndarray) -> Array:
+        """The last `n_phases` entries of the observations (batch, n_phases), so many steps after the start."""
+        raise NotImplementedError
 
     def events(self, states: Array) -> dict[str, np.ndarray]:
         """Flags for `info`, from the states (n, batch)."""
@@ -136,7 +188,38 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
 
     def draw(self, axes: "Axes", moment: Moment) -> None:
         """The plant's picture; see `drawing`."""
-        draw_bars(axes, self.task, [*self.state_names, *self.input_names], moment)
+        draw_bars(axes, self.task, [*self.observed_names, *self.input_names], moment)
+
+    def _default(self, name: str) -> Any:
+        return next(field.default for field in fields(self) if field.name == name)
+
+    def _has_default(self, name: str) -> bool:
+        return bool(json_value(self._given[name]) == json_value(self._default(name)))
+
+    def _make_task(self, longest: float) -> Task:
+        system, Q, gain, window = self.system, self.Q, self.initial_gain, longest
+        self.output_matrix: Array | None = None
+        self.observed_names = self.state_names
+        if self.outputs is not None:
+            self.output_matrix, self.observed_names = checked_outputs(self.outputs, self.state_names)
+            window += max(system.input_delays) + FILTER_STEPS * validation.number("dt", self.dt, positive=True)
+            # The plant's own defaults are meant for its states.
+            Q = output_weight(Q, self.output_matrix) if self._has_default("Q") and np.ndim(Q) else Q
+            gain = None if self._has_default("initial_gain") else gain
+        return Task(
+            n_states=len(self.observed_names),
+            n_inputs=system.n_inputs,
+            dt=self.dt,
+            window=window if self.window is None else self.window,
+            delay=system.tau,
+            Q=Q,
+            R=self.R,
+            max_input=self.max_input,
+            initial_gain=gain,
+            input_delay=system.input_delay,
+            outputs_only=self.outputs is not None,
+            n_phases=self.n_phases,
+        )
 
     def __post_init__(self) -> None:
         if self.render_mode not in (None, *self.metadata["render_modes"]):
@@ -146,27 +229,16 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
         self._nominal = {name: getattr(self, name) for name in self.parameter_names}
         self.spreads = self._checked_spreads()
         longest = max(system.delays) * (1 + self.spreads.get("tau", 0.0))
-        self.task = task = Task(
-            n_states=system.n_states,
-            n_inputs=system.n_inputs,
-            dt=self.dt,
-            window=longest if self.window is None else self.window,
-            delay=system.tau,
-            Q=self.Q,
-            R=self.R,
-            max_input=self.max_input,
-            initial_gain=self.initial_gain,
-            input_delay=system.input_delay,
-        )
+        self.task = task = self._make_task(longest)
         # The simulator keeps the whole delay even under a shorter window, so the size limit covers it too.
-        Task(**{**task.to_dict(), "window": longest})
+        Task(**{**task.to_dict(), "window": longest, "outputs_only": False})
         self.episode_duration = validation.number("episode_duration", self.episode_duration, positive=True)
         self.episode_steps = max(1, validation.steps_covering(self.episode_duration, task.dt))
         self.sensor_noise = validation.per_entry("observation_noise", self.observation_noise, task.n_states)
-        self.disturbance = validation.per_entry("process_noise", self.process_noise, task.n_states)
+        self.disturbance = validation.per_entry("process_noise", self.process_noise, system.n_states)
         self.observation_space = gym.spaces.Box(-STATE_LIMIT, STATE_LIMIT, (task.observation_size,), np.float64)
         self.action_space = gym.spaces.Box(-1.0, 1.0, (task.n_inputs,), np.float32)
-        vars(self)["metadata"] = {**self.metadata, "render_fps": max(1, round(1 / task.dt))}
+        vars(self)["metadata"] = {**self.metadata, "render_fps": max(1, round(self.playback / task.dt))}
         self._make_batch()
         self._inputs = np.zeros((task.n_inputs, 1))
         self._started_at: int | None = None
@@ -174,6 +246,7 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
         self._given: dict[str, Any]
         self.changed_keywords: dict[str, Any] = {}
         self._changes_wait = False
+        self._has_events = bool(self._events())
         vars(self).setdefault("_building", False)
 
     def _make_batch(self) -> None:
@@ -319,7 +392,7 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
         for (state,) in batch.states.tolist():
             diverged = diverged or not abs(state) < STATE_LIMIT
         info = {"diverged": diverged}
-        if not self.is_linear:
+        if self._has_events:
             info.update(self._events())
         if diverged:
             batch.halt(_ONLY)
@@ -353,7 +426,10 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
         if self._viewer is None:
             from .rendering import Viewer
 
-            self._viewer = Viewer(self.task, self.state_names, self.draw, self.render_mode == "human")
+            # A plant's own picture needs its usual sensors.
+            draw = self.draw if self._has_default("outputs") else partial(DelayEnv.draw, self)
+            names = [*self.observed_names, *self.input_names]
+            self._viewer = Viewer(self.task, names, self.time_unit, draw, self.render_mode == "human")
         return self._viewer.show(observation, inputs, steps)
 
     def close(self) -> None:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from ..basis import history_samples, history_values
 from ..errors import InvalidInputError, TddpWarning
 from ..simulation import Stepper
-from ..step_map import build_step_map
+from ..step_map import Channels, build_step_map
 from ..system import DelaySystem, Task
 from ..validation import Array
 from .histories import RandomHistory
@@ -27,6 +27,7 @@ class Plant(Protocol):
     is_linear: ClassVar[bool]
     task: Task
     system: DelaySystem
+    output_matrix: Array | None
     sensor_noise: Array
     disturbance: Array
 
@@ -36,11 +37,13 @@ class Plant(Protocol):
     @property
     def resolution(self) -> float: ...
 
-    def random_history(self) -> RandomHistory: ...
+    def start_history(self) -> RandomHistory: ...
 
-    def external_term(self, times: Array, inputs: Array) -> Array: ...
+    def channels(self) -> Channels: ...
 
-    def nonlinear_term(self, states: Array, external: Array) -> Array | float: ...
+    def forcing(self, step: "EpisodeBatch", signals: Array) -> Array: ...
+
+    def phases(self, steps: np.ndarray) -> Array: ...
 
 
 class _Tape:
@@ -80,11 +83,14 @@ class EpisodeBatch:
     """The stepper plus what makes it an env: random starts, noise, the observed window and the clock."""
 
     def __init__(self, env: Plant, size: int) -> None:
-        task, self._env = env.task, env
-        self._history = env.random_history()
-        self._forced = env.is_forced or bool(env.disturbance.any())
-        step_map = build_step_map(env.system, task.Q, task.R, task.dt, rate=env.resolution, forced=self._forced)
-        self._stepper = Stepper(step_map, task.dt, task.n_states, task.n_inputs, size)
+        task, n, self._env, self._C = env.task, env.system.n_states, env, env.output_matrix
+        self._history, channels = env.start_history(), env.channels() if env.is_forced else None
+        Q = task.Q if self._C is None else self._C.T @ task.Q @ self._C
+        step_map = build_step_map(
+            env.system, Q, task.R, task.dt, rate=env.resolution, channels=channels, disturbed=env.disturbance.any()
+        )
+        self._stepper = Stepper(step_map, task.dt, n, task.n_inputs, size)
+        self._forced, self.map = channels is not None, step_map
         self._times = np.append(self._stepper.history_times, task.dt * np.arange(1 - task.n_samples, 1))
         self._states = _Tape(size, task.n_samples, task.n_states)
         self._inputs = _Tape(size, task.inputs_in_flight, task.n_inputs) if task.inputs_in_flight else None
@@ -93,17 +99,28 @@ class EpisodeBatch:
         self._generators: dict[int, np.random.Generator] = {}
         self._started_at = np.zeros(size, dtype=np.int64)
         self.clock = 0
-        self.states = np.zeros((task.n_states, size))
+        self.states, self.inputs = np.zeros((n, size)), np.zeros((task.n_inputs, size))
 
     @property
     def steps(self) -> np.ndarray:
         """Steps that each episode has taken."""
         return self.clock - self._started_at
 
+    @property
+    def times(self) -> Array:
+        """The times within the next step at which a forcing is taken, shape (times, batch)."""
+        return self.map.times[:, None] + self._env.task.dt * self.steps
+
     def observations(self) -> Array:
-        if self._inputs is None:
-            return self._states.window().copy()
-        return np.hstack([self._states.window(), self._inputs.window()])
+        parts = [self._states.window()]
+        if self._inputs is not None:
+            parts.append(self._inputs.window())
+        if self._env.task.n_phases:
+            parts.append(self._env.phases(self.steps))
+        return np.concatenate(parts, axis=1) if len(parts) > 1 else parts[0].copy()
+
+    def _measured(self, states: Array) -> Array:
+        return states if self._C is None else self._C @ states
 
     def start(
         self, members: np.ndarray, generators: Sequence[np.random.Generator], options: dict[str, Any] | None
@@ -119,7 +136,7 @@ class EpisodeBatch:
             values = np.repeat(history[..., None], len(members), axis=-1)
         cut = len(self._stepper.history_times)
         self._stepper.start(members, values[:cut])
-        window = values[cut:].transpose(2, 0, 1)
+        window = self._measured(values[cut:]).transpose(2, 0, 1)
         if self._sensor is not None:
             noise = np.array([generator.standard_normal(window.shape[1:]) for generator in generators])
             window = window + noise * self._env.sensor_noise
@@ -133,24 +150,24 @@ class EpisodeBatch:
     def _given_history(self, options: dict[str, Any] | None) -> Array | None:
         if unknown := set(options or ()) - {"history"}:
             raise InvalidInputError(f"Unknown reset options {sorted(unknown)}; the only one is 'history'.")
-        history, task = (options or {}).get("history"), self._env.task
+        history, task, n = (options or {}).get("history"), self._env.task, len(self.states)
         if history is None:
             return None
-        if not callable(history) and len(history_samples(history, task.n_states)) not in (1, task.n_samples):
+        if not callable(history) and len(history_samples(history, n)) not in (1, task.n_samples):
             raise InvalidInputError(
-                f"history must be a function of θ, a constant state of shape ({task.n_states},), or the "
-                f"window's samples, shape ({task.n_samples}, {task.n_states}); got {np.shape(history)}."
+                f"history must be a function of θ, a constant state of shape ({n},), or the "
+                f"window's samples, shape ({task.n_samples}, {n}); got {np.shape(history)}."
             )
         if callable(history):
             values = self._function_values(history)
         else:
-            values = history_values(history, self._times, task.n_states, task.window or task.dt)
+            values = history_values(history, self._times, n, task.window or task.dt)
         if np.abs(values).max() >= STATE_LIMIT:
             raise InvalidInputError(f"history must stay below {STATE_LIMIT:g}; use larger units.")
         return values
 
     def _function_values(self, history: Callable[[float], ArrayLike]) -> Array:
-        n, cut = self._env.task.n_states, len(self._stepper.history_times)
+        n, cut = len(self.states), len(self._stepper.history_times)
         projected = self._stepper.history_values(history)
         # A linear plant feels only a history's integrals, which the projection keeps. A nonlinear one feels its values.
         if not self._env.is_linear:
@@ -166,23 +183,20 @@ class EpisodeBatch:
 
     def advance(self, inputs: Array) -> Array:
         """Hold `inputs` (m, batch) for one step and return the costs."""
-        forcing = None
-        if self._forced:
-            times = self._stepper.map.times[:, None] + self._env.task.dt * self.steps
-            gust = 0.0 if self._gusts is None else self._gusts.next(self.steps, self._generators)
-            forcing = partial(self._forcing, self._env.external_term(times, inputs), gust)
-        self.states, costs = self._stepper.step(inputs, forcing)
+        self.inputs = inputs
+        gust = None if self._gusts is None else self._gusts.next(self.steps, self._generators)
+        self.states, costs = self._stepper.step(
+            inputs, gust, partial(self._env.forcing, self) if self._forced else None
+        )
+        measured = self.states if self._C is None else self._C.dot(self.states)
         if self._sensor is None:
-            self._states.push(self.states)
+            self._states.push(measured)
         else:
-            self._states.push(self.states + self._sensor.next(self.steps, self._generators))
+            self._states.push(measured + self._sensor.next(self.steps, self._generators))
         if self._inputs is not None:
             self._inputs.push(inputs)
         self.clock += 1
         return costs
-
-    def _forcing(self, external: Array, gust: Array | float, states: Array) -> Array:
-        return external + gust + self._env.nonlinear_term(states, external)
 
     def halt(self, members: np.ndarray) -> None:
         """Stop diverged plants short of overflow, and keep their observations within bounds."""

@@ -1,5 +1,6 @@
 """Random initial histories. Each is a function of `draw_size` uniform numbers in [−1, 1]."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -9,6 +10,7 @@ from numpy.polynomial import chebyshev
 from ..validation import Array
 
 _MAX_SERIES_TERMS = 64
+_SAMPLED_STARTS, _SAMPLED_TIMES = 1024, 33
 
 
 class RandomHistory(Protocol):
@@ -20,6 +22,22 @@ class RandomHistory(Protocol):
 
     def values(self, draws: Array, theta: Array) -> Array:
         """The histories of `draws` (batch, draw_size) at `theta`, shape (len(theta), n, batch)."""
+
+
+@dataclass(frozen=True)
+class RestHistory:
+    n_states: int
+    draw_size: int = 0
+    bandwidth: float = 0.0
+
+    def values(self, draws: Array, theta: Array) -> Array:
+        return np.zeros((len(theta), self.n_states, len(draws)))
+
+
+def sampled_values(history: RandomHistory, span: float) -> Array:
+    """A fixed sample of the histories over the last `span`, shape (times, n, starts)."""
+    draws = np.random.default_rng(0).uniform(-1, 1, (_SAMPLED_STARTS, history.draw_size))
+    return history.values(draws, np.linspace(-span, 0, _SAMPLED_TIMES))
 
 
 class SineHistory:
@@ -73,6 +91,16 @@ class MotionHistory:
     offset: float
     band: tuple[float, float]
     terms: int = 4
+
+    @classmethod
+    def of_sizes(cls, sizes: Sequence[float | None], sway: float, band: tuple[float, float]) -> "MotionHistory":
+        """Each state lies up to its size from rest, and sways by the share `sway` of it. None marks the rate of the
+        state before.
+        """
+        positions = np.diag([size or 0.0 for size in sizes])
+        velocities = np.roll(positions, 1, axis=0) * np.array([size is None for size in sizes])[:, None]
+        moving = positions.any(0)
+        return cls(positions[:, moving], velocities[:, moving], sway, 1.0, band)
 
     @property
     def draw_size(self) -> int:

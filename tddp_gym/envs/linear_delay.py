@@ -17,7 +17,7 @@ _EXAMPLE = DelaySystem(A=0.0, Ad=-1.0, B=1.0, tau=1.0)
 
 
 def _checked_system(system: Any) -> DelaySystem:
-    if isinstance(system, dict) and set(system) - {"input_delay"} == {"A", "Ad", "B", "tau"}:
+    if isinstance(system, dict) and {"A", "B"} <= set(system) <= {"A", "Ad", "B", "tau", "input_delay"}:
         return DelaySystem(**system)
     if not isinstance(system, DelaySystem):
         raise InvalidInputError(
@@ -28,7 +28,7 @@ def _checked_system(system: Any) -> DelaySystem:
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class LinearDelayEnv(DelayEnv):
-    """Any `DelaySystem`: x' = A x + Σᵢ Adᵢ x(t − τᵢ) + B u(t − input_delay).
+    """Any `DelaySystem`: x' = A x + Σᵢ Adᵢ x(t − τᵢ) + Σⱼ Bⱼ u(t − input_delayⱼ).
 
     ## Spaces, reward and end
     As in `DelayEnv`.
@@ -67,11 +67,11 @@ class LinearDelayEnv(DelayEnv):
         return DelaySystem(self.A, self.Ad, self.B, self.tau, self.input_delay)
 
     def random_history(self) -> SineHistory:
-        task = self.task
+        task, C = self.task, self.output_matrix
         if self.history_scale is None:
-            effort, weights = np.diag(task.R).mean(), np.diag(task.Q)
+            effort, weights = np.diag(task.R).mean(), np.diag(task.Q if C is None else C.T @ task.Q @ C)
             scale = np.sqrt(effort / np.where(weights > 0, weights, effort))
         else:
-            scale = validation.per_entry("history_scale", self.history_scale, task.n_states)
+            scale = validation.per_entry("history_scale", self.history_scale, self.system.n_states)
         bandwidth = 10 / max(*task.delays, 20 * task.dt)
         return SineHistory(scale * np.sqrt(2 / _SINES), scale, _SINES, bandwidth)

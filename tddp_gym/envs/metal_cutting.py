@@ -8,14 +8,39 @@ from numpy.typing import ArrayLike
 
 from .. import validation
 from ..errors import InvalidInputError
-from ..system import DelaySystem
+from ..step_map import Channels
+from ..system import DelaySystem, Task
 from ..validation import Array
 from .base import DelayEnv
-from .drawing import INK, Moment, draw_input
+from .batch import EpisodeBatch
+from .drawing import BRASS, INK, STEEL, Moment, draw_input, draw_spring
 from .histories import MotionHistory, RandomHistory, SineHistory
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+def draw_lathe(axes: "Axes", task: Task, revolution: float, moment: Moment) -> None:
+    """The rim of the workpiece is where the tool has been during the last revolution; dotted, a steady cut."""
+    from matplotlib.patches import Circle, Polygon, Rectangle
+
+    period, turn = revolution or task.dt, np.linspace(0, 1, 240)
+    theta = task.dt * np.arange(1 - len(moment.window), 1)
+    radius = 2.2 + 0.3 * turn + 0.6 * np.interp(-turn * period, theta, moment.window[:, 0]) / moment.reach[0]
+    rim = np.column_stack([3.1 + radius * np.cos(2 * np.pi * turn), -radius * np.sin(2 * np.pi * turn)])
+    axes.add_patch(Polygon(rim, facecolor=STEEL, edgecolor="C0", linewidth=1.8))
+    steady = 2.2 + 0.3 * turn
+    axes.plot(3.1 + steady * np.cos(2 * np.pi * turn), -steady * np.sin(2 * np.pi * turn), ":", color=INK)
+    angle = -2 * np.pi * moment.time / period
+    axes.add_patch(Circle((3.1, 0), 0.18, color=INK))
+    axes.plot([3.1, 3.1 + 1.2 * np.cos(angle)], [0, 1.2 * np.sin(angle)], color=INK)
+    tip = rim[0, 0]
+    tool = [(tip, 0), (tip + 2.2, 0), (tip + 2.2, -0.7), (tip + 0.6, -0.7)]
+    axes.add_patch(Polygon(tool, facecolor=BRASS, edgecolor=INK))
+    draw_spring(axes, tip + 2.2, 9.6, -0.35)
+    axes.add_patch(Rectangle((9.6, -1.4), 0.3, 2.1, facecolor="none", edgecolor=INK, hatch="////"))
+    axes.text(tip + 1.4, -0.47, "tool", ha="center", fontsize=9)
+    draw_input(axes, 7.6, 0.6, moment.inputs[0] / task.max_input, f"force {moment.inputs[0]:.3g}")
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -72,27 +97,7 @@ class MetalCuttingEnv(DelayEnv):
         return SineHistory(amplitude=np.full(2, 10.0), offset=np.full(2, 10.0), terms=50, bandwidth=10.0)
 
     def draw(self, axes: "Axes", moment: Moment) -> None:
-        """The rim of the workpiece is where the tool has been during the last revolution; dotted, a steady cut."""
-        from matplotlib.patches import Circle, Polygon, Rectangle
-
-        period, turn = self.tau or self.task.dt, np.linspace(0, 1, 240)
-        theta = self.task.dt * np.arange(1 - len(moment.window), 1)
-        radius = 2.2 + 0.3 * turn + 0.6 * np.interp(-turn * period, theta, moment.window[:, 0]) / moment.reach[0]
-        rim = np.column_stack([3.1 + radius * np.cos(2 * np.pi * turn), -radius * np.sin(2 * np.pi * turn)])
-        axes.add_patch(Polygon(rim, facecolor="#c9d3dc", edgecolor="C0", linewidth=1.8))
-        steady = 2.2 + 0.3 * turn
-        axes.plot(3.1 + steady * np.cos(2 * np.pi * turn), -steady * np.sin(2 * np.pi * turn), ":", color=INK)
-        angle = -2 * np.pi * moment.time / period
-        axes.add_patch(Circle((3.1, 0), 0.18, color=INK))
-        axes.plot([3.1, 3.1 + 1.2 * np.cos(angle)], [0, 1.2 * np.sin(angle)], color=INK)
-        tip = rim[0, 0]
-        tool = [(tip, 0), (tip + 2.2, 0), (tip + 2.2, -0.7), (tip + 0.6, -0.7)]
-        axes.add_patch(Polygon(tool, facecolor="#edae49", edgecolor=INK))
-        coils = np.array([0, 0, *[1, -1] * 4, 0, 0])
-        axes.plot(np.linspace(tip + 2.2, 9.6, len(coils)), 0.22 * coils - 0.35, color=INK)
-        axes.add_patch(Rectangle((9.6, -1.4), 0.3, 2.1, facecolor="none", edgecolor=INK, hatch="////"))
-        axes.text(tip + 1.4, -0.47, "tool", ha="center", fontsize=9)
-        draw_input(axes, 7.6, 0.6, moment.inputs[0] / self.task.max_input, f"force {moment.inputs[0]:.3g}")
+        draw_lathe(axes, self.task, self.tau, moment)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -137,3 +142,21 @@ class MetalCuttingNonlinearEnv(MetalCuttingEnv):
         term = np.zeros_like(states[0])
         term[:, 1] = self.cutting_stiffness / self.mass * self.feed * (force - excess)
         return term
+
+    def channels(self) -> Channels:
+        """The signal is the chip's thickness above the feed, in feeds."""
+        size = self.cutting_stiffness / self.mass * self.feed / self.exponent
+        return Channels(np.array([[[-1.0, 0.0]], [[1.0, 0.0]]]) / self.feed, np.array([[0.0], [size]]))
+
+    def forcing(self, step: EpisodeBatch, signals: Array) -> Array:
+        force = signals + 1.0
+        np.maximum(force, 0.0, out=force)
+        if self.exponent == 0.75:
+            # Two roots take a fraction of the time of one power.
+            force *= np.sqrt(force)
+            np.sqrt(force, out=force)
+        else:
+            force **= self.exponent
+        force -= 1.0
+        force -= self.exponent * signals
+        return force

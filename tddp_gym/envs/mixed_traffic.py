@@ -1,5 +1,6 @@
 """A connected vehicle behind human drivers who react late."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -9,9 +10,11 @@ from numpy.typing import ArrayLike
 
 from .. import validation
 from ..errors import InvalidInputError
+from ..step_map import Channels
 from ..system import DelaySystem
 from ..validation import Array
 from .base import DelayEnv
+from .batch import EpisodeBatch
 from .drawing import INK, Moment, draw_input
 from .histories import MotionHistory, RandomHistory, SineHistory
 
@@ -172,7 +175,7 @@ class MixedTrafficEnv(VehicleString):
         return validation.number("range_slope", self.range_slope)
 
     def random_history(self) -> RandomHistory:
-        size = np.full(self.task.n_states, 30.0)
+        size = np.full(self.system.n_states, 30.0)
         return SineHistory(amplitude=size, offset=size, terms=10, bandwidth=10.0)
 
 
@@ -247,6 +250,33 @@ class MixedTrafficNonlinearEnv(VehicleString):
             wanted = np.clip(alpha * desired + following, *self.acceleration_limits)
             term[:, 2 * driver + 1] = wanted - (alpha * self.slope * headway + following)
         return term
+
+    def channels(self) -> Channels:
+        """The signals are the phase of each driver's range policy, and then each one's linearised acceleration."""
+        count, n = self.n_drivers, self.system.n_states
+        drivers, reads = np.arange(count), np.zeros((1 + len(self.system.delays), 2 * count, n))
+        reads[1 + self._delay_index, drivers, 2 * drivers] = np.pi / self._range
+        reads[1:, count:] = self.system.delay_matrices[:, 1:-1:2]
+        self._desire = (self._alpha * self.max_speed / 2)[:, None, None]
+        speeds = np.eye(n)[:, [*range(1, n, 2), *[0] * (self.lead_speed is not None)]]
+        return Channels(reads, speeds, slope=1 + 2 * self._desire.max())
+
+    def forcing(self, step: EpisodeBatch, signals: Array) -> Array:
+        """What each acceleration lacks, and then the lead's speed."""
+        count, (braking, speeding) = self.n_drivers, self.acceleration_limits
+        phase, linear = signals.reshape(2, count, -1, signals.shape[1])
+        terms = np.empty((count + 1 + (self.lead_speed is not None), *phase.shape[1:]))
+        wanted = np.cos(np.minimum(np.maximum(phase + self._phase, 0.0), np.pi))
+        wanted += math.sin(self._phase) * phase
+        wanted -= math.cos(self._phase)
+        wanted *= -self._desire
+        wanted += linear
+        if self.lead_speed is not None:
+            terms[-1] = self.lead_deviation(step.times)
+            wanted[0] += self._beta[0] * self.lead_deviation(step.times - self._tau[0])
+        np.subtract(np.minimum(np.maximum(wanted, braking), speeding), linear, out=terms[:count])
+        terms[count] = np.minimum(np.maximum(step.inputs, braking), speeding) - step.inputs
+        return terms.reshape(-1, signals.shape[1])
 
     def events(self, states: Array) -> dict[str, np.ndarray]:
         return {"collision": states[::2].min(0) <= -self.cruise_headway}

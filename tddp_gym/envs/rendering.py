@@ -1,6 +1,8 @@
 """Frames that show the plant beside its history window."""
 
+import itertools
 import logging
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -10,15 +12,18 @@ from matplotlib.figure import Figure
 
 from ..system import Task
 from ..validation import Array
-from .drawing import Moment
+from .drawing import ACCENT, Moment
 
 _FIGURE = {"figsize": (9.6, 3.6), "dpi": 80}
 _MOST_LABELS = 8
 
 
 class Viewer:
-    def __init__(self, task: Task, names: Sequence[str], draw: Callable[[Axes, Moment], None], on_screen: bool) -> None:
-        self._task, self._draw, self._on_screen = task, draw, on_screen
+    def __init__(
+        self, task: Task, names: Sequence[str], time_unit: str, draw: Callable[[Axes, Moment], None], on_screen: bool
+    ) -> None:
+        """`names` are those of the observed signals, then of the inputs."""
+        self._task, self._time_unit, self._draw, self._on_screen = task, time_unit, draw, on_screen
         if on_screen:
             from matplotlib import pyplot
 
@@ -30,26 +35,39 @@ class Viewer:
         else:
             self._figure = FigureCanvasAgg(Figure(**_FIGURE)).figure  # type: ignore[arg-type]
         self._scene = self._figure.add_axes((0.01, 0.03, 0.48, 0.87))
-        self._window = panel = self._figure.add_axes((0.57, 0.15, 0.41, 0.74))
+        panel = self._figure.add_axes((0.57, 0.15, 0.41, 0.74))
         theta = task.dt * np.arange(1 - task.n_samples, 1)
         self._curves = panel.plot(theta, np.zeros((len(theta), task.n_states)), marker="o", markevery=[-1], ms=4)
-        panel.set(xlabel="θ (s)", title="history window x(t + θ)")
+        held = np.linspace(-task.dt * task.inputs_in_flight, 0, task.inputs_in_flight + 1)
+        self._stairs = [
+            panel.plot(held, 0 * held, drawstyle="steps-post", color=ACCENT, linestyle=style, linewidth=1)[0]
+            for style, _ in zip(itertools.cycle(("--", ":")), range(task.n_inputs * (len(held) > 1)))
+        ]
+        panel.set(
+            xlabel=f"θ ({time_unit})", ylabel="share of its largest size", ylim=(-1.1, 1.7), title="history window"
+        )
         panel.grid(alpha=0.25)
-        if task.n_states <= _MOST_LABELS:
-            panel.legend(self._curves, names, loc="upper left", ncols=2, fontsize=8, framealpha=0.6)
+        panel.locator_params(nbins=5)
+        if len(lines := [*self._curves, *self._stairs]) <= _MOST_LABELS:
+            panel.legend(lines, names[: len(lines)], loc="upper left", ncols=3, fontsize=7, framealpha=0.6)
         self._clock = self._figure.text(0.25, 0.915, "", ha="center", fontsize=12)
-        self._steps, self._reach = 0, np.zeros(task.n_states)
+        self._steps, self._reach = 0, np.zeros(task.n_states + task.n_inputs)
 
     def show(self, observation: Array, inputs: Array, steps: int) -> np.ndarray | None:
         task, canvas = self._task, self._figure.canvas
-        window = task.split(observation)[0]
+        window, past = task.split(observation)
+        sizes = np.append(np.abs(window).max(0), np.abs(past).max(0, initial=0.0))
         # The scale only grows during an episode, so that a decaying motion is seen to decay.
-        self._reach = np.maximum(np.abs(window).max(0), self._reach * (steps > self._steps))
-        self._steps, reach = steps, np.where(self._reach > 0, self._reach, 1.0)
-        for curve, values in zip(self._curves, window.T, strict=True):
+        self._reach = np.maximum(sizes, self._reach * (steps > self._steps))
+        self._steps = steps
+        reach, input_reach = np.split(np.where(self._reach > 0, self._reach, 1.0), [task.n_states])
+        for curve, values in zip(self._curves, (window / reach).T, strict=True):
             curve.set_ydata(values)
-        self._window.set_ylim(-1.1 * reach.max(), 1.45 * reach.max())
-        self._clock.set_text(f"t = {steps * task.dt:.2f} s")
+        for stairs, values in zip(self._stairs, (past / input_reach).T, strict=False):
+            stairs.set_ydata(np.append(values, values[-1]))
+        self._clock.set_text(
+            f"t = {steps * task.dt:.{max(1 - math.floor(math.log10(2 * task.dt)), 0)}f} {self._time_unit}"
+        )
         for artist in (*self._scene.patches, *self._scene.lines, *self._scene.texts):
             artist.remove()
         self._scene.set(xlim=(0, 10), ylim=(-3.4, 3.4), aspect="equal")
@@ -59,7 +77,7 @@ class Viewer:
         if not self._on_screen:
             return np.array(canvas.buffer_rgba())[..., :3].copy()  # type: ignore[attr-defined]
         if canvas.required_interactive_framework:
-            canvas.start_event_loop(min(task.dt, 0.1) / 2)
+            canvas.start_event_loop(min(max(task.dt, 0.002), 0.1) / 2)
         return None
 
     def close(self) -> None:

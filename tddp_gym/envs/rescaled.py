@@ -12,11 +12,12 @@ from numpy.typing import ArrayLike
 from .. import validation
 from ..basis import history_samples, history_values
 from ..errors import InvalidInputError
-from ..system import DelaySystem, Units
+from ..system import DelaySystem, Task, Units
 from ..units import observation_units, system_in, task_in
 from ..validation import Array
 from .base import DelayEnv
-from .batch import STATE_LIMIT
+from .batch import STATE_LIMIT, EpisodeBatch
+from .histories import sampled_values
 from .keywords import HasJsonSpec, json_spec
 
 # A state's unit, in root mean squares of its random histories: most observations then lie within ±1.
@@ -25,22 +26,30 @@ _STATE_SPAN = 4
 _COST_STEPS = 4
 # In long episodes an untrained policy drifts so far that those costs drown the rest. Yet an input must have time
 # to show its effect, so an episode spans this many times the window and the input delay.
-_SHORTEST_EPISODE = 40
 _EPISODE_MEMORIES = 1.5
-_SAMPLED_STARTS = 1024
-_SAMPLED_TIMES = 33
+_SAMPLED_RUNS = 256
 
 
 def _two_digits(value: float) -> float:
     return float(f"{value:.2g}")
 
 
+def _unattended(env: DelayEnv) -> Array:
+    """The outputs (times, outputs, runs) over the second of two windows in which only the disturbance acts."""
+    task, batch, random = env.task, EpisodeBatch(env, _SAMPLED_RUNS), np.random.default_rng(0)
+    batch.start(np.arange(_SAMPLED_RUNS), [random] * _SAMPLED_RUNS, None)
+    for _ in range(2 * task.n_samples):
+        batch.advance(np.zeros((task.n_inputs, _SAMPLED_RUNS)))
+    return task.split(batch.observations())[0].transpose(1, 2, 0)
+
+
 def standard_units(env: DelayEnv) -> Units:
-    """Units from the env's random starts, weights and input limit. The plant's dynamics play no part."""
-    task, history = env.task, env.random_history()
-    draws = np.random.default_rng(0).uniform(-1, 1, (_SAMPLED_STARTS, history.draw_size))
+    """Units from the env's weights, its input limit and its random starts, or its disturbance if it starts at rest."""
+    task = env.task
     # Over the window and not the delay, so that plants which one policy can run on have the same units.
-    starts = history.values(draws, np.linspace(-task.window, 0, _SAMPLED_TIMES))
+    starts = sampled_values(env.start_history(), task.window)
+    if env.output_matrix is not None:
+        starts = env.output_matrix @ starts if starts.any() else _unattended(env)
     rate = np.mean(np.sum(starts[-1] * (task.Q @ starts[-1]), axis=0))
     # What starts at rest has no size of its own, and takes the one at which it costs as much as the rest.
     rate = rate or np.trace(task.R) * (task.max_input / _STATE_SPAN) ** 2
@@ -50,9 +59,9 @@ def standard_units(env: DelayEnv) -> Units:
     return Units(states, task.max_input, _two_digits(_COST_STEPS * task.dt * rate))
 
 
-def physical_options(options: dict[str, Any] | None, units: Units | None) -> dict[str, Any] | None:
-    """Reset options whose history is in `units`, for the plant itself."""
-    if units is None or not options or (history := options.get("history")) is None:
+def physical_options(options: dict[str, Any] | None, task: Task) -> dict[str, Any] | None:
+    """Reset options whose history is in the units of `task`, for the plant itself. Hidden states have no others."""
+    if (units := task.units) is None or task.outputs_only or not options or (history := options.get("history")) is None:
         return options
     size, scale = len(units.states), units.states
     if callable(history):
@@ -68,7 +77,8 @@ class RescaledEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
 
     ## Arguments
     Those of `plant`, and `units`: a `Units` or a dict of some of its fields, to replace the standard ones.
-    Without an `episode_duration`, an episode lasts 40 steps or 1.5 times the delays, whichever is longer.
+    Without an `episode_duration`, an episode lasts the plant's `training_steps` or 1.5 times the observation's
+    memory, whichever is longer.
     """
 
     def __init__(
@@ -76,6 +86,8 @@ class RescaledEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
     ) -> None:
         self.physical = physical = plant(**keywords)
         self.units = _checked_units(physical, units)
+        hidden = Units(np.ones(physical.system.n_states), self.units.input, self.units.cost)
+        self._state_units = hidden if physical.task.outputs_only else self.units
         self._is_short = "episode_duration" not in keywords
         self._divisors = observation_units(physical.task, self.units)
         self.metadata, self.action_space = physical.metadata, physical.action_space
@@ -87,11 +99,13 @@ class RescaledEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
     def _follow_plant(self) -> None:
         physical, task = self.physical, self.physical.task
         self._followed = physical.system, task
-        short = max(_SHORTEST_EPISODE, math.ceil(_EPISODE_MEMORIES * (task.n_samples - 1 + task.inputs_in_flight)))
+        short = max(
+            physical.training_steps, math.ceil(_EPISODE_MEMORIES * (task.n_samples - 1 + task.inputs_in_flight))
+        )
         vars(self).update(
             task=task_in(task, self.units),
-            system=system_in(physical.system, self.units),
-            nominal_system=system_in(physical.nominal_system, self.units),
+            system=system_in(physical.system, self._state_units),
+            nominal_system=system_in(physical.nominal_system, self._state_units),
             episode_steps=min(short, physical.episode_steps) if self._is_short else physical.episode_steps,
         )
 
@@ -113,7 +127,7 @@ class RescaledEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
         return {**self.physical.changed_keywords, "units": self.units}
 
     def system_with(self, values: Mapping[str, ArrayLike]) -> DelaySystem:
-        return system_in(self.physical.system_with(values), self.units)
+        return system_in(self.physical.system_with(values), self._state_units)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or "physical" not in vars(self):
@@ -147,7 +161,7 @@ class RescaledEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
         super().reset(seed=seed)
         physical = self.physical
         physical.np_random = self.np_random
-        observation, info = physical.reset(options=physical_options(options, self.units))
+        observation, info = physical.reset(options=physical_options(options, self.task))
         if physical.system is not self._followed[0] or physical.task is not self._followed[1]:
             self._follow_plant()
         return observation / self._divisors, info

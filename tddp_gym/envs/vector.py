@@ -31,6 +31,7 @@ class DelayVectorEnv(HasJsonSpec, VectorEnv):
     ) -> None:
         self.num_envs, self.autoreset_mode, self.max_episode_steps = num_envs, autoreset_mode, max_episode_steps
         self.render_mode, self.state_names, self.input_names = env.render_mode, env.state_names, env.input_names
+        self.observed_names = env.observed_names
         self.metadata = {**env.metadata, "autoreset_mode": autoreset_mode}
         self.single_observation_space, self.single_action_space = env.observation_space, env.action_space
         self.observation_space = batch_space(env.observation_space, num_envs)
@@ -45,6 +46,7 @@ class DelayVectorEnv(HasJsonSpec, VectorEnv):
 
     def _describe_first_copy(self) -> None:
         self.prototype = env = self._copies.running(0)
+        self.physical = env.physical
         self.task, self.system, self.nominal_system = env.task, env.nominal_system, env.nominal_system
 
     def reset(
@@ -59,7 +61,7 @@ class DelayVectorEnv(HasJsonSpec, VectorEnv):
         for member in np.flatnonzero(mask).tolist():
             if seed[member] is not None or member not in self._generators:
                 self._generators[member] = np.random.default_rng(seed[member])
-        self._restart(mask, physical_options(options, self._units))
+        self._restart(mask, physical_options(options, self.task))
         return self.latest_observation, _masked(self._copies.flags(), mask)
 
     def _restart(self, mask: np.ndarray, options: dict[str, Any] | None = None) -> None:

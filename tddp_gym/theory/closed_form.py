@@ -39,8 +39,8 @@ def cascade_gain(system: DelaySystem, Q: ArrayLike, R: ArrayLike, n_controlled: 
     n = system.n_states
     Q, R = validation.cost_weights(Q, R, n, system.n_inputs)
     w, y = slice(n - n_controlled), slice(n - n_controlled, n)
-    A, Ad, B = system.A, system.delay_matrices, system.B
-    if A[w, y].any() or B[w].any() or Ad[:, y].any() or Ad[:, :, y].any() or system.input_delay:
+    A, Ad, B = system.A, system.delay_matrices, system.input_matrices.sum(0)
+    if A[w, y].any() or B[w].any() or Ad[:, y].any() or Ad[:, :, y].any() or any(system.input_delays):
         raise InvalidInputError("The closed form needs a plant whose delayed part the input does not reach.")
     P_yy = solve_continuous_are(A[y, y], B[y], Q[y, y], R)
     output = np.linalg.solve(R, B[y].T)

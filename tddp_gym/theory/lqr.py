@@ -148,7 +148,7 @@ class _Problem:
 
 
 class _DelayedInputProblem(_Problem):
-    """The optimum under an input delay is the optimum without it, applied to the predicted history."""
+    """The optimum under one input delay is the optimum without it, applied to the predicted history."""
 
     # Prediction costs about three times what the rest does, at the same order.
     max_order = 2 * MAX_ORDER // 3
@@ -172,7 +172,7 @@ class _DelayedInputProblem(_Problem):
                 K, P = predict(model, self.Q, basis, model.feedback(guess), P)
             if not np.abs(P).max() < 1e150:
                 raise StabilityError(
-                    f"The plant grows by e^{roots.real.max() * system.input_delay:.0f} before an input arrives, "
+                    f"The plant grows by e^{roots.real.max() * basis.span:.0f} before an input arrives, "
                     "which is beyond double precision. Check the units of input_delay."
                 )
             size, space = len(model.F), replace(space, input_basis=basis)
@@ -197,7 +197,8 @@ def _truncation(gain: Gain, R: Array) -> float:
 
 def solve_lqr(system: DelaySystem, Q: ArrayLike, R: ArrayLike, *, tolerance: float = 1e-6) -> Solution:
     """The stabilising gain that minimises ∫ x'Qx + u'Ru dt, and its value."""
-    problem = (_DelayedInputProblem if getattr(system, "input_delay", 0) else _Problem)(system, Q, R, None, tolerance)
+    predictable = isinstance(system, DelaySystem) and len(system.input_delays) == 1 and any(system.input_delays)
+    problem = (_DelayedInputProblem if predictable else _Problem)(system, Q, R, None, tolerance)
     problem.require_solvable()
     value = problem.refine_optimum()
     return Solution(value.improved, value, value.error)

@@ -23,7 +23,7 @@ _TURN, _CHANGE, _GONE = 44.0, 8.0, 30.0
 
 def input_basis(system: DelaySystem, roots: np.ndarray) -> Basis:
     """Pieces over the input delay on which each mode e^{st}, started at either end, is a polynomial to 1e-12."""
-    delay, cuts = system.input_delay, [0.0]
+    (delay,), cuts = system.input_delays, [0.0]
 
     def alive(elapsed: float) -> np.ndarray:
         return roots[roots.real * elapsed > -_GONE]

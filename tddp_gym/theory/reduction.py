@@ -31,13 +31,14 @@ def as_gain(system: DelaySystem, gain: Gain | ArrayLike | None) -> Gain:
 
 def _hamiltonian_sizes(system: DelaySystem, Q: Array, R: Array) -> Array:
     coupling = np.abs(system.A) + np.abs(system.delay_matrices).sum(0)
-    return np.block([[coupling, np.abs(system.B @ np.linalg.solve(R, system.B.T))], [np.abs(Q), coupling.T]])
+    reach = sum(np.abs(B @ np.linalg.solve(R, B.T)) for B in system.input_matrices)
+    return np.block([[coupling, reach], [np.abs(Q), coupling.T]])
 
 
 def fastest_rate(system: DelaySystem, Q: Array, R: Array) -> float:
     """A bound on the unstable roots, and the scale of the optimal loop's fastest motion."""
     rate = np.abs(np.linalg.eigvals(_hamiltonian_sizes(system, Q, R))).max()
-    return float(rate) or 1 / (max(*system.delays, system.input_delay) or 1.0)
+    return float(rate) or 1 / (max(*system.delays, *system.input_delays) or 1.0)
 
 
 def state_units(system: DelaySystem, Q: Array, R: Array) -> Array:
@@ -53,7 +54,7 @@ def state_units(system: DelaySystem, Q: Array, R: Array) -> Array:
 
 def coordinate_units(system: DelaySystem, space: HistorySpace, units: Array) -> Array:
     """The size of each coordinate. A unit input moves the state by about one unit within the input delay."""
-    push = np.linalg.norm(system.B / units[:, None], axis=0) * (space.input_basis.span or 1.0)
+    push = np.linalg.norm(system.input_matrices / units[:, None], axis=(0, 1)) * (space.input_basis.span or 1.0)
     past = np.tile(units, space.state_basis.size) * math.sqrt(space.state_basis.span)
     flight = np.tile(1 / np.where(push > 0, push, 1.0), space.input_basis.size) * math.sqrt(space.input_basis.span)
     return np.concatenate([units, past, flight])
@@ -62,12 +63,12 @@ def coordinate_units(system: DelaySystem, space: HistorySpace, units: Array) -> 
 def space_for(system: DelaySystem, modes: int, gain: Gain | None = None, *, graded: bool = True) -> HistorySpace:
     """About `modes` functions over each history, in pieces that end where the kernels jump or bend."""
     delays = [tau for tau, Ad in zip(system.delays, system.delay_matrices, strict=True) if Ad.any()]
-    states, inputs = list(delays), [system.input_delay]
+    states, inputs = list(delays), list(system.input_delays)
     if graded and len(delays) <= 3:
-        states += [tau - other for tau in delays for other in (*delays, system.input_delay)]
-        inputs += [system.input_delay - tau for tau in delays]
+        states += [tau - other for tau in delays for other in (*delays, *system.input_delays)]
+        inputs += [late - other for late in system.input_delays for other in (*delays, *system.input_delays)]
     decay = -np.linalg.eigvals(system.A).real.min()
-    for lookbacks, ends in ((states, delays), (inputs, [system.input_delay])):
+    for lookbacks, ends in ((states, delays), (inputs, system.input_delays)):
         # A fast mode leaves a thin layer in the kernels, just inside each delay.
         for end in ends:
             if graded and decay * end > _STIFF:
@@ -169,7 +170,9 @@ def reduce(system: DelaySystem, space: HistorySpace, units: Array, gain: Gain | 
     F[past, :n], F[past, past] = np.kron(inflow[:, None] / root_span, C), np.kron(shift, np.eye(len(C)))
 
     shift, inflow, outflow = _transport(space.input_basis)
-    arriving = np.kron(_delayed(space.input_basis, outflow, system.input_delay), system.B / units[:, None])
+    arriving = np.zeros((n, m * outflow.shape[1]))
+    for delay, B in zip(system.input_delays, system.input_matrices, strict=True):
+        arriving += np.kron(_delayed(space.input_basis, outflow, delay), B / units[:, None])
     G[:n], F[:n, flight] = arriving[:, :m], arriving[:, m:] * scale[space.input_moments]
     G[flight] = np.kron(inflow[:, None], np.eye(m)) / scale[space.input_moments, None]
     F[flight, flight] = np.kron(shift, np.eye(m))

@@ -38,8 +38,9 @@ class CharacteristicMatrix:
     def __init__(self, system: DelaySystem, gain: Gain) -> None:
         self.system, self.gain = system, gain
         self.terms = [(tau, Ad) for tau, Ad in zip(system.delays, system.delay_matrices, strict=True) if Ad.any()]
-        self.input_delay = system.input_delay if gain.matrix.any() else 0.0
-        spans = (gain.space.state_basis.span, gain.space.input_basis.span, self.input_delay)
+        late = np.multiply(system.input_delays, gain.matrix.any())
+        self.input_terms = list(zip(late.tolist(), system.input_matrices, strict=True))
+        spans = (gain.space.state_basis.span, gain.space.input_basis.span, *late.tolist())
         self.memory = max(*spans, *(tau for tau, _ in self.terms))
 
     def __call__(self, s: np.ndarray) -> np.ndarray:
@@ -48,7 +49,7 @@ class CharacteristicMatrix:
         n, m, point = system.n_states, system.n_inputs, s[:, None, None]
         result = np.zeros((2, len(s), n + m, n + m), dtype=complex)
         result[0, :, :n, :n], result[1, :, :n, :n] = point * np.eye(n) - system.A, np.eye(n)
-        blocks = [(slice(n), *term) for term in self.terms] + [(slice(n, None), self.input_delay, system.B)]
+        blocks = [(slice(n), *term) for term in self.terms] + [(slice(n, None), *term) for term in self.input_terms]
         for columns, delay, matrix in blocks:
             result[:, :, :n, columns] -= np.multiply.outer([1, -delay], np.exp(-delay * point) * matrix)
         result[0, :, n:] = np.hstack([gain.K0, np.eye(m)])
@@ -116,13 +117,13 @@ def _loops(system: DelaySystem, gain: Gain) -> Iterator[tuple[DelaySystem, Gain 
     # The inputs count as one more node, the last.
     links = np.ones((n + 1, n + 1), dtype=bool)
     links[:n, :n] = (system.A != 0) | system.delay_matrices.any(0)
-    links[:n, n], links[n, :n] = system.B.any(1), on_states.any(axis=(0, 1))
+    links[:n, n], links[n, :n] = system.input_matrices.any(axis=(0, 2)), on_states.any(axis=(0, 1))
     blocks = sorted(diagonal_blocks(links), key=lambda block: -block[-1])
     if len(blocks[0]) == 1:
         blocks[:2] = [np.append(blocks[1], n)]
     for block in blocks:
         own = block[block < n]
-        A, Ad, B = system.A[np.ix_(own, own)], system.delay_matrices[:, own][:, :, own], system.B[own]
+        A, Ad, B = system.A[np.ix_(own, own)], system.delay_matrices[:, own][:, :, own], system.B[..., own, :]
         if block[-1] < n or not gain.matrix.any():
             yield DelaySystem(A, Ad, np.zeros(len(own)), system.delays), None
         else:
@@ -141,7 +142,7 @@ def _search(system: DelaySystem, gain: Gain, count: int | None) -> list[complex]
             f"The roots are out of reach: {system.n_states} coupled states and their delays need a model of order "
             f"{order:,}, and the limit is {_MAX_FIRST_ORDER:,}. Use a plant with fewer delayed states or delays."
         )
-    channels = max(len(remembered_signals(system, units, gain)[0]) + system.n_inputs * (system.input_delay > 0), 1)
+    channels = max(len(remembered_signals(system, units, gain)[0]) + system.n_inputs * any(system.input_delays), 1)
     most = max(_MAX_ORDER // channels, _MIN_MODES)
     modes = min(_MIN_MODES + 2 * (count or 0) // channels, most)
     while True:
@@ -229,7 +230,11 @@ def require_solvable(system: DelaySystem, Q: Array, R: Array) -> None:
     deltas = CharacteristicMatrix(system, as_gain(system, None))(roots)[0, :, :n, :n]
     for root, delta in zip(roots, deltas * units / units[:, None], strict=True):
         size = np.linalg.norm(delta) + rate
-        if _loses_rank(delta / size, system.B / units[:, None]):
+        # Inputs that arrive at different times can cancel at a root.
+        B = np.tensordot(
+            np.exp(root * np.subtract(min(system.input_delays), system.input_delays)), system.input_matrices, 1
+        )
+        if _loses_rank(delta / size, B / units[:, None]):
             raise StabilityError(
                 f"The plant cannot be stabilised: no input reaches its root {_describe(root, tolerance)}. "
                 "Check B, or leave that mode out of the model."

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import block_diag, expm
@@ -9,7 +10,7 @@ from scipy.linalg import block_diag, expm
 from ..basis import Basis, HistorySpace, lag_weights
 from ..errors import InvalidInputError, StabilityError
 from ..system import DelaySystem, Task
-from ..validation import Array
+from ..validation import Array, steps_covering
 from .prediction import propagate
 from .reduction import Reduction, reduce, space_for, state_units
 from .riccati import discrete_lyapunov, discrete_riccati, improved_feedback
@@ -19,7 +20,7 @@ MAX_AUGMENTED_SIZE = 1_500
 _MAX_ITERATIONS = 30
 
 
-def _discrete_lqr(transition: Array, weight: Array, guess: Array | None = None) -> Array:
+def discrete_lqr(transition: Array, weight: Array, guess: Array | None = None) -> Array:
     """K for z⁺ = transition @ [z; u] and the step cost [z; u]' weight [z; u]. `guess` is a value near the optimum's."""
     if guess is not None:
         with suppress(np.linalg.LinAlgError):
@@ -44,63 +45,72 @@ def _policy_iteration(transition: Array, weight: Array, P: Array) -> Array:
     return K
 
 
-def _held_step(system: DelaySystem, task: Task, basis: Basis) -> tuple[Reduction, Array, Array]:
-    """The reduction, and a step's transition and cost on [z; the oldest input in flight; the next input].
+def held_step(
+    system: DelaySystem, task: Task, basis: Basis, *, ahead: int = 0, disturbed: bool = False
+) -> tuple[Reduction, Array, Array]:
+    """The reduction, and a step's transition and cost on [z; the inputs in flight, oldest first; the next input].
 
-    A step runs under the oldest input in flight at first, and then under the next one.
+    The step lies `ahead` steps in the future, so that as many inputs fewer are in flight. On a `disturbed` plant, a
+    term of x' that is held over the step comes last.
     """
-    m, dt = system.n_inputs, task.dt
-    # The inputs in flight are constants here, so they need no basis.
-    space = HistorySpace(system.n_states, m, basis)
-    model = reduce(replace(system, input_delay=0.0), space, state_units(system, task.Q, task.R))
-    size = len(model.F)
-    early = min(system.input_delay - max(task.inputs_in_flight - 1, 0) * dt, dt)
-    first, first_cost = propagate(model, task.Q, early)
-    second, second_cost = propagate(model, task.Q, dt - early)
-    switched = block_diag(first, np.eye(m))
+    n, m, dt = system.n_states, system.n_inputs, task.dt
+    # Within a step every input is constant, so each delay counts as inputs of its own, and needs no basis.
+    prompt = replace(system, B=np.hstack([*system.input_matrices, np.eye(n, n * disturbed)]), input_delay=0.0)
+    model = reduce(prompt, HistorySpace(n, prompt.n_inputs, basis), state_units(system, task.Q, task.R))
+    size, oldest = len(model.F), steps_covering(max(system.input_delays), dt)
+    count = m * (oldest - ahead + 1)
+    z, inputs, gust = np.split(np.eye(size + count + n * disturbed), [size, size + count])
     # An input is charged in full when it is chosen, however little of it acts in this step.
-    cost = block_diag(first_cost, dt * task.R) + switched.T @ second_cost @ switched
-    return model, np.vstack([second @ switched, np.eye(m, size + 2 * m, size + m)]), cost
+    weight = dt * inputs[-m:].T @ task.R @ inputs[-m:]
+    late = np.round(np.divide(system.input_delays, dt), 9)
+    for start, end in pairwise(np.unique([0.0, *late % 1, 1.0])):
+        firsts = m * (oldest + np.floor((start + end) / 2 - late).astype(int))
+        acting = np.vstack([z, *(inputs[first : first + m] for first in firsts), gust])
+        step, cost = propagate(model, task.Q, (end - start) * dt)
+        z, weight = step @ acting, weight + acting.T @ cost @ acting
+    return replace(model, space=HistorySpace(n, m, basis)), np.vstack([z, inputs[m:]]), weight
 
 
 def optimal_taps(system: DelaySystem, task: Task, optimum: Solution) -> Array:
     """T of the best u = −T @ observation when u is held for dt. `optimum` sets the resolution."""
-    model, transition, cost = _held_step(system, task, optimum.gain.space.state_basis)
-    size, m = len(model.F), system.n_inputs
-    guess = None if system.input_delay else block_diag(model.lift.T @ optimum.value.matrix @ model.lift, 0 * task.R)
-    K = _discrete_lqr(transition, cost, guess)
-
-    # Whole steps of input delay only call for the same gain on the predicted state.
+    # The whole steps that every input waits only call for the same gain on the predicted state.
+    ahead = max(steps_covering(min(system.input_delays), task.dt) - 1, 0)
+    model, transition, cost = held_step(system, task, optimum.gain.space.state_basis, ahead=ahead)
+    guess = None if any(system.input_delays) else model.lift.T @ optimum.value.matrix @ model.lift
+    K, size = discrete_lqr(transition, cost, guess), len(model.F)
     later: list[Array] = []
-    for _ in range(task.inputs_in_flight - 1):
-        K, newest = np.split(K @ transition, [size + m], axis=1)
+    for _ in range(ahead):
+        K, newest = np.split(K @ transition, [len(transition)], axis=1)
         later.insert(0, newest)
     states = model.gain(K[:, :size]).taps(task, points=4)[:, : task.n_samples * task.n_states]
     return np.hstack([states, K[:, size:], *later]) if task.inputs_in_flight else states
 
 
+def resolving_modes(system: DelaySystem) -> int:
+    """Enough functions over the delay for the plant's fastest motion."""
+    rate = np.abs(np.linalg.eigvals(system.A)).max() + np.abs(np.linalg.eigvals(system.delay_matrices)).max()
+    return min(14 + int(0.6 * rate * max(system.delays)), 120)
+
+
 def growth_rate(system: DelaySystem, task: Task, taps: Array) -> float:
     """The exponent, per second, of the slowest-decaying motion under the held input u = −taps @ observation."""
     n, m, size = system.n_states, system.n_inputs, _augmented_size(task)
-    rate = np.abs(np.linalg.eigvals(system.A)).max() + np.abs(np.linalg.eigvals(system.delay_matrices)).max()
-    modes = min(14 + int(0.6 * rate * max(system.delays)), 120)
-    model, step, _ = _held_step(system, task, space_for(system, modes, graded=False).state_basis)
+    model, step, _ = held_step(system, task, space_for(system, resolving_modes(system), graded=False).state_basis)
     order, cut = len(model.F), task.n_samples * n
     z, observation = np.split(np.eye(order + size), [order])
     inputs = np.vstack([observation[cut:], -taps @ observation])
-    acting = inputs[: 2 * m] if task.inputs_in_flight else np.vstack([0 * inputs, inputs])
-    z = step[:order] @ np.vstack([z, acting])
+    z = step[:order] @ np.vstack([z, inputs[order - step.shape[1] :]])
     closed = np.vstack([z, observation[n:cut], model.lift[:n] @ z, inputs[m:]])
     return float(np.log(np.abs(np.linalg.eigvals(closed)).max() + 1e-300) / task.dt)
 
 
 def _augmented_size(task: Task) -> int:
-    if task.observation_size > MAX_AUGMENTED_SIZE:
+    if task.window_size > MAX_AUGMENTED_SIZE:
         raise InvalidInputError(
-            f"The augmented state has {task.observation_size:,} entries; the limit is {MAX_AUGMENTED_SIZE:,}. "
+            f"The augmented state has {task.window_size:,} entries; the limit is {MAX_AUGMENTED_SIZE:,}. "
             "Use a larger dt."
         )
-    return task.observation_size
+    return task.window_size
 
 
 def semi_discretise(system: DelaySystem, task: Task) -> Array:
@@ -115,7 +125,8 @@ def semi_discretise(system: DelaySystem, task: Task) -> Array:
     driving = np.zeros((n, size + m))
     for tau, Ad in zip(system.delays, system.delay_matrices, strict=True):
         driving[:, :states] += np.kron(lag_weights(tau / dt - 0.5, task.n_samples), Ad)
-    driving[:, states:] = np.kron(lag_weights(system.input_delay / dt, task.inputs_in_flight + 1), system.B)
+    for delay, B in zip(system.input_delays, system.input_matrices, strict=True):
+        driving[:, states:] += np.kron(lag_weights(delay / dt, task.inputs_in_flight + 1), B)
     transition = np.vstack([np.eye(states, size + m, n), np.eye(size - states, size + m, states + m)])
     transition[states - n : states] = flow[:, n:] @ driving
     transition[states - n : states, states - n : states] += flow[:, :n]
@@ -128,5 +139,5 @@ def dlqr_taps(system: DelaySystem, task: Task) -> Array:
     inputs = np.tile((task.dt * np.diag(task.R)) ** -0.5, task.inputs_in_flight + 1)
     units = np.concatenate([np.tile(state_units(system, task.Q, task.R), task.n_samples), inputs])
     size = len(transition)
-    K = _discrete_lqr(transition * units / units[:size, None], weight * np.outer(units, units))
+    K = discrete_lqr(transition * units / units[:size, None], weight * np.outer(units, units))
     return units[size:, None] * K / units[:size]

@@ -28,3 +28,13 @@ tddp-rl/MixedTraffic-v0: *traffic
 tddp-rl/MetalCuttingNonlinear-v0: *cutting
 tddp-rl/MixedTrafficNonlinear-v0: *traffic
 default: *cutting
+
+# For every plant of `tddp benchmark --suite`: a blend of the winners above, not tuned further.
+suite:
+  n_timesteps: 500000
+  policy: LinearPolicy
+  normalize: {norm_obs: true, norm_reward: false}
+  n_delta: 4
+  n_eval_episodes: 16
+  learning_rate: lin_1e-2
+  delta_std: 0.02

@@ -40,3 +40,19 @@ tddp-rl/MixedTraffic-v0: *traffic
 tddp-rl/MetalCuttingNonlinear-v0: *cutting
 tddp-rl/MixedTrafficNonlinear-v0: *traffic
 default: *cutting
+
+# For every plant of `tddp benchmark --suite`: a blend of the winners above, not tuned further.
+suite:
+  n_timesteps: 300000
+  policy: MlpPolicy
+  normalize: true
+  gamma: 0.98
+  n_envs: 32
+  n_steps: 32
+  batch_size: 512
+  n_epochs: 10
+  gae_lambda: 0.9
+  learning_rate: lin_1e-3
+  policy_kwargs:
+    log_std_init: -1.0
+    net_arch: [128, 128]

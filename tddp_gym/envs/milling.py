@@ -1,0 +1,184 @@
+"""Chatter in milling, where the force comes and goes with each tooth."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import expm
+
+from .. import validation
+from ..basis import projected_history
+from ..errors import InvalidInputError
+from ..step_map import Channels
+from ..system import DelaySystem
+from ..theory.periodic import periodic_lqr
+from ..validation import Array
+from .base import DelayEnv
+from .batch import EpisodeBatch
+from .drawing import ACCENT, BRASS, INK, STEEL, Moment, draw_box, draw_input, draw_label, draw_spring
+from .histories import MotionHistory, RandomHistory
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_STEPS_A_TOOTH = 20
+_SUBSTEPS = 32
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class MillingEnv(DelayEnv):
+    """The deflection x of a cutter with two teeth, in SI units: the benchmark of Insperger and Stépán.
+
+        x'' + 2 ζ ω x' + ω² x = (u − w h(t) (x − x(t − τ))) / m,   τ = 30 / rpm
+
+    h = sin φ (Kt cos φ + Kn sin φ) while a tooth's angle φ lies between arccos(2 a / D − 1) and π, and else zero.
+    The observation ends with the cosine and sine of 2φ, which starts at zero. `system` has the mean of h.
+
+    ## Arguments
+    Those of `DelayEnv`, and `rpm`, `depth` w, `immersion` a / D, `mass` m, `natural_frequency` ω / 2π, `damping` ζ,
+    `tangential` Kt and `normal` Kn. `dt` must divide τ, and defaults to a twentieth of it.
+    """
+
+    parameter_names = ("depth", "mass", "natural_frequency", "damping")
+    is_linear = False
+    n_phases = 2
+    reference_label = "Optimum"
+    training_steps = 60
+    playback = 0.002
+
+    dt: float | None = None  # type: ignore[assignment]
+    episode_duration: float = 0.015
+    max_input: float = 12.0
+    Q: ArrayLike = (1e10, 0.0)
+    R: ArrayLike = 0.1
+    rpm: float = 20_000.0
+    depth: float = 0.01
+    immersion: float = 0.1
+    mass: float = 0.03993
+    natural_frequency: float = 922.0
+    damping: float = 0.011
+    tangential: float = 6e8
+    normal: float = 2e8
+
+    def __post_init__(self) -> None:
+        rpm, immersion, _, _ = self.positive("rpm", "immersion", "tangential", "normal")
+        if immersion > 1:
+            raise InvalidInputError(f"immersion is a share of the diameter, so at most 1; got {immersion:g}.")
+        self._period, self._entry = 30 / rpm, math.acos(2 * immersion - 1)
+        self.dt = self._period / _STEPS_A_TOOTH if self.dt is None else self.positive("dt")[0]
+        self._count = round(self._period / self.dt)
+        if abs(self._count * self.dt / self._period - 1) > 1e-9:
+            raise InvalidInputError(f"dt must divide the {self._period:g} s between two teeth, got {self.dt:g}.")
+        self._mean = float(self._integral(self._period)) / self._period
+        super().__post_init__()
+
+    @property
+    def state_names(self) -> list[str]:
+        return ["position", "velocity"]
+
+    @property
+    def input_names(self) -> list[str]:
+        return ["force"]
+
+    def _coefficient(self, time: float) -> float:
+        """h, within the first period."""
+        angle = math.pi * time / self._period
+        cutting = self.tangential * math.cos(angle) + self.normal * math.sin(angle)
+        return math.sin(angle) * cutting * (angle >= self._entry)
+
+    def _integral(self, time: Array | float) -> Array:
+        """Of h, from the start of the period."""
+
+        def primitive(angle: Array | float) -> Array:
+            return (self.tangential * np.sin(angle) ** 2 + self.normal * (angle - np.sin(2 * angle) / 2)) / 2
+
+        angle = np.maximum(np.pi * time / self._period, self._entry)
+        return (primitive(angle) - primitive(self._entry)) * self._period / np.pi
+
+    def build_system(self) -> DelaySystem:
+        mass, hertz = self.positive("mass", "natural_frequency")
+        omega, zeta = 2 * np.pi * hertz, validation.number("damping", self.damping)
+        cutting = validation.number("depth", self.depth) * self._mean / mass
+        A = [[0, 1], [-(omega**2) - cutting, -2 * zeta * omega]]
+        return DelaySystem(A, [[0, 0], [cutting, 0]], [0, 1 / mass], self._period)
+
+    def random_history(self) -> RandomHistory:
+        omega = 2 * np.pi * self.parameter("natural_frequency").item()
+        return MotionHistory.of_sizes([2e-6, None], sway=5.0, band=(0.8 * omega, 1.2 * omega))
+
+    def channels(self) -> Channels:
+        """The signal is x(t − τ) − x, and the forcing is that times what h has above its mean."""
+        self._table: Array | None = None
+        largest = (math.hypot(self.tangential, self.normal) + self.normal) / 2 + abs(self._mean)
+        return Channels(np.array([[[-1.0, 0]], [[1.0, 0]]]), np.array([[0], [self.depth / self.mass]]), largest)
+
+    def forcing(self, step: EpisodeBatch, signals: Array) -> Array:
+        if self._table is None:
+            # h jumps within a piece, and its projection keeps the force's integrals where its values would not.
+            edges = np.append(self.task.dt * np.arange(self._count)[:, None] + step.map.edges[:-1], self._period)
+            nodes = len(step.map.times) // (len(step.map.edges) - 1)
+            self._table = projected_history(self._coefficient, edges, nodes, 1).reshape(self._count, -1).T - self._mean
+        return self._table.take(step.steps, 1, mode="wrap") * signals
+
+    def phases(self, steps: np.ndarray) -> Array:
+        return np.exp(2j * np.pi / self._count * steps)[:, None].view(float)
+
+    def sampled_steps(self) -> tuple[list[Array], list[Array]]:
+        """Each step's transition and cost on [the last period's samples; u], independently of the simulator.
+
+        The delayed position is the cubic through its samples and their velocities.
+        """
+        task, system, size = self.task, self.nominal_system, 2 * self._count + 2
+        dt, length = task.dt, task.dt / _SUBSTEPS
+        # The operands are [x; x'; the delayed position and its three derivatives; u].
+        hermite = [[1, 0, 0, 0], [0, 1, 0, 0], [1, dt, dt**2 / 2, dt**3 / 6], [0, 1, dt, dt**2 / 2]]
+        entries = np.eye(size + 1)
+        start = np.vstack([entries[-3:-1], np.linalg.solve(hermite, entries[:4]), entries[-1:]])
+        generator = np.diag([0.0, 0, 1, 1, 1, 0], 1)
+        generator[:2, :2], generator[:2, 2], generator[:2, 6] = system.A, system.Ad[:, 0], system.B[:, 0]
+        chip = np.outer(np.eye(7)[1], np.eye(7)[2] - np.eye(7)[0]) * self.parameter("depth") / self.parameter("mass")
+        means = np.diff(self._integral(length * np.arange(self._count * _SUBSTEPS + 1))) / length
+        halves = expm((generator + (means - self._mean)[:, None, None] * chip) * length / 2)
+        transitions, weights = [], []
+        for substeps in halves.reshape(self._count, _SUBSTEPS, 7, 7):
+            now, weight = start, dt * task.R.item() * np.outer(entries[-1], entries[-1])
+            for half in substeps:
+                middle = half @ now
+                now, weight = half @ middle, weight + length * middle[:2].T @ task.Q @ middle[:2]
+            transitions.append(np.vstack([entries[2:-1], now[:2]]))
+            weights.append(weight)
+        return transitions, weights
+
+    def reference(self) -> Callable[[Array], Array]:
+        """The periodic LQR, which is exact as long as the input stays within its limit."""
+        self.task.require_window_covers([self._period])
+        gains, _ = periodic_lqr(*self.sampled_steps())
+
+        def inputs(observations: Array) -> Array:
+            turn = np.arctan2(observations[:, -1], observations[:, -2]) / (2 * np.pi)
+            step = np.rint(turn * len(gains)).astype(int) % len(gains)
+            return -np.vecdot(gains[step], observations[:, None, -2 - gains.shape[2] : -2])
+
+        return inputs
+
+    def draw(self, axes: "Axes", moment: Moment) -> None:
+        """From above. A tooth turns red while it cuts."""
+        from matplotlib.patches import Circle, Polygon
+
+        centre, radius = 5 + 0.35 * moment.shares[0], 2.0
+        arc = np.linspace(self._entry, np.pi, 20)
+        cut = np.column_stack([5 + radius * np.sin(arc), 0.3 + radius * np.cos(arc)])
+        outline = [(9.6, cut[0, 1]), *cut, (0.6, 0.3 - radius), (0.6, -3.2), (9.6, -3.2)]
+        axes.add_patch(Polygon(outline, facecolor=STEEL, edgecolor=INK))
+        axes.add_patch(Circle((centre, 0.3), 0.62 * radius, facecolor=BRASS, edgecolor=INK))
+        for angle in (np.pi * moment.time / self._period + np.array([0, np.pi])) % (2 * np.pi):
+            angles, radii = angle - np.array([0, 0, 0.8]), radius * np.array([0.6, 1, 0.6])
+            tooth = np.column_stack([centre + radii * np.sin(angles), 0.3 + radii * np.cos(angles)])
+            axes.add_patch(Polygon(tooth, facecolor=ACCENT if self._entry <= angle <= np.pi else BRASS, edgecolor=INK))
+        draw_box(axes, 0.45, 0.3, 0.3, 2, STEEL)
+        draw_spring(axes, 0.6, centre, 0.3)
+        draw_label(axes, 8.4, 0.3, f"{1e6 * moment.now[0]:+.1f} µm")
+        draw_input(axes, 5, 2.7, moment.inputs[0] / self.task.max_input, f"force {moment.inputs[0]:+.1f} N")

@@ -1,0 +1,135 @@
+"""Gymnasium's pendulum in continuous time, with a weak motor that acts late."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import validation
+from ..step_map import Channels
+from ..system import DelaySystem
+from ..theory.grid import GridPolicy
+from ..theory.planning import Planner, run
+from ..validation import Array
+from .base import DelayEnv
+from .batch import EpisodeBatch
+from .drawing import BRASS, INK, STEEL, Moment, draw_input, draw_label
+from .histories import MotionHistory, RandomHistory
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_GRID = (241, 161)
+
+
+@dataclass(frozen=True, eq=False)
+class SampledPendulum:
+    """The pendulum without its delay, as a `planning.Model`."""
+
+    gravity: float
+    motor: float
+    dt: float
+    Q: Array
+    R: float
+    limit: float
+
+    def step(self, states: Array, inputs: Array, duration: float | None = None) -> Array:
+        """Two steps of Nyström's method of order four."""
+        (angle, speed), h, push = states.T, (self.dt if duration is None else duration) / 2, self.motor * inputs
+        for _ in range(2):
+            first = self.gravity * np.sin(angle) + push
+            second = self.gravity * np.sin(angle + h / 2 * speed + h * h / 8 * first) + push
+            third = self.gravity * np.sin(angle + h * speed + h * h / 2 * second) + push
+            angle = angle + h * speed + h * h / 6 * (first + 2 * second)
+            speed = speed + h / 6 * (first + 4 * second + third)
+        return np.column_stack([angle, speed])
+
+    def jacobian(self, states: Array, inputs: Array) -> Array:
+        """By complex steps, which are exact."""
+        nudged = (np.column_stack([states, inputs])[:, None] + 1e-20j * np.eye(3)).reshape(-1, 3)
+        return 1e20 * self.step(nudged[:, :2], nudged[:, 2]).imag.reshape(-1, 3, 2).mT
+
+    def grid_policy(self, steps: int) -> GridPolicy:
+        return GridPolicy(self, np.array([2 * np.pi, 2.6 * math.sqrt(self.gravity)]), _GRID, steps)
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class PendulumSwingUpEnv(DelayEnv):
+    """The angle θ from upright, in radians, under a torque u that is too weak to lift the rod:
+
+        θ'' = 3 g / (2 l) sin θ + 3 / (m l²) u(t − input_delay)
+
+    The numbers, the weights and the starts are those of `Pendulum-v1`. Unlike there, the speed is not clipped, and
+    the angle is not wrapped: a full turn has to be undone. `system` is the linearisation at the top.
+
+    ## Arguments
+    Those of `DelayEnv`, and `gravity` g, `mass` m, `length` l and `input_delay`.
+    """
+
+    parameter_names = ("mass", "length", "gravity")
+    is_linear = False
+    reference_label = "Best known"
+    training_steps = 100
+
+    max_input: float = 2.0
+    Q: ArrayLike = (1.0, 0.1)
+    R: ArrayLike = 0.001
+    gravity: float = 10.0
+    mass: float = 1.0
+    length: float = 1.0
+    input_delay: float = 0.2
+
+    @property
+    def state_names(self) -> list[str]:
+        return ["angle", "angular_velocity"]
+
+    @property
+    def input_names(self) -> list[str]:
+        return ["torque"]
+
+    def build_system(self) -> DelaySystem:
+        g, m, length = self.positive("gravity", "mass", "length")
+        delay = validation.number("input_delay", self.input_delay)
+        return DelaySystem([[0, 1], [1.5 * g / length, 0]], B=[0, 3 / (m * length**2)], input_delay=delay)
+
+    def random_history(self) -> RandomHistory:
+        return MotionHistory.of_sizes([np.pi, 1.0], sway=0.0, band=(0.0, 0.0))
+
+    def channels(self) -> Channels:
+        return Channels(np.array([[[1.0, 0]], [[0, 0]]]), self.system.A[:, :1], slope=2.0)
+
+    def forcing(self, step: EpisodeBatch, signals: Array) -> Array:
+        return np.sin(signals) - signals
+
+    def sampled(self) -> SampledPendulum:
+        task, system = self.task, self.nominal_system
+        return SampledPendulum(
+            system.A[1, 0], system.B[1, 0], task.dt, task.dt * task.Q, task.dt * task.R.item(), task.max_input
+        )
+
+    def predicted(self, observations: Array) -> Array:
+        """The state at which the next input arrives."""
+        (states, in_flight), model = self.task.split(observations), self.sampled()
+        state, count = states[:, -1], in_flight.shape[1]
+        for index in range(count):
+            duration = model.dt if index else self.input_delay - (count - 1) * model.dt
+            state = model.step(state, in_flight[:, index, 0], duration)
+        return state
+
+    def reference(self) -> Callable[[Array], Array]:
+        """Dynamic programming on the predicted state chooses the swings, and iterative LQR refines them."""
+        model, steps = self.sampled(), min(self.episode_steps, 400) + 20
+        grid = model.grid_policy(steps)
+        planner = Planner(model, lambda starts: run(model, starts, lambda _, now: grid(now), steps), tolerance=0.01)
+        return lambda observations: planner(self.predicted(observations))[:, None]
+
+    def draw(self, axes: "Axes", moment: Moment) -> None:
+        angle = moment.now[0]
+        axes.plot([5, 5], [0, 3.2], ":", color=STEEL)
+        axes.plot([5, 5 + 2.8 * np.sin(angle)], [0, 2.8 * np.cos(angle)], BRASS, lw=14, solid_capstyle="round")
+        axes.plot(5, 0, "o", color=INK)
+        draw_label(axes, 8.9, 2.6, f"{np.degrees(angle):+.0f}°")
+        draw_input(axes, 1.2, 2.4, moment.inputs[0] / self.task.max_input, f"torque {moment.inputs[0]:+.2f}")

@@ -1,0 +1,109 @@
+"""The best controller for noisy outputs, a Kalman filter and a regulator, as taps on a window."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ..errors import InvalidInputError, StabilityError, TddpWarning
+from ..system import DelaySystem, Task
+from ..validation import Array
+from .reduction import space_for
+from .riccati import discrete_lyapunov, discrete_riccati
+from .sampled import MAX_AUGMENTED_SIZE, discrete_lqr, held_step, resolving_modes
+
+# No sensor is taken to be better than this share of what the disturbance does to its output within a window.
+_FINEST_SENSOR = 1e-5
+# The taps are fitted as if the inputs strayed from the controller's by this share. Exact inputs would give them huge
+# weights, which a clipped input then upsets.
+_DITHER = 0.03
+_VISIBLE_EXCESS = 2e-3
+
+
+@dataclass(frozen=True, eq=False)
+class _Loop:
+    """With the predicted state s and the innovation e: y = Hs + e, u = −K (s + Le) and s⁺ = A (s + Le) + Bu."""
+
+    A: Array
+    B: Array
+    H: Array
+    K: Array
+    L: Array
+    innovation: Array
+
+    def covariance(self, dither: Array) -> Array:
+        """Of s + Le, if white noise of the deviations `dither` is added to u."""
+        news = self.L @ self.innovation @ self.L.T + self.B * dither**2 @ self.B.T
+        return discrete_lyapunov((self.A - self.B @ self.K).T, news)
+
+
+def output_taps(system: DelaySystem, task: Task, C: Array, disturbance: Array, sensor_noise: Array) -> Array:
+    """T of the best u = −T @ observation for the outputs y = Cx + noise, in the steady state under the disturbance.
+
+    The filter never forgets and the window does. But the window's inputs tell what the filter knew when it began,
+    so the regression of the filter's input on the window misses next to nothing. A warning says if it does.
+    """
+    n, m = system.n_states, system.n_inputs
+    if task.window_size > 2 * MAX_AUGMENTED_SIZE:
+        raise InvalidInputError(
+            f"The window holds {task.window_size:,} numbers; the limit with outputs is {2 * MAX_AUGMENTED_SIZE:,}. "
+            "Use a larger dt."
+        )
+    on_states = replace(task, n_states=n, Q=C.T @ task.Q @ C, initial_gain=None, units=None, window=0.0)
+    basis = space_for(system, resolving_modes(system), graded=False).state_basis
+    model, transition, weight = held_step(system, on_states, basis, disturbed=True)
+    size = len(transition)
+    A, B, gusts = np.hsplit(transition, [size, size + m])
+    H, weight = np.pad(C @ model.lift[:n], ((0, 0), (0, size - len(model.F)))), weight[:-n, :-n]
+    K = discrete_lqr(transition[:, :-n], weight)
+    L, innovation, error = _kalman_filter(A, H, gusts * disturbance / np.sqrt(task.dt), sensor_noise, task.n_samples)
+    loop = _Loop(A, B, H, K, L, innovation)
+
+    estimated = loop.covariance(np.zeros(m))
+    taps, missed = _regressed(loop, task.n_samples, _DITHER * np.sqrt(np.diag(K @ estimated @ K.T)))
+    signals = np.vstack([np.eye(size), -K])
+    cost = np.vdot(weight, signals @ estimated @ signals.T) + np.vdot(weight[:size, :size], error)
+    value = discrete_lyapunov(A - B @ K, signals.T @ weight @ signals)
+    if (excess := np.vdot(weight[size:, size:] + B.T @ value @ B, missed) / cost) > _VISIBLE_EXCESS:
+        warnings.warn(
+            f"The window of {task.window:g} s is too short to hold the Kalman filter: its taps may cost "
+            f"{excess:.1%} more than the filter does. Use a longer window.",
+            TddpWarning,
+            stacklevel=2,
+        )
+    return taps
+
+
+def _kalman_filter(A: Array, H: Array, gusts: Array, sensor_noise: Array, steps: int) -> tuple[Array, Array, Array]:
+    """The gain, and the covariances of the innovation and of the estimate's error."""
+    response, reach = gusts, np.zeros(len(H))
+    for _ in range(steps):
+        response, reach = A @ response, reach + ((H @ response) ** 2).sum(1)
+    variances = np.maximum(sensor_noise**2, _FINEST_SENSOR**2 * np.where(reach > 0, reach, reach.max()))
+    try:
+        P = discrete_riccati(np.vstack([A, H]).T, block_diag(gusts @ gusts.T, np.diag(variances)))
+    except np.linalg.LinAlgError:
+        raise StabilityError("The outputs do not reveal a mode that does not decay. Measure more states.") from None
+    innovation = H @ P @ H.T + np.diag(variances)
+    L = np.linalg.solve(innovation, H @ P).T
+    return L, innovation, P - L @ H @ P
+
+
+def _regressed(loop: _Loop, samples: int, dither: Array) -> tuple[Array, Array]:
+    """The taps, and the covariance of what they miss. Each signal is held as its weights on independent noises."""
+    (size, m), p = loop.B.shape, len(loop.H)
+    start, *steps = np.split(np.eye(size + samples * (p + m)), size + (p + m) * np.arange(samples))
+    values, vectors = np.linalg.eigh(loop.covariance(dither) - loop.L @ loop.innovation @ loop.L.T)
+    predicted, outputs, inputs = vectors * np.sqrt(np.maximum(values, 0)) @ start, [], []
+    for noises in steps:
+        innovation = np.linalg.cholesky(loop.innovation) @ noises[:p]
+        estimate = predicted + loop.L @ innovation
+        outputs.append(loop.H @ predicted + innovation)
+        inputs.append(dither[:, None] * noises[p:] - loop.K @ estimate)
+        predicted = loop.A @ estimate + loop.B @ inputs[-1]
+    window, target = np.vstack([*outputs, *inputs[:-1]]), loop.K @ estimate
+    sizes = np.linalg.norm(window, axis=1) + 1e-300
+    taps = np.linalg.lstsq(window.T / sizes, target.T)[0].T / sizes
+    missed = target - taps @ window
+    return taps, missed @ missed.T
