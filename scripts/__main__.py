@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 COMMANDS = {
+    "envs": "list the environments",
     "train": "train an agent on an environment and save it",
     "evaluate": "score a saved agent and plot its response",
     "benchmark": "compare ADP with the optimum and deep RL",

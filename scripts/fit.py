@@ -1,20 +1,26 @@
 """tddp fit"""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
+from matplotlib.figure import Figure
 from tyro.conf import Positional, arg
 
 from agents import ADPAgent, IdentifiedLQRAgent
 from agents.data import load_data, read_log
 from agents.data.sources import combine, is_table
+from agents.interface.controller import checked_limits
 from agents.io.files import require_writable
 from agents.io.storage import with_zip_suffix
 from agents.io.tables import markdown
+from agents.learning.learner import Learner
+from tddp_gym import TddpWarning
 from tddp_gym.errors import InvalidInputError, LearningError
 from tddp_scripts.output.command import run_command
+from tddp_scripts.output.fit_figure import fit_figure
 from tddp_scripts.output.flags import naming_flags, with_flags
 from tddp_scripts.output.plots import kernel_figure, save_figure
 
@@ -27,6 +33,29 @@ def _numbers(flag: str, text: str | None) -> Any:
         return np.squeeze([[float(cell) for cell in row.split(",")] for row in text.split(";")])
     except ValueError:
         raise InvalidInputError(f"{flag} must be numbers such as 1.5 or 1,2 or '1,0;0,2', got {text!r}.") from None
+
+
+def _gains(learner: Learner, delay_estimated: bool, input_delay_estimated: bool) -> tuple[str, Figure]:
+    gain, names, n = learner.gain, learner.signal_names, learner.task.n_states
+    assert gain is not None
+    theta = np.linspace(-gain.space.state_basis.span, 0, 5 * bool(gain.space.state_basis.size))
+    terms = {"K0": gain.K0, **{f"K1({point:.4g})": gain.K1(point) for point in theta}}
+    rows = [[u, term, *(f"{v:.5g}" for v in K[i])] for i, u in enumerate(names[n:]) for term, K in terms.items()]
+    timing = [f"dt = {learner.task.dt:g} s", f"delay = {learner.delay} s{' (estimated)' * delay_estimated}"]
+    if input_delay_estimated or any(learner.task.input_delays):
+        late = ", ".join(f"{delay:g}" for delay in learner.task.input_delays)
+        timing.append(f"input delay = {late} s{' (estimated)' * input_delay_estimated}")
+    return f"{', '.join(timing)}\n\n{markdown(['Input', 'Gain', *names[:n]], rows)}", kernel_figure(gain, names)
+
+
+def _window(learner: Learner) -> str:
+    task, signals = learner.task, np.vstack([np.hstack([run.states, run.inputs]) for run in learner.data.episodes])
+    columns = zip(learner.signal_names, signals.mean(0), np.append(np.diag(task.Q), np.diag(task.R)), strict=True)
+    table = markdown(
+        ["Signal", "Mean", "Weight"], ([name, f"{mean:.5g}", f"{weight:.3g}"] for name, mean, weight in columns)
+    )
+    purpose = "holds set points" if learner.track else "damps deviations; --track would hold set points"
+    return f"dt = {task.dt:g} s. The controller reads the last {task.window:g} s, and {purpose}.\n\n{table}"
 
 
 @naming_flags
@@ -51,8 +80,15 @@ def fit(
     sheet: str | None = None,
     input_timing: Literal["follows", "precedes"] | None = None,
     keep_spikes: bool = False,
+    outputs: str = "",
+    track: bool = False,
+    speed: float = 1.0,
+    limits: str | None = None,
+    export: Path | None = None,
 ) -> None:
     """Learn a controller from logged data. If its verdict is "failed", nothing is written.
+
+    Most logs need only --outputs and --inputs, and --track to hold a set point.
 
     Args:
         files: text logs, Excel workbooks, MATLAB files, NPZ files or Minari data sets.
@@ -65,7 +101,7 @@ def fit(
         out: the file for the controller.
         agent: model-free ADP, or least squares followed by the optimum.
         taps: also write the controller as a CSV table of taps.
-        plot: the figure of K1; OUT-K1.png by default.
+        plot: the figure; OUT-fit.png from outputs, and OUT-K1.png from states, by default.
         window: the seconds of history that the controller reads; by default the delay.
             It bounds the search for an estimated delay.
         input_delay: the seconds that an input takes to act, or "estimate".
@@ -78,14 +114,23 @@ def fit(
         input_timing: "follows" if a row's input acts after the row, "precedes" if it led to the row.
             By default it follows, and a log that shows otherwise is refused.
         keep_spikes: leave isolated spikes in the states as they are.
+        outputs: the measured columns, in place of --states where they are not the whole state.
+            No delay is needed then, and --Q and --R are chosen unless given.
+        track: hold the outputs at set points, with no steady error.
+        speed: with --outputs, above 1 for a brisker controller and below 1 for a gentler one.
+        limits: the inputs' lowest and highest value for --export, as 0,100; for each input, as '0,100;0,50'.
+        export: also write the controller as a C header.
     """
     if not files:
         raise InvalidInputError("Name at least one file of data.")
     out = with_zip_suffix(out)
-    plot = plot or out.with_name(f"{out.stem}-K1.png")
-    for path in filter(None, (out, plot, taps)):
+    if states and outputs:
+        raise InvalidInputError("Give --states if the columns are the whole state, or else --outputs; not both.")
+    if not (states or outputs) and is_table(Path(files[0])):
+        raise InvalidInputError("Name the log's measured columns with --outputs, or its whole state with --states.")
+    for path in filter(None, (out, plot, taps, export)):
         require_writable(path, files)
-    columns = [[name.strip() for name in names.split(",") if name.strip()] for names in (states, inputs)]
+    columns = [[name.strip() for name in names.split(",") if name.strip()] for names in (states or outputs, inputs)]
     parts = [
         read_log(file, *columns, time=time, episode=episode, dt=dt, decimal=decimal, sheet=sheet)
         if is_table(Path(file))
@@ -99,9 +144,16 @@ def fit(
             "If they are not in seconds, or to confirm that they are, give the period in seconds with --dt."
         )
     weights = {"Q": _numbers("--Q", Q), "R": _numbers("--R", R)}
+    bounds = checked_limits(None if limits is None else np.transpose(_numbers("--limits", limits)), data.n_inputs)
+    if limits is not None and export is None:
+        warnings.warn(
+            "--limits only goes into --export. In Python, give them to controller().", TddpWarning, stacklevel=1
+        )
     try:
         learner = (ADPAgent if agent == "adp" else IdentifiedLQRAgent).from_data(
-            data,
+            **{"outputs" if outputs else "data": data},
+            track=track,
+            speed=speed,
             **weights,
             delay=lag,
             window=window,
@@ -112,22 +164,19 @@ def fit(
         )
     except LearningError as error:
         raise LearningError(f"{', '.join(files)}: {error}") from None
+    if (design := learner._design) is None:
+        summary, figure = _gains(learner, delay == "estimate", input_delay == "estimate")
+    else:
+        summary, figure = _window(learner), fit_figure(design, track)
+    plot = plot or out.with_name(f"{out.stem}-{'K1' if design is None else 'fit'}.png")
     learner.save(out)
-
-    gain, names, n = learner.gain, data.signal_names, data.n_states
-    assert gain is not None
-    theta = np.linspace(-gain.space.state_basis.span, 0, 5 * bool(gain.space.state_basis.size))
-    terms = {"K0": gain.K0, **{f"K1({point:.4g})": gain.K1(point) for point in theta}}
-    rows = [[u, term, *(f"{v:.5g}" for v in K[i])] for i, u in enumerate(names[n:]) for term, K in terms.items()]
-    timing = [f"dt = {data.dt:g} s", f"delay = {learner.delay} s{' (estimated)' * (delay == 'estimate')}"]
-    if input_delay or learner.input_delay:
-        timing.append(f"input delay = {learner.input_delay:g} s{' (estimated)' * (input_delay == 'estimate')}")
-    print(f"{', '.join(timing)}\n")
-    print(f"{markdown(['Input', 'Gain', *names[:n]], rows)}\n\n{with_flags(str(learner.report), fit)}\n")
-    save_figure(kernel_figure(gain, names), plot)
+    print(f"{summary}\n\n{with_flags(str(learner.report), fit)}\n")
+    save_figure(figure, plot)
     if taps is not None:
-        learner.export_taps(taps, names)
-    print(f"Wrote {', '.join(str(path) for path in (out, plot, taps) if path)}.")
+        learner.export_taps(taps, learner.signal_names)
+    if export is not None:
+        learner.controller(tuple(bounds)).export(export)
+    print(f"Wrote {', '.join(str(path) for path in (out, plot, taps, export) if path)}.")
 
 
 def main(argv: Sequence[str] | None = None) -> None:

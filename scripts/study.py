@@ -15,14 +15,18 @@ from tddp_scripts.output.command import run_command
 from tddp_scripts.studies import learning
 from tddp_scripts.studies.dead_times import dead_times, log_faults
 from tddp_scripts.studies.flawed_logs import flawed_logs
+from tddp_scripts.studies.from_outputs import outputs
 from tddp_scripts.studies.open_problems import open_problems
 from tddp_scripts.studies.plain_sb3 import plain_sb3
+from tddp_scripts.studies.set_points import set_points
 
 STUDIES = learning.STUDIES | {
     "flawed-logs": flawed_logs,
     "dead-times": dead_times,
     "log-faults": log_faults,
     "plain-sb3": plain_sb3,
+    "outputs": outputs,
+    "set-points": set_points,
     "open-problems": open_problems,
 }
 _BY_DEFAULT = (

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from tddp_gym import Gain, Task, Value, validation
 from tddp_gym.basis import HistorySpace
 from tddp_gym.errors import InvalidInputError
+from tddp_gym.validation import Array
 
 from ..io.files import PathLike
 from ..learning.learner import Candidate, Learner
@@ -17,8 +18,10 @@ from ..learning.survey import Survey
 from .coordinates import history_space
 from .degree import choose_degree, negligible_excess
 from .fit import Iterate, steps_needed
+from .iteration import policy_iteration
 from .report import own_report
 from .settings import DEGREES, MAX_COORDINATES, Settings
+from .superposition import Steps
 
 _FIGURES = ("cost", "weight_change", "residual", "condition", "discount")
 
@@ -32,7 +35,7 @@ class ADPAgent(Learner):
     - `max_iterations`: at one degree, once a gain stabilises.
 
     After learning, `gain` and `value` hold K0, K1 and P0, P1, P2; `iterates` the way there; `report` the
-    verdict; and `delay` the delay in use.
+    verdict; and `delay` the delay in use. From outputs there are only `taps` and `report`.
     """
 
     run_name = "ADP"
@@ -101,6 +104,16 @@ class ADPAgent(Learner):
         gain, held = (fit.optimum.coordinates.gain(K * used) for K in (fit.optimum.continuous, fit.optimum.held))
         report = replace(report, directions=(int(used.sum()), gain.space.size))
         return Candidate(report, held.taps(task), gain, notices, lambda: setattr(self, "iterates", fit.iterates))
+
+    def _window_gain(self, transition: Array, weight: Array) -> tuple[Array, int]:
+        """The same iteration, on the steps that start from each unit vector of the window's state and the input."""
+        steps = Steps.between_samples(transition, weight)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)
+            path, converged = policy_iteration(steps.held(), 0 * transition[:, len(transition) :].T, self.settings, 1.0)
+        if not converged:
+            raise np.linalg.LinAlgError("Policy iteration found no stabilising gain.")
+        return steps.at_start(path[-1].improved), len(path)
 
     def _log_outcome(self) -> None:
         super()._log_outcome()

@@ -36,6 +36,13 @@ class Steps:
     cost: Array
     unexplained: Array
 
+    @classmethod
+    def between_samples(cls, transition: Array, cost: Array) -> "Steps":
+        """Steps of length one that end at `transition`, and of which only the samples are known."""
+        size, unit = len(transition), np.eye(len(cost))
+        middle = np.vstack([(unit[:size] + transition) / 2, unit[size:]])
+        return cls(1.0, transition - unit[:size], middle, middle, cost, cost, np.zeros((size, size)))
+
     def continuous(self) -> Equation:
         """The paper's equation, whose gain acts at every instant."""
         return _equation(self.rate @ np.linalg.inv(self.mean), self.weight)

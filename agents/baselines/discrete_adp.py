@@ -109,5 +109,10 @@ class DiscreteADPAgent(Learner):
             raise InvalidInputError("Discrete-time ADP needs a stabilising initial gain; give initial_gain=K0.")
         return count
 
+    def _needed_steps(self) -> int:
+        if self.task.outputs_only:
+            raise InvalidInputError("Discrete-time ADP needs the whole state; with outputs, use ADPAgent.")
+        return super()._needed_steps()
+
     def _fit(self, survey: Survey) -> Candidate:
         return discrete_policy_iteration(survey.task, survey.data)

@@ -14,6 +14,7 @@ from tddp_gym.validation import Array
 from ..learning.excitation import excitation
 from ..learning.learner import Candidate, Learner
 from ..learning.noise import measure
+from ..learning.outputs.window import riccati_solver
 from ..learning.records import RecordLayout
 from ..learning.regression import regress
 from ..learning.report import Report, excitation_problem
@@ -55,6 +56,7 @@ class IdentifiedLQRAgent(Learner):
     """Least-squares A, Ad and B, then the optimum of that model. `model` is the identified `DelaySystem`.
 
     It explores, and takes noise out of the data, exactly as `ADPAgent` does. The arguments are `Learner`'s.
+    From outputs, it solves the Riccati equation of the regression on the window, and `model` is None.
     """
 
     run_name = "IdentifiedLQR"
@@ -88,6 +90,9 @@ class IdentifiedLQRAgent(Learner):
             noise=tuple(np.sqrt(noise.sensor).tolist()),
         )
         return Candidate(report, taps, gain, adopt=lambda: setattr(self, "model", model))
+
+    def _window_gain(self, transition: Array, weight: Array) -> tuple[Array, int]:
+        return riccati_solver(transition, weight)
 
     def _store(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         super()._store(header, arrays)

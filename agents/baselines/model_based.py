@@ -49,13 +49,13 @@ def held_optimum(system: DelaySystem, task: Task) -> tuple[Gain, Array]:
 def _filter_taps(plant: Any, task: Task) -> Array:
     if not isinstance(plant, DelayEnv) or plant.output_matrix is None:
         raise InvalidInputError("The optimum for outputs needs the noises, so an env that was made with outputs=.")
-    disturbance = plant.disturbance
-    if not disturbance.any():
-        # A filter needs something to expect: a noise that builds up the size of the starts within a window.
-        starts = sampled_values(plant.random_history(), task.window)
-        disturbance = np.sqrt(np.mean(starts**2, axis=(0, 2)) / (task.window + task.dt))
+    # To a fixed linear controller, one kick an episode costs what its share at every step does.
+    starts = sampled_values(plant.start_history(), 0.0)[-1]
+    kicks = starts @ starts.T / (starts.shape[1] * plant.episode_steps)
     physical = task_in(task, None)
-    taps = output_taps(plant.nominal_system, physical, plant.output_matrix, disturbance, plant.sensor_noise)
+    taps = output_taps(
+        plant.nominal_system, physical, plant.output_matrix, plant.disturbance, kicks, plant.sensor_noise
+    )
     return taps_in(taps, physical, task.units)
 
 

@@ -15,7 +15,8 @@ from ..io.files import PathLike, atomic_path, check_format
 from .limits import require_archive_size
 from .trajectories import Episode, Trajectories
 
-FORMAT, VERSION = "tddp-gym data", 1
+# In version 2 the task may have `units`, `outputs_only`, `n_phases` and several input delays.
+FORMAT, VERSION = "tddp-gym data", 2
 
 
 def _runs(name: str, value: Any) -> list[Array]:

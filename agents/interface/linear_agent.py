@@ -19,6 +19,7 @@ from ..io.files import PathLike
 from ..io.storage import read_agent, write_agent
 from ..io.tables import write_csv
 from .arguments import SETTINGS, require_known
+from .controller import Controller
 from .model import Model
 
 Self = TypeVar("Self", bound="LinearAgent")
@@ -27,13 +28,15 @@ Self = TypeVar("Self", bound="LinearAgent")
 class LinearAgent(Model):
     """The controller u = −taps @ observation, with the interface of an SB3 model.
 
-    `gain` is the continuous-time gain behind the taps, where there is one. Every constructor also takes SB3's
+    `gain` is the continuous-time gain behind the taps, where there is one. `track` says that `controller` holds set
+    points. Every constructor also takes SB3's
     arguments: a policy's name before the env, and `seed`, `verbose`, `tensorboard_log`, `stats_window_size`, `device`.
     """
 
     def __init__(self, env: Any, *, task: Task | None = None) -> None:
         super().__init__(env, task)
         self.gain: Gain | None = None
+        self.track = False
         self._taps: Array = np.zeros((self.task.n_inputs, self.task.window_size))
 
     def use(self, law: Gain | Array) -> None:
@@ -97,17 +100,31 @@ class LinearAgent(Model):
     def _inputs_for(self, observation: Array) -> Array:
         return -observation[..., : self.task.window_size] @ self.preview().taps.T
 
+    @property
+    def signal_names(self) -> tuple[str, ...]:
+        """Those of the measured signals, then of the inputs."""
+        return signal_names(self.task.n_states, self.task.n_inputs, *(self._link.names() if self._link else ()))
+
+    def _weights_by_lag(self) -> Array:
+        """Shape (lags, m, n + m): what [x; u] at k − lag adds to u[k]."""
+        task, n = self.task, self.task.n_states
+        states, inputs = task.split(0.0 - self.preview().taps)
+        weights = np.zeros((max(task.n_samples, task.inputs_in_flight + 1), task.n_inputs, n + task.n_inputs))
+        weights[: task.n_samples, :, :n] = states.transpose(1, 0, 2)[::-1]
+        weights[1 : task.inputs_in_flight + 1, :, n:] = inputs.transpose(1, 0, 2)[::-1]
+        return weights
+
+    def controller(self, limits: tuple[ArrayLike | None, ArrayLike | None] | None = None) -> Controller:
+        """A controller that keeps its own history, at rest to begin with. `limits` are (lowest, highest)."""
+        return Controller(self._weights_by_lag(), self.task.dt, self.signal_names, self.track, limits)
+
     def export_taps(self, path: PathLike, names: Sequence[str] = ()) -> None:
         """Write a CSV table with a row for each lag: an input is the sum of its entries times the lagged signals.
 
         `names` are those of the states, then of the inputs.
         """
-        task, n = self.task, self.task.n_states
+        task, n, weights = self.task, self.task.n_states, self._weights_by_lag()
         names = names or signal_names(n, task.n_inputs)
-        states, inputs = task.split(0.0 - self.preview().taps)
-        weights = np.zeros((max(task.n_samples, task.inputs_in_flight + 1), task.n_inputs, n + task.n_inputs))
-        weights[: task.n_samples, :, :n] = states.transpose(1, 0, 2)[::-1]
-        weights[1 : task.inputs_in_flight + 1, :, n:] = inputs.transpose(1, 0, 2)[::-1]
         sources = names if task.inputs_in_flight else names[:n]
         header = ["lag_steps", "lag_seconds", *(f"{u}_per_{signal}" for u in names[n:] for signal in sources)]
         rows = weights[:, :, : len(sources)].reshape(len(weights), -1).tolist()
@@ -123,6 +140,7 @@ class LinearAgent(Model):
             "env": None if self.env_spec is None else asdict(self.env_spec),
             "num_timesteps": self.num_timesteps,
             "log": self._stored_log(),
+            "track": self.track,
             "gain": None if agent.gain is None else agent.gain.space.to_dict(),
         }
         if agent.gain is not None:
@@ -145,7 +163,7 @@ class LinearAgent(Model):
             agent = cls.__new__(cls)
             LinearAgent.__init__(agent, None, task=Task(**header["task"]))
             agent.env_spec = None if header["env"] is None else EnvSpec(**header["env"])
-            agent.num_timesteps = header["num_timesteps"]
+            agent.num_timesteps, agent.track = header["num_timesteps"], header.get("track", False)
             agent._taps = validation.matrix(f"The taps in {path}", arrays["taps"], agent._taps.shape)
             if header["gain"] is not None:
                 agent.gain = Gain(HistorySpace.from_dict(header["gain"]), arrays["gain"])

@@ -18,7 +18,9 @@ from .files import PathLike, atomic_path, check_format
 # Version 2 adds `log`: where the agent logs, and how much it prints. It also adds a learner's `tolerance`, its
 # report's `margins` and the task's `units`.
 # From version 2 on, an SB3Agent's `normalize` setting is read as rl-zoo3 reads it.
-FORMAT, VERSION = "tddp-gym agent", 2
+# Version 3 adds `track`, a learner's `goal` and an optimum's `reference`. Its task may have `outputs_only`, `n_phases`
+# and several input delays.
+FORMAT, VERSION = "tddp-gym agent", 3
 _HEADER = "agent.json"
 
 

@@ -80,11 +80,14 @@ class Explorer:
         memory = max(task.n_samples - 1, task.inputs_in_flight)
         short = min(max(memory, 20), max(budget // _EPISODES_WANTED, 10))
         long = max(min(_LONG_FACTOR * max(memory, 20), budget // (10 * self.link.num_envs)), short)
+        if task.outputs_only:
+            # A start shows no more than any other step does.
+            short = long = budget
         while True:
             self._started += 1
             # No input is in flight at the start, so its effect shows only after the input delay.
             length = task.inputs_in_flight + (long if self._started % _LONG_EVERY == 0 else short)
-            yield from self._episode(taps, length, short)
+            yield from self._episode(taps, length, 2 * memory if task.outputs_only else short)
 
     def _size(self, states: Array) -> Array:
         """The input that costs as much as each copy's states (copies, samples, n) do on average."""
@@ -100,7 +103,7 @@ class Explorer:
         self._open = observations, recorded
         window = task.split(observations)[0]
         size = self._size(window)
-        at_rest = size == 0
+        at_rest = (size == 0) | task.outputs_only
         shares = np.sqrt(np.diag(task.R).mean() / np.diag(task.R))
         calm = 0 if np.diag(task.Q).all() else _CALM_STEPS
         amplitude, unforced = np.zeros((link.num_envs, task.n_inputs)), calm + task.inputs_in_flight
@@ -110,7 +113,7 @@ class Explorer:
         returns = np.zeros(link.num_envs)
         for count in range(1, length + 1):
             if count == calm + 1:
-                level = np.where(at_rest, 0.1 * task.max_input, size)[:, None] * shares
+                level = np.where(at_rest, (0.5 if task.outputs_only else 0.1) * task.max_input, size)[:, None] * shares
                 amplitude = np.minimum(self._strength * level, 0.5 * task.max_input)
             fresh, jitter = self._random.standard_normal((2, *drift.shape))
             drift = memory * drift + math.sqrt(1 - memory**2) * fresh
@@ -122,7 +125,7 @@ class Explorer:
             if not any(info.get("diverged") for info in infos):
                 recorded.append((window[:, -1].copy(), task.max_input * actions.astype(np.float64)))
             now = self._size(window[:, -1:])
-            if count <= unforced + short // 2:
+            if count <= unforced + (0 if task.outputs_only else short // 2):
                 # The yardstick grows until an input can have acted; at rest, it is the first response.
                 size = np.where(at_rest | (count <= unforced), np.maximum(size, now), size)
             runaway = bool(((now > _RUNAWAY * size) & (size > 0)).any())

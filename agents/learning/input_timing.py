@@ -22,6 +22,7 @@ from .armax import CONVINCING, PLAUSIBLE, lagged_rows, partial_out
 InputTiming = Literal["follows", "precedes"]
 _DEPTHS = (0, 1, 2, 3, 5, 8)
 _MOST_ROWS = 5_000
+_LONG_WINDOW = 64
 _CURE = (
     'If so, give input_timing="precedes" (--input-timing precedes). '
     'If each input is held from its own row until the next, give input_timing="follows" (--input-timing follows).'
@@ -84,8 +85,27 @@ class _Regressions:
         return float(np.linalg.norm(at_once / steps)), float(np.linalg.norm(then / steps))
 
 
+def _moves_with_own_row(data: Trajectories) -> bool:
+    """Whether a long window leaves a link between a row's outputs and its inputs. A short one mistakes a dead time
+    for such a link.
+    """
+    n, m, lags = data.n_states, data.n_inputs, list(range(min(_LONG_WINDOW, data.steps // 8 // len(data.signal_names))))
+    if len(lags) <= max(_DEPTHS) or not (parts := list(lagged_rows(data, lags, [-1, *lags], _MOST_ROWS))):
+        return True
+    rows = np.vstack(parts)
+    rows /= np.linalg.norm(rows, axis=0) + 1e-300
+    gram, columns = rows.T @ rows + 1e-10 * np.eye(rows.shape[1]), np.arange(n, rows.shape[1])
+    own = n * (1 + len(lags)) + np.arange(m)
+    without, with_ = (
+        np.linalg.slogdet(partial_out(gram, c, np.arange(n)))[1] for c in (np.setdiff1d(columns, own), columns)
+    )
+    return bool(len(rows) * (without - with_) > 25 * n * m)
+
+
 def check_input_timing(task: Task, data: Trajectories) -> tuple[str, ...]:
     """Refuse data whose inputs clearly precede their rows, and give a notice if they may."""
+    if task.outputs_only and not _moves_with_own_row(data):
+        return ()
     fits = _Regressions(task, data)
     x, u, past = fits.next_state, fits.next_input, fits.causes(max(_DEPTHS), max(_DEPTHS), fits.delayed)
     if fits.rows < 2 * len(past):

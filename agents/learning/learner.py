@@ -4,25 +4,27 @@ import contextlib
 import copy
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tddp_gym import Gain, Task, TddpWarning, validation
-from tddp_gym.errors import LearningError
+from tddp_gym.errors import InvalidInputError, LearningError
 from tddp_gym.validation import Array
 
 from ..data import Episode, Trajectories, load_data
-from ..data.trajectories import known_delay
+from ..data.trajectories import known_delay, signal_names
 from ..interface.linear_agent import LinearAgent
 from ..io.files import PathLike
 from .delay import estimate_delay
 from .env_checks import late_input_problem
 from .exploration import Explorer
 from .input_timing import InputTiming
-from .preparation import prepare
+from .outputs import design as outputs_design
+from .outputs.design import Design, Goal
+from .preparation import prepare, prepare_outputs
 from .report import DEFAULT_TOLERANCE, Report
 from .rollout import Rollout
 from .survey import Survey, survey_data
@@ -54,9 +56,10 @@ class Learner(LinearAgent):
     - `task`: describes an env that has no `task` of its own.
     - `initial_gain`: a stabilising K0, or None if none is known. The default is the task's.
     - `delay`: seconds, at most the window, or "estimate". The default is the task's.
-    - `tolerance`: the estimated excess cost, as a share, up to which the verdict is "good". The default is 0.0005.
+    - `tolerance`: the estimated excess cost, as a share, up to which the verdict is "good". The default is 0.0005,
+      or 0.1 where only outputs are measured.
 
-    A subclass gives `_minimum_steps` and `_fit`.
+    A subclass gives `_minimum_steps` and `_fit`, and `_window_gain` to learn from outputs.
     """
 
     def __init__(
@@ -71,14 +74,14 @@ class Learner(LinearAgent):
         tolerance: float | None = None,
     ) -> None:
         super().__init__(env, task=task)
-        self.tolerance = (
-            DEFAULT_TOLERANCE if tolerance is None else validation.number("tolerance", tolerance, positive=True)
-        )
+        usual = outputs_design.DEFAULT_TOLERANCE if self.task.outputs_only else DEFAULT_TOLERANCE
+        self.tolerance = usual if tolerance is None else validation.number("tolerance", tolerance, positive=True)
         if not (isinstance(initial_gain, str) and initial_gain == "task"):
             self.task = replace(self.task, initial_gain=initial_gain)  # type: ignore[arg-type]
         if delay is not None:
             self.task = replace(self.task, delay=known_delay(delay))
-        self.task.require_window_covers(self.task.delays)
+        if not self.task.outputs_only:
+            self.task.require_window_covers(self.task.delays)
         self._configure(seed=seed, tensorboard_log=tensorboard_log)
         self._set_up(task_is_envs=task is None or env is None)
         if self.task.initial_gain is not None:
@@ -94,6 +97,9 @@ class Learner(LinearAgent):
         self._explorer: Explorer | None = None
         self._preview: Any = None
         self._preview_due = 0.0
+        self._goal = Goal()
+        # What a fit from outputs rests on. It is not saved.
+        self._design: Design | None = None
 
     def _minimum_steps(self, task: Task) -> int:
         """The fewest steps that can satisfy the rank condition."""
@@ -102,6 +108,14 @@ class Learner(LinearAgent):
     def _fit(self, survey: Survey) -> Candidate:
         """The controller that the data give. It leaves the agent as it is: only `Candidate.adopt` changes it."""
         raise NotImplementedError
+
+    def _window_gain(self, transition: Array, weight: Array) -> tuple[Array, int]:
+        """See `outputs.window.Solver`."""
+        raise NotImplementedError
+
+    @property
+    def signal_names(self) -> tuple[str, ...]:
+        return signal_names(self.task.n_states, self.task.n_inputs, *self._names)
 
     @property
     def data(self) -> Trajectories:
@@ -128,9 +142,29 @@ class Learner(LinearAgent):
 
     def _needed_steps(self) -> int:
         task = self.task
+        if task.outputs_only:
+            return outputs_design.FEWEST_STEPS
         return self._minimum_steps(task if task.delay is not None else replace(task, delay=task.window))
 
     def _candidate(self) -> tuple[Task, Candidate]:
+        try:
+            return self._candidate_from_outputs() if self.task.outputs_only else self._candidate_from_states()
+        except np.linalg.LinAlgError as error:
+            problem = f"The data are degenerate ({error}). Check for constant signals and for extreme values."
+            return self.task, Candidate(Report("failed", (problem,), steps=self.data.steps))
+
+    def _candidate_from_outputs(self) -> tuple[Task, Candidate]:
+        self._needed_steps()  # Refuses a learner that needs the state.
+        found = outputs_design.design(self.task, self.data, self._goal, self._window_gain, self.tolerance)
+
+        def adopt() -> None:
+            self.task, self.track, self._design = found.task, self._goal.track, found
+            # From here on, envs and stored files rely on the window and the weights.
+            self._goal = replace(self._goal, fixed_window=True, choose_R=False)
+
+        return found.task, Candidate(found.report, found.taps, notices=found.notices, adopt=adopt)
+
+    def _candidate_from_states(self) -> tuple[Task, Candidate]:
         data, task = self.data, self.task
         lookback = task.window if task.delay is None else max(task.delays)
         usable = data.usable_steps(validation.steps_covering(max(lookback, *task.input_delays), task.dt))
@@ -142,17 +176,13 @@ class Learner(LinearAgent):
             return task, Candidate(Report("failed", (problem,), steps=usable, excitation=0.0))
         if late := late_input_problem(task, data, needed):
             return task, Candidate(Report("failed", (late,), steps=usable))
-        try:
-            delay, notices = estimate_delay(task, data) if task.delay is None else (task.delay, ())
-            task = replace(task, delay=delay)
-            candidate = self._fit(survey := survey_data(task, data))
-            report = candidate.report
-            if candidate.taps is not None and report.status != "failed":
-                report = judge(survey, candidate.taps, report, self.tolerance)
-            return task, replace(candidate, report=report, notices=(*notices, *candidate.notices))
-        except np.linalg.LinAlgError as error:
-            problem = f"The data are degenerate ({error}). Check for constant signals and for extreme values."
-            return task, Candidate(Report("failed", (problem,), steps=usable))
+        delay, notices = estimate_delay(task, data) if task.delay is None else (task.delay, ())
+        task = replace(task, delay=delay)
+        candidate = self._fit(survey := survey_data(task, data))
+        report = candidate.report
+        if candidate.taps is not None and report.status != "failed":
+            report = judge(survey, candidate.taps, report, self.tolerance)
+        return task, replace(candidate, report=report, notices=(*notices, *candidate.notices))
 
     def _consider(self, task: Task, candidate: Candidate) -> bool:
         """Put the candidate to use unless it failed. Either way `report` is its verdict."""
@@ -261,9 +291,12 @@ class Learner(LinearAgent):
     @classmethod
     def from_data(
         cls: type[Self],
-        data: Any,
+        data: Any = None,
         inputs: Any = None,
         *,
+        outputs: Any = None,
+        track: bool = False,
+        speed: float = 1.0,
         Q: ArrayLike | None = None,
         R: ArrayLike | None = None,
         delay: ArrayLike | Literal["estimate"] | None = None,
@@ -286,14 +319,26 @@ class Learner(LinearAgent):
         `window` bounds the search for a delay that is given as "estimate". With an `input_delay`, `delay` defaults
         to none. `input_timing="precedes"` says that row k holds the input that led to it; left open, the data are
         checked for that. Isolated spikes in the states are replaced, with a warning, unless `keep_spikes`.
+
+        Where the whole state is not measured, give `outputs` in place of `data`, in any of its forms. They need no
+        delay, and Q and R are chosen unless given; `window` bounds the controller's memory. With `track`, the
+        controller holds set points. `speed` makes it brisker above 1 and gentler below.
         """
-        data = load_data(data, inputs, dt=dt, task=task)
+        if (data is None) == (outputs is None):
+            raise InvalidInputError("Give either the states, as the first argument, or outputs=.")
+        data = load_data(outputs if data is None else data, inputs, dt=dt, task=task)
         given = {"Q": Q, "R": R, "window": window, "max_input": max_input}
-        task, data = prepare(
-            data, task, given, delay=delay, input_delay=input_delay, input_timing=input_timing, keep_spikes=keep_spikes
-        )
+        cleaning: dict[str, Any] = {"input_timing": input_timing, "keep_spikes": keep_spikes}
+        if outputs is not None or getattr(task or data.task, "outputs_only", False):
+            if delay is not None or isinstance(input_delay, str) or np.any(input_delay):
+                raise InvalidInputError("With outputs, every delay is learned; leave out `delay` and `input_delay`.")
+            task, data, goal = prepare_outputs(data, task, given, track=track, speed=speed, **cleaning)
+        elif track or speed != 1:
+            raise InvalidInputError("`track` and `speed` go with `outputs`: name the signals that are to be held.")
+        else:
+            goal, (task, data) = Goal(), prepare(data, task, given, delay=delay, input_delay=input_delay, **cleaning)
         agent = cls(None, task=task, **options)
-        agent._episodes, agent._names = list(data.episodes), (data.state_names, data.input_names)
+        agent._episodes, agent._names, agent._goal = list(data.episodes), (data.state_names, data.input_names), goal
         agent._start_run()
         try:
             agent._conclude(*agent._candidate())
@@ -307,6 +352,7 @@ class Learner(LinearAgent):
             "status_in_use": self._status_in_use,
             "task_is_envs": self._task_is_envs,
             "tolerance": self.tolerance,
+            "goal": asdict(self._goal),
         }
         if self.data.episodes:
             arrays |= {f"data/{name}": array for name, array in self.data.to_arrays().items()}
@@ -317,7 +363,7 @@ class Learner(LinearAgent):
         self.delay = replace(self.task, delay=header["delay"]).delay
         self.report = Report.from_dict(header["report"])
         self.tolerance = DEFAULT_TOLERANCE if header["version"] == 1 else header["tolerance"]
-        self._status_in_use = header["status_in_use"]
+        self._status_in_use, self._goal = header["status_in_use"], Goal(**header.get("goal", {}))
         if stored := {name.removeprefix("data/"): array for name, array in arrays.items() if name.startswith("data/")}:
             data = Trajectories.from_arrays(stored)
             self._episodes, self._names = list(data.episodes), (data.state_names, data.input_names)

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from tddp_gym import Task, TddpWarning
+from tddp_gym import Task, TddpWarning, validation
 from tddp_gym.errors import InvalidInputError
 
 from ..data import Episode, Trajectories
 from ..data.spikes import without_spikes
 from .delay import estimate_input_delay
 from .input_timing import InputTiming, check_input_timing, with_input_timing
+from .outputs.design import Goal
 
 
 def _tell(notices: Iterable[str]) -> None:
@@ -53,6 +54,27 @@ def prepare(
             data, spikes = without_spikes(raw, task.inputs_in_flight)
     _tell(f"{notice} Real peaks are kept with keep_spikes=True." for notice in spikes)
     return task, with_rest_before_step(task, data)
+
+
+def prepare_outputs(
+    data: Trajectories, base: Task | None, given: dict[str, Any], *, track: bool, speed: float, **cleaning: Any
+) -> tuple[Task, Trajectories, Goal]:
+    """As `prepare`. A weight that nothing gives is one over the signal's variance in the data."""
+    speed, base = validation.number("speed", speed, positive=True), base or data.task
+    if track and data.n_inputs < data.n_states:
+        raise InvalidInputError(
+            f"{data.n_inputs} input(s) cannot hold {data.n_states} outputs at set points. Name fewer outputs."
+        )
+    # A task for states knows the weights and the limit, but its window is that of a delay.
+    fixed_window = base is not None and base.outputs_only and not track and given["window"] is None
+    signals = np.vstack([np.hstack([run.states, run.inputs]) for run in data.episodes])
+    Q, R = np.split(1 / np.where(np.ptp(signals, axis=0) > 0, signals.var(0), 1.0), [data.n_states])
+    known = {"Q": Q, "R": R} if base is None else {}
+    known |= {name: value for name, value in given.items() if value is not None}
+    plain = {"window": 0.0, "input_delay": 0.0, "outputs_only": True}
+    task = data.task_with(0.0, plain | known | ({"window": base.window} if base and fixed_window else {}), base)
+    data = prepare(data, replace(task, window=0.0), {"window": None}, delay=None, input_delay=0.0, **cleaning)[1]
+    return task, data, Goal(bool(track), speed, base is None and given["R"] is None, fixed_window)
 
 
 def with_rest_before_step(task: Task, data: Trajectories) -> Trajectories:

@@ -1,6 +1,7 @@
 """One verdict for every learner: its taps in closed loop with every plant that the data leave possible."""
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,6 +31,16 @@ _SLOW_MODE = (
 )
 
 
+def is_stable_on_draws(loop: Callable[[int | None, float], Array], rate: float) -> bool:
+    """Whether no mode grows by `rate` a step, on the likeliest plant and on nearly all the drawn ones.
+
+    `loop` takes the number of a draw, or None, and how much wider than the posterior it is to lie.
+    """
+    if not is_stable(loop(None, 1.0), rate):
+        return False
+    return sum(not is_stable(loop(draw, _WIDENING), rate) for draw in range(_DRAWS)) <= _UNSTABLE_ALLOWED
+
+
 @dataclass(frozen=True, eq=False)
 class _Trial:
     """Taps on trial against the likeliest plant and against drawn ones, which come in mirrored pairs."""
@@ -45,10 +56,7 @@ class _Trial:
         return close_loop(self.predictor.plant((-1) ** draw * widening * deviation), self.task, self.taps)
 
     def is_stable(self, rate: float = 0.0) -> bool:
-        """Whether no mode grows by `rate` a step, on the likeliest plant and on nearly all the drawn ones."""
-        if not is_stable(self.loop(), rate):
-            return False
-        return sum(not is_stable(self.loop(draw, _WIDENING), rate) for draw in range(_DRAWS)) <= _UNSTABLE_ALLOWED
+        return is_stable_on_draws(self.loop, rate)
 
     def excess(self, cost: StepCost) -> tuple[float, float]:
         """The expected excess cost from the recorded histories, and in one more case. That is from the histories
@@ -89,7 +97,7 @@ class _Trial:
         return recorded, other if many_runs or best[0, 1] > max(2 * error, 1e-4 * motion) else 0.0
 
 
-def _unresolved_growth(data: Trajectories) -> float:
+def unresolved_growth(data: Trajectories) -> float:
     """The growth a step that the data cannot tell from a drift, or that hardly shows within a typical run."""
     lengths = np.array([run.usable_steps(0) for run in data.episodes], dtype=float)
     return float(max(3 / lengths.sum(), 2 * lengths.sum() / (lengths @ lengths)))
@@ -137,9 +145,10 @@ def judge(survey: Survey, taps: Array, own: Report, tolerance: float = DEFAULT_T
     The learner's problems stand, and its estimate of the excess is a floor.
     """
     task, data = survey.task, survey.data
-    trial, rate = _Trial(task, taps, fit_predictor(task, data)), _unresolved_growth(data)
+    trial, rate = _Trial(task, taps, fit_predictor(task, data)), unresolved_growth(data)
     confirmed = trial.is_stable(rate)
-    own = replace(own, value_positive=is_stable(trial.loop(), rate))
+    likeliest = trial.loop()
+    own = replace(own, value_positive=confirmed or is_stable(likeliest, rate))
     recorded, other = trial.excess(survey.step_cost()) if confirmed else (np.inf, np.inf)
     # Such slow growth is the controller's fault only if a better controller would save much.
     if not (confirmed and (recorded < 1 or trial.is_stable())):
@@ -154,7 +163,7 @@ def judge(survey: Survey, taps: Array, own: Report, tolerance: float = DEFAULT_T
         )
         if not excess < 2 * own.estimated_excess:
             doubts += _unmodelled(task, data, trial.predictor)
-    if not is_stable(trial.loop()):
+    if not is_stable(likeliest):
         doubts.append(_SLOW_MODE)
     problems = (*doubts, *own.problems)
     status: Status = "doubtful" if problems else "good"
@@ -164,5 +173,5 @@ def judge(survey: Survey, taps: Array, own: Report, tolerance: float = DEFAULT_T
         problems=problems,
         value_decreasing=True,
         estimated_excess=excess,
-        margins=margins(trial.loop(), task),
+        margins=margins(likeliest, task),
     )

@@ -27,8 +27,6 @@ def optimum_label(env: EnvSpec) -> str | None:
         return f"Nominal {label.lower()}" if link.optional("spreads") else label
     if link.optional("is_linear") is False:
         return "Linearised optimum"
-    if task.outputs_only and not link.optional("disturbance").any():
-        return "Kalman reference"
     return "Nominal optimum" if link.optional("is_forced") or link.optional("spreads") else "Optimum"
 
 

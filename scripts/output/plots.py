@@ -85,6 +85,6 @@ def save_gif(agent: Policy, env: EnvSpec, seed: int, path: PathLike) -> None:
             frames.append(Image.fromarray(np.asarray(shown.render())))
         observation = shown.step(agent.predict(observation, deterministic=True)[0])[0]
     shown.close()
-    duration = min(every * shown.get_wrapper_attr("task").dt, 0.15)
+    duration = min(max(every / shown.metadata["render_fps"], 0.02), 0.15)
     with atomic_path(path) as scratch:
         frames[0].save(scratch, "GIF", save_all=True, append_images=frames[1:], duration=1000 * duration, loop=0)

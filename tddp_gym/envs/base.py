@@ -81,7 +81,7 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
     - `variation`: each reset multiplies the plant's parameters by uniform factors within 1 ± variation.
       One number for all, or a dict by parameter name.
     - `outputs`: names of states, or a matrix C. The observation is then a window of these and of the past inputs, and
-      `Q`, `initial_gain` and `observation_noise` refer to them. Under process noise, an episode then starts at rest.
+      `Q`, `initial_gain` and `observation_noise` refer to them. An episode starts at rest; see `start_history`.
 
     A keyword that is set later, as by `set_wrapper_attr`, takes effect at the next reset. The window stays as it is,
     and a value that needs other spaces is refused.
@@ -96,6 +96,8 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
     reference_label: ClassVar[str | None] = None
     # The fewest steps in which an input shows its worth; see `RescaledEnv`.
     training_steps: ClassVar[int] = 40
+    # Coefficients a piece of a step; see `step_map`. Where delays cut a step into many pieces, fewer are as accurate.
+    nodes: ClassVar[int] = 6
     # The unit of time, and how many of them a second of animation shows.
     time_unit: ClassVar[str] = "s"
     playback: ClassVar[float] = 1.0
@@ -121,9 +123,11 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
         raise NotImplementedError
 
     def start_history(self) -> RandomHistory:
-        """A window that the plant did not produce would mislead a filter, so a disturbed one starts at rest."""
-        if self.task.outputs_only and self.disturbance.any():
-            return RestHistory(self.system.n_states)
+        """A past that the plant did not produce would mislead a filter, and leave no exact optimum. So with outputs
+        the plant starts at rest, and is kicked unless process noise moves it.
+        """
+        if self.task.outputs_only:
+            return RestHistory(self.random_history(), kick=float(not self.disturbance.any()))
         return self.random_history()
 
     def reference(self) -> Callable[[Array], Array]:

@@ -25,6 +25,7 @@ class Plant(Protocol):
     """What a batch reads of an env; `DelayEnv` documents each."""
 
     is_linear: ClassVar[bool]
+    nodes: ClassVar[int]
     task: Task
     system: DelaySystem
     output_matrix: Array | None
@@ -87,7 +88,14 @@ class EpisodeBatch:
         self._history, channels = env.start_history(), env.channels() if env.is_forced else None
         Q = task.Q if self._C is None else self._C.T @ task.Q @ self._C
         step_map = build_step_map(
-            env.system, Q, task.R, task.dt, rate=env.resolution, channels=channels, disturbed=env.disturbance.any()
+            env.system,
+            Q,
+            task.R,
+            task.dt,
+            nodes=env.nodes,
+            rate=env.resolution,
+            channels=channels,
+            disturbed=env.disturbance.any(),
         )
         self._stepper = Stepper(step_map, task.dt, n, task.n_inputs, size)
         self._forced, self.map = channels is not None, step_map

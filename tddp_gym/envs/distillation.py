@@ -33,6 +33,7 @@ class DistillationEnv(DelayEnv):
 
     parameter_names = ("gains", "time_constants")
     time_unit = "min"
+    nodes = 3
     playback = 20.0
 
     dt: float = 1.0

@@ -33,6 +33,7 @@ class HeatExchangerEnv(DelayEnv):
 
     parameter_names = ("heater_gain", "tau")
     training_steps = 100
+    nodes = 3
     playback = 20.0
 
     dt: float = 1.0

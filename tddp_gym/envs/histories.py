@@ -26,12 +26,18 @@ class RandomHistory(Protocol):
 
 @dataclass(frozen=True)
 class RestHistory:
-    n_states: int
-    draw_size: int = 0
+    """At rest, until the state jumps at θ = 0 to `kick` times that of another history."""
+
+    other: RandomHistory
+    kick: float
     bandwidth: float = 0.0
 
+    @property
+    def draw_size(self) -> int:
+        return self.other.draw_size
+
     def values(self, draws: Array, theta: Array) -> Array:
-        return np.zeros((len(theta), self.n_states, len(draws)))
+        return self.kick * (theta == 0)[:, None, None] * self.other.values(draws, np.zeros(1))
 
 
 def sampled_values(history: RandomHistory, span: float) -> Array:

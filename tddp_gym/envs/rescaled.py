@@ -47,7 +47,7 @@ def standard_units(env: DelayEnv) -> Units:
     """Units from the env's weights, its input limit and its random starts, or its disturbance if it starts at rest."""
     task = env.task
     # Over the window and not the delay, so that plants which one policy can run on have the same units.
-    starts = sampled_values(env.start_history(), task.window)
+    starts = sampled_values(env.start_history(), 0.0 if task.outputs_only else task.window)
     if env.output_matrix is not None:
         starts = env.output_matrix @ starts if starts.any() else _unattended(env)
     rate = np.mean(np.sum(starts[-1] * (task.Q @ starts[-1]), axis=0))

@@ -38,8 +38,12 @@ class _Loop:
         return discrete_lyapunov((self.A - self.B @ self.K).T, news)
 
 
-def output_taps(system: DelaySystem, task: Task, C: Array, disturbance: Array, sensor_noise: Array) -> Array:
-    """T of the best u = −T @ observation for the outputs y = Cx + noise, in the steady state under the disturbance.
+def output_taps(
+    system: DelaySystem, task: Task, C: Array, disturbance: Array, kicks: Array, sensor_noise: Array
+) -> Array:
+    """T of the best u = −T @ observation for the outputs y = Cx + noise, in the steady state.
+
+    `disturbance` is the σ of a white noise in x', and `kicks` the covariance a step of jumps in x.
 
     The filter never forgets and the window does. But the window's inputs tell what the filter knew when it began,
     so the regression of the filter's input on the window misses next to nothing. A warning says if it does.
@@ -57,7 +61,9 @@ def output_taps(system: DelaySystem, task: Task, C: Array, disturbance: Array, s
     A, B, gusts = np.hsplit(transition, [size, size + m])
     H, weight = np.pad(C @ model.lift[:n], ((0, 0), (0, size - len(model.F)))), weight[:-n, :-n]
     K = discrete_lqr(transition[:, :-n], weight)
-    L, innovation, error = _kalman_filter(A, H, gusts * disturbance / np.sqrt(task.dt), sensor_noise, task.n_samples)
+    jumps = np.pad(model.restrict[:, :n], ((0, size - len(model.F)), (0, 0)))
+    process = gusts * disturbance**2 / task.dt @ gusts.T + jumps @ kicks @ jumps.T
+    L, innovation, error = _kalman_filter(A, H, process, sensor_noise, task.n_samples)
     loop = _Loop(A, B, H, K, L, innovation)
 
     estimated = loop.covariance(np.zeros(m))
@@ -75,14 +81,14 @@ def output_taps(system: DelaySystem, task: Task, C: Array, disturbance: Array, s
     return taps
 
 
-def _kalman_filter(A: Array, H: Array, gusts: Array, sensor_noise: Array, steps: int) -> tuple[Array, Array, Array]:
+def _kalman_filter(A: Array, H: Array, process: Array, sensor_noise: Array, steps: int) -> tuple[Array, Array, Array]:
     """The gain, and the covariances of the innovation and of the estimate's error."""
-    response, reach = gusts, np.zeros(len(H))
+    seen, reach = H, np.zeros(len(H))
     for _ in range(steps):
-        response, reach = A @ response, reach + ((H @ response) ** 2).sum(1)
+        seen, reach = seen @ A, reach + np.vecdot(seen @ process, seen)
     variances = np.maximum(sensor_noise**2, _FINEST_SENSOR**2 * np.where(reach > 0, reach, reach.max()))
     try:
-        P = discrete_riccati(np.vstack([A, H]).T, block_diag(gusts @ gusts.T, np.diag(variances)))
+        P = discrete_riccati(np.vstack([A, H]).T, block_diag(process, np.diag(variances)))
     except np.linalg.LinAlgError:
         raise StabilityError("The outputs do not reveal a mode that does not decay. Measure more states.") from None
     innovation = H @ P @ H.T + np.diag(variances)

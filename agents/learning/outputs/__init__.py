@@ -1,0 +1,1 @@
+"""Learning from outputs alone, on the window of past outputs and inputs."""
