@@ -64,7 +64,7 @@ def benchmark(
         notes.append(f"Left out: {MissingExtraError.naming('baselines', missing)}")
     results, failures = run_all(configs, RunStore(out / "runs"), workers, scheduler)
     if results:
-        print("\n" + write_report(out, results, [*notes, *(f"Failed: {failure}" for failure in failures)]))
+        print("\n" + write_report(out, results, [*notes, *(f"Failed: {failure}" for failure in failures)], suite))
         print(f"\nWrote report.html, excess_cost.png, results.csv and results.json to {out}.")
         print(f"Curves: tensorboard --logdir {out / 'tensorboard'} --host 127.0.0.1")
     if failures:

@@ -151,7 +151,8 @@ def fit(
         )
     try:
         learner = (ADPAgent if agent == "adp" else IdentifiedLQRAgent).from_data(
-            **{"outputs" if outputs else "data": data},
+            None if outputs else data,
+            outputs=data if outputs else None,
             track=track,
             speed=speed,
             **weights,

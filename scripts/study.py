@@ -17,6 +17,7 @@ from tddp_scripts.studies.dead_times import dead_times, log_faults
 from tddp_scripts.studies.flawed_logs import flawed_logs
 from tddp_scripts.studies.from_outputs import outputs
 from tddp_scripts.studies.open_problems import open_problems
+from tddp_scripts.studies.peers import peers
 from tddp_scripts.studies.plain_sb3 import plain_sb3
 from tddp_scripts.studies.set_points import set_points
 
@@ -27,6 +28,7 @@ STUDIES = learning.STUDIES | {
     "plain-sb3": plain_sb3,
     "outputs": outputs,
     "set-points": set_points,
+    "peers": peers,
     "open-problems": open_problems,
 }
 _BY_DEFAULT = (
@@ -41,8 +43,8 @@ def study(
     """Measure the learners' accuracy, robustness and scaling, with default settings.
 
     Args:
-        names: the studies to run. The others are fast-plants, sizes, flawed-logs, dead-times, log-faults, and
-            plain-sb3, which takes most of an hour a seed.
+        names: the studies to run. The others are fast-plants, sizes, flawed-logs, dead-times, log-faults, outputs,
+            set-points, peers, open-problems, and plain-sb3, which takes most of an hour a seed.
         seeds: training seeds of each case.
         out: the folder for the tables, as CSV.
     """

@@ -23,6 +23,7 @@ _WIDENING = 1.5
 # Random mixtures of the recorded histories stand in for all of them.
 _MIXTURES = 12
 _MANY_RUNS = 10
+_FAR_FROM_LINEAR = 0.3
 _LONGEST_HORIZON, _MOST_NUMBERS = 2**15, 5_000_000
 
 _SLOW_MODE = (
@@ -118,7 +119,16 @@ def _unmodelled(task: Task, data: Trajectories, predictor: Predictor) -> list[st
     return [
         "The states alone do not predict the next step: there may be noise, a load, a lag, a filter, an unmeasured "
         'state or another delay. Check the delay with delay="estimate" and a `window`, and '
-        "record any state that is missing."
+        "record any state that is missing, or name the signals as `outputs`."
+    ]
+
+
+def _not_linear(survey: Survey) -> list[str]:
+    if survey.misfit < _FAR_FROM_LINEAR:
+        return []
+    return [
+        f"The best linear plant with these delays misses a state's rate by {survey.misfit:.0%}. The learner's "
+        "assumptions fail: the plant may be nonlinear, change with time, be strongly disturbed or have a hidden state."
     ]
 
 
@@ -152,7 +162,7 @@ def judge(survey: Survey, taps: Array, own: Report, tolerance: float = DEFAULT_T
     recorded, other = trial.excess(survey.step_cost()) if confirmed else (np.inf, np.inf)
     # Such slow growth is the controller's fault only if a better controller would save much.
     if not (confirmed and (recorded < 1 or trial.is_stable())):
-        problems = (*_refusal(trial, data, rate), *own.problems)
+        problems = (*_not_linear(survey), *_refusal(trial, data, rate), *own.problems)
         return replace(own, status="failed", problems=problems, estimated_excess=np.nan)
 
     excess, doubts = float(np.nanmax([recorded, other, own.estimated_excess])), []
@@ -162,7 +172,7 @@ def judge(survey: Survey, taps: Array, own: Report, tolerance: float = DEFAULT_T
             "More data, a stronger excitation or a smaller dt may help."
         )
         if not excess < 2 * own.estimated_excess:
-            doubts += _unmodelled(task, data, trial.predictor)
+            doubts += _not_linear(survey) + _unmodelled(task, data, trial.predictor)
     if not is_stable(likeliest):
         doubts.append(_SLOW_MODE)
     problems = (*doubts, *own.problems)

@@ -20,12 +20,15 @@ from ..output.plots import as_text, new_figure, save_figure
 from .runs import RunResult
 from .statistics import Summary, group, summarise
 from .store import file_name, write_results
+from .suite import suite_figure, suite_table
 
 _FLOOR, _CEILING = 1e-5, 1e5
 _MARKER = ".tddp-benchmark"
 _COLOURS = {"adp": "C0", "adp-no-gain": "C9", "identified-lqr": "C2"}
 _COLOURS |= {"ppo": "C1", "sac": "C3", "td3": "C4", "ars": "C8"}
-_NOT_A_BOUND = "Excess cost is measured against the optimum of the nominal linear model, which is no bound here."
+_NOT_A_BOUND = (
+    "Excess cost is measured against a reference that is no bound here: the best known, or the nominal linear optimum."
+)
 _MIXED_TIMES = "The runs were not all timed on one kind of processor, so their times are only in results.csv."
 
 
@@ -130,8 +133,11 @@ def _html_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return f"<div><table>{line('th', header)}{''.join(line('td', row) for row in rows)}</table></div>"
 
 
-def write_report(folder: Path, results: Sequence[RunResult], notes: Sequence[str]) -> str:
-    """Write every output into `folder`, and return the tables as text. `notes` go below them."""
+def write_report(folder: Path, results: Sequence[RunResult], notes: Sequence[str], suite: bool = False) -> str:
+    """Write every output into `folder`, and return the tables as text. `notes` go below them.
+
+    A `suite` has one table and one figure for all envs, and leaves the rest to the page.
+    """
     groups = group(results)
     summaries = {env: [summarise(runs) for runs in agents.values()] for env, agents in groups.items()}
     flat = [summary for entries in summaries.values() for summary in entries]
@@ -144,12 +150,15 @@ def write_report(folder: Path, results: Sequence[RunResult], notes: Sequence[str
         sections.append((env, table(summaries[env], heading), " ".join(caveats)))
     told = [list(pair) for pair in dict.fromkeys((s.agent, s.told) for s in flat)]
     sections.append(("What each agent is told", (["Agent", "Told"], told), ""))
+    if suite:
+        sections.insert(0, ("Cost above the reference, as the median over seeds", suite_table(results), ""))
+    printed = list(notes)
     notes = [*notes, *(f"{run.config}: {warning}" for run in results for warning in run.warnings)]
 
     write_csv(folder / "results.csv", [field.name for field in fields(Summary)], map(astuple, flat))
     raw = [replace(run, scalars={}) for run in results]
     write_results(folder / "results.json", raw, notes=notes, summary=[asdict(summary) for summary in flat])
-    save_figure(curves_figure(results), folder / "excess_cost.png")
+    save_figure(suite_figure(results, _COLOURS) if suite else curves_figure(results), folder / "excess_cost.png")
     _write_tensorboard(folder / "tensorboard", results)
     page = Template(Path(__file__).with_name("report.html").read_text(encoding="utf-8")).substitute(
         figure=base64.b64encode((folder / "excess_cost.png").read_bytes()).decode(),
@@ -159,5 +168,6 @@ def write_report(folder: Path, results: Sequence[RunResult], notes: Sequence[str
     )
     with atomic_path(folder / "report.html") as scratch:
         scratch.write_text(page, encoding="utf-8")
+    sections, notes = (sections[:1], printed) if suite else (sections, notes)
     blocks = [block for title, rows, caveat in sections for block in (title, markdown(*rows), caveat) if block]
     return "\n\n".join([*blocks, *notes])

@@ -29,6 +29,7 @@ from .training import train_and_score
 from .user_code import user_files, user_modules
 
 _POINTS_PER_TAG = 100
+_REFUSED = "The learner refused to give a controller, so the one it began with was scored. "
 
 
 @dataclass(frozen=True)
@@ -97,6 +98,10 @@ class RunResult:
         }
         return cls(**{**stored, **decoded})
 
+    @property
+    def refused(self) -> bool:
+        return any(warning.startswith(_REFUSED) for warning in self.warnings)
+
     def excess(self, mean_cost: float | None = None) -> float:
         """The excess of the final agent, or of a mean cost on its curve; NaN without a reference."""
         if self.reference_costs is None:
@@ -132,6 +137,7 @@ def execute(config: RunConfig) -> RunResult:
     """Train and score on one thread. Nothing is left on this machine's disk."""
     kind = agent_kind(config.agent)
     curve: list[tuple[int, float]] = []
+    refusals: list[str] = []
     if config.agent in ALGORITHMS:
         from agents.baselines.deep_rl import torch
 
@@ -151,7 +157,9 @@ def execute(config: RunConfig) -> RunResult:
         start = time.process_time()
         agent, usage = build_agent(config.agent, config.env, config.seed, logs, config.options)
         setup = time.process_time() - start
-        final, seconds = train_and_score(agent, usage, config.steps, score, clock=time.process_time)
+        final, seconds = train_and_score(
+            agent, usage, config.steps, score, clock=time.process_time, refusal=refusals.append
+        )
         observed = _with_whole_window(config.env)
         optimum = optimum_label(observed)
         reference = None if optimum is None else optimal_score(observed, config.episodes, config.evaluation_seed)
@@ -169,7 +177,8 @@ def execute(config: RunConfig) -> RunResult:
         env_steps=usage.num_timesteps,
         resets=usage.resets,
         seconds=seconds if config.steps else setup,
-        warnings=[str(warning.message) for warning in caught if warning.category is TddpWarning],
+        warnings=[str(warning.message) for warning in caught if warning.category is TddpWarning]
+        + [_REFUSED + cause for cause in refusals],
         versions={**versions(), "processor": _processor()},
         scalars={tag: points[:: len(points) // _POINTS_PER_TAG + 1] for tag, points in scalars.items()},
     )

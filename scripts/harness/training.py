@@ -7,6 +7,7 @@ from typing import Any
 
 from agents.env_spec import EnvSpec
 from agents.evaluation import Score, evaluate, optimal_score
+from tddp_gym.errors import LearningError
 
 from .comparison import optimum_label
 from .registry import Usage, accepts
@@ -19,10 +20,12 @@ def train_and_score(
     score: Callable[[int], Score],
     progress_bar: bool = False,
     clock: Callable[[], float] = time.perf_counter,
+    refusal: Callable[[str], None] | None = None,
 ) -> tuple[Score, float]:
     """Learn for `steps`, calling `score(steps so far)` on the way and at the end.
 
-    Returns the last score and the seconds of `clock` spent learning, without those spent scoring.
+    Returns the last score and the seconds of `clock` spent learning, without those spent scoring. If a learner finds
+    no controller, that is an error unless `refusal` takes the cause.
     """
     ticks = (share * 10**power for power in itertools.count(1) for share in (10, 15, 20, 30, 50, 70))
     checkpoints = (tick for tick in ticks if tick >= steps / 300)
@@ -39,8 +42,14 @@ def train_and_score(
 
     extras = {"callback": checkpoint, "progress_bar": progress_bar}
     start = clock()
-    if steps:
-        agent.learn(steps, **{name: value for name, value in extras.items() if accepts(agent.learn, name)})
+    try:
+        if steps:
+            agent.learn(steps, **{name: value for name, value in extras.items() if accepts(agent.learn, name)})
+    except LearningError as error:
+        # Too small a budget is the user's mistake, and no result.
+        if refusal is None or not usage.num_timesteps:
+            raise
+        refusal(str(error))
     seconds = clock() - start - scoring
     return score(usage.num_timesteps), seconds
 

@@ -51,7 +51,7 @@ def _summary(name: str, rows: int, outcomes: Array) -> Row:
 def outputs(seeds: int) -> Iterator[Row]:
     """The excess cost over the Kalman filter and regulator, from one log. Each seed is one machine of each kind."""
     for rows in (4_000, 500):
-        outcomes: dict[str, list[tuple[float, bool, float]]] = {}
+        outcomes: dict[str, list[tuple[float, ...]]] = {}
         for seed in range(seeds * len(KINDS)):
             kind, machine = random_machine(seed)
             log = machine.log(rows, seed)
@@ -59,7 +59,7 @@ def outputs(seeds: int) -> Iterator[Row]:
                 start = time.process_time()
                 agent = fitted(*log, learner, Q=1, R=machine.R)
                 seconds = time.process_time() - start
-                outcome = (machine.excess(agent), agent.report.good) if agent else (np.nan, False)
+                outcome = (machine.excess(agent.controller()), agent.report.good) if agent else (np.nan, False)
                 outcomes.setdefault(name, []).append((*outcome, seconds))
         yield _summary("all", rows, np.vstack([outcomes[kind] for kind in KINDS]))
         for name in ("all, identification", *KINDS) if rows > 500 else ():

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag, expm, solve_discrete_are, solve_discrete_lyapunov
 from scipy.signal import tf2ss
 
-from agents.interface.linear_agent import LinearAgent
+from agents.interface.controller import Controller
 from tddp_gym.validation import Array
 
 KINDS = (
@@ -65,11 +65,11 @@ class Plant:
         return self.C @ np.linalg.solve(np.exp(1j * frequency) * np.eye(len(self.A)) - self.A, self.B)
 
 
-def closed_loop(plant: Plant, agent: LinearAgent) -> tuple[Array, Array, Array]:
+def closed_loop(plant: Plant, controller: Controller) -> tuple[Array, Array, Array]:
     """The loop's transition on [its state; a sensor's error; a load], and the clean y and u as rows on those."""
     (p, n), m = plant.C.shape, plant.B.shape[1]
-    on_y, on_u = (part.swapaxes(0, 1)[::-1] for part in agent.task.split(agent.taps))
-    order = m * max(len(on_y) - 1, len(on_u), 1)
+    on_y, on_u = -controller.weights[:, :, :p], -controller.weights[1:, :, p:]
+    order = m * max(len(on_u), 1)
     x, memory, error, load = np.split(np.eye(n + order + p + m), np.cumsum([n, order, p]))
     read = plant.C @ x + error
     u = memory[:m] - on_y[0] @ read
@@ -129,10 +129,10 @@ class Machine:
             x = A @ x + B @ u[k] + gust
         return y[start:] + random.uniform(-20, 20, len(C)), u[start:] + random.uniform(0, 5, B.shape[1])
 
-    def excess(self, agent: LinearAgent) -> float:
+    def excess(self, controller: Controller) -> float:
         """Of the mean of y'y + R u'u over that of the Kalman filter and regulator; infinite for an unstable loop."""
         A, B, C, W = self._loaded
-        transition, y, u = closed_loop(Plant(A, B, C), agent)
+        transition, y, u = closed_loop(Plant(A, B, C), controller)
         size, errors = len(transition), slice(len(transition), len(transition) + len(C))
         if np.abs(np.linalg.eigvals(transition[:, :size])).max() >= 1:
             return np.inf

@@ -54,7 +54,7 @@ class _Pi(Controller):
     """Its proportional part acts on the error too, so it reads the errors as a regulator would."""
 
     def __call__(self, y: ArrayLike | None, setpoint: ArrayLike | None = None) -> Array:
-        return super().__call__(np.subtract(y, setpoint), 0.0)
+        return super().__call__(np.asarray(y) - np.asarray(setpoint), 0.0)
 
 
 def performance(process: Process, controller: Controller) -> tuple[float, float, float]:

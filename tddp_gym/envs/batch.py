@@ -95,7 +95,7 @@ class EpisodeBatch:
             nodes=env.nodes,
             rate=env.resolution,
             channels=channels,
-            disturbed=env.disturbance.any(),
+            disturbed=bool(env.disturbance.any()),
         )
         self._stepper = Stepper(step_map, task.dt, n, task.n_inputs, size)
         self._forced, self.map = channels is not None, step_map

@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 _POWER = 10
 # The starts are drawn from this many delays of the free motion, sampled so many times a delay.
 _SETTLING, _LASTING, _SAMPLES = 20, 100, 200
-# The planner tries so many random openings, and refines the best.
-_OPENINGS, _REFINED = 96, 3
+# The planner tries so many random openings in each round, and refines the best of each family of them.
+_FAMILIES, _OPENINGS, _ROUNDS = 6, 96, 3
 
 
 def _production(level: Array) -> Array:
@@ -94,28 +94,51 @@ class SampledMackeyGlass:
         jacobian[:, -1, :4] += self.weights * (1 + (1 - _POWER) * power) / (1 + power) ** 2
         return jacobian
 
-    def guess(self, starts: Array, steps: int, openings: int = _OPENINGS) -> tuple[Array, Array, Array]:
-        """The best of some random switching sequences, each of which hands over to the LQR at a random time."""
-        size, random = starts.shape[1], np.random.default_rng(0)
+    def _costs(self, start: Array, openings: Array, K: Array, steps: int) -> Array:
+        """Those of `run` for one start, in a fraction of its time. NaN in an opening stands for the LQR's input."""
+        size, base = len(start), _production(np.array(self.rest))
+        levels, produced = np.empty((2, size + steps, openings.shape[1]))
+        levels[:size], effort = start[:, None], np.zeros(openings.shape[1])
+        produced[:size] = _production(self.rest + levels[:size]) - base
+        for k in range(steps):
+            u = np.minimum(np.maximum(-K @ levels[k : k + size], -self.limit), self.limit)
+            if k < len(openings):
+                u = np.where(np.isnan(openings[k]), u, openings[k])
+            levels[k + size] = now = (
+                self.decay * levels[k + size - 1] + self.weights @ produced[k : k + 4] + self.push * u
+            )
+            produced[k + size] = _production(self.rest + now) - base
+            effort += u * u
+        return self.Q[-1, -1] * np.vecdot(levels[size:].T, levels[size:].T) + self.R * effort
+
+    def _openings(self, start: Array, K: Array, steps: int) -> Array:
+        """The best of each family. Each round overwrites a stretch of it with either limit, or with the LQR."""
+        size, random, choices = len(start), np.random.default_rng(0), np.array([-self.limit, self.limit, np.nan])
+        time, shape = np.arange(min(6 * size, steps))[:, None, None], (_FAMILIES, _OPENINGS)
+        switches = np.cumsum(random.random((len(time), *shape)) < 1.5 / size, axis=0) + np.arange(_OPENINGS)
+        openings = np.where(time < random.uniform(0, len(time), shape), choices[switches % 2], np.nan)
+        for _ in range(_ROUNDS):
+            costs = self._costs(start, openings.reshape(len(time), -1), K, steps).reshape(shape)
+            best = openings = openings[:, range(_FAMILIES), costs.argmin(1), None]
+            for _ in range(2):
+                first, length = len(time) * random.random(shape) ** 1.5 - 2, random.exponential(size / 3, shape)
+                changed = (time >= first) & (time < first + length) & (np.arange(_OPENINGS) > 0)
+                openings = np.where(changed, random.choice(choices, shape), openings)
+        return best[..., 0]
+
+    def guess(self, starts: Array, steps: int) -> tuple[Array, Array, Array]:
+        """Chaos leaves many local optima, so a random search over the first inputs chooses among them."""
+        size = starts.shape[1]
         transition = self.jacobian(np.zeros((1, size)), np.zeros(1))[0]
-        weight = transition.T @ self.Q @ transition + self.R * np.diag(np.eye(size + 1)[-1])
-        K = discrete_lqr(transition, weight)[0]
-        switches = np.cumsum(random.random((steps, openings)) < 1.5 / size, axis=0) + np.arange(openings)
-        inputs = self.limit * (-1.0) ** switches
-        is_open = np.arange(steps)[:, None] < np.linspace(0, 4 * size, openings)
-
-        def tried(rows: np.ndarray, chosen: np.ndarray) -> tuple[Array, Array, Array]:
-            def policy(k: int, now: Array) -> Array:
-                return np.where(is_open[k, chosen], inputs[k, chosen], -now @ K)
-
-            return run(self, starts[rows], policy, steps)
-
-        every = np.arange(len(starts))
-        some = np.array_split(np.arange(openings), max(len(starts) * openings // 2000, 1))
-        costs = np.hstack(
-            [tried(every.repeat(len(o)), np.tile(o, len(every)))[2].reshape(len(every), -1) for o in some]
+        K = discrete_lqr(transition, transition.T @ self.Q @ transition + self.R * np.diag(np.eye(size + 1)[-1]))[0]
+        openings = np.hstack([self._openings(start, K, steps) for start in starts])
+        openings = np.pad(openings, ((0, steps - len(openings)), (0, 0)), constant_values=np.nan)
+        return run(
+            self,
+            starts.repeat(_FAMILIES, 0),
+            lambda k, now: np.where(np.isnan(openings[k]), -now @ K, openings[k]),
+            steps,
         )
-        return tried(every.repeat(_REFINED), costs.argsort(1)[:, :_REFINED].ravel())
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

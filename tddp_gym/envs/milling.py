@@ -102,8 +102,8 @@ class MillingEnv(DelayEnv):
         mass, hertz = self.positive("mass", "natural_frequency")
         omega, zeta = 2 * np.pi * hertz, validation.number("damping", self.damping)
         cutting = validation.number("depth", self.depth) * self._mean / mass
-        A = [[0, 1], [-(omega**2) - cutting, -2 * zeta * omega]]
-        return DelaySystem(A, [[0, 0], [cutting, 0]], [0, 1 / mass], self._period)
+        A = np.array([[0, 1], [-(omega**2) - cutting, -2 * zeta * omega]])
+        return DelaySystem(A, cutting * np.eye(2, k=-1), [0, 1 / mass], self._period)
 
     def random_history(self) -> RandomHistory:
         omega = 2 * np.pi * self.parameter("natural_frequency").item()
@@ -134,7 +134,7 @@ class MillingEnv(DelayEnv):
         task, system, size = self.task, self.nominal_system, 2 * self._count + 2
         dt, length = task.dt, task.dt / _SUBSTEPS
         # The operands are [x; x'; the delayed position and its three derivatives; u].
-        hermite = [[1, 0, 0, 0], [0, 1, 0, 0], [1, dt, dt**2 / 2, dt**3 / 6], [0, 1, dt, dt**2 / 2]]
+        hermite = np.array([[1, 0, 0, 0], [0, 1, 0, 0], [1, dt, dt**2 / 2, dt**3 / 6], [0, 1, dt, dt**2 / 2]])
         entries = np.eye(size + 1)
         start = np.vstack([entries[-3:-1], np.linalg.solve(hermite, entries[:4]), entries[-1:]])
         generator = np.diag([0.0, 0, 1, 1, 1, 0], 1)

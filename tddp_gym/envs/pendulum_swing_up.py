@@ -93,7 +93,7 @@ class PendulumSwingUpEnv(DelayEnv):
     def build_system(self) -> DelaySystem:
         g, m, length = self.positive("gravity", "mass", "length")
         delay = validation.number("input_delay", self.input_delay)
-        return DelaySystem([[0, 1], [1.5 * g / length, 0]], B=[0, 3 / (m * length**2)], input_delay=delay)
+        return DelaySystem([[0.0, 1.0], [1.5 * g / length, 0.0]], B=[0, 3 / (m * length**2)], input_delay=delay)
 
     def random_history(self) -> RandomHistory:
         return MotionHistory.of_sizes([np.pi, 1.0], sway=0.0, band=(0.0, 0.0))

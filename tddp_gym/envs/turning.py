@@ -56,8 +56,10 @@ class TurningEnv(DelayEnv):
         hertz, k, coefficient = self.positive("natural_frequency", "stiffness", "cutting_coefficient")
         omega, zeta = 2 * np.pi * hertz, validation.number("damping", self.damping)
         cutting = omega**2 * coefficient * validation.number("depth", self.depth) / k
-        A = [[0, 1], [-(omega**2) - cutting, -2 * zeta * omega]]
-        return DelaySystem(A, [[0, 0], [cutting, 0]], [0, omega**2 / k], validation.number("The delay tau", self.tau))
+        A = np.array([[0, 1], [-(omega**2) - cutting, -2 * zeta * omega]])
+        return DelaySystem(
+            A, cutting * np.eye(2, k=-1), [0, omega**2 / k], validation.number("The delay tau", self.tau)
+        )
 
     def random_history(self) -> RandomHistory:
         omega = 2 * np.pi * self.parameter("natural_frequency").item()

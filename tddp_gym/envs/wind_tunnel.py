@@ -49,8 +49,8 @@ class WindTunnelEnv(DelayEnv):
 
     def build_system(self) -> DelaySystem:
         T, k, omega, zeta = self.positive("time_constant", "sensitivity", "frequency", "damping")
-        A = [[-1 / T, 0, 0], [0, 0, 1], [0, -(omega**2), -2 * zeta * omega]]
-        Ad = [[0, -k / T, 0], [0, 0, 0], [0, 0, 0]]
+        A = np.array([[-1 / T, 0, 0], [0, 0, 1], [0, -(omega**2), -2 * zeta * omega]])
+        Ad = np.array([[0, -k / T, 0], [0, 0, 0], [0, 0, 0]])
         return DelaySystem(A, Ad, [0, 0, omega**2], validation.number("The delay tau", self.tau))
 
     def random_history(self) -> RandomHistory:

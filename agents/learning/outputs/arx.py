@@ -150,7 +150,8 @@ def fit_arx(data: Trajectories, most_lags: int) -> Arx:
     lags = _memory(moments, priors)
     moments = _Moments(data, lags, centre, sizes)
 
-    means, spreads, effects = [], [], []
+    means: list[Array] = []
+    spreads, effects = [], []
     for regression, alone, (prior, variance) in zip(
         moments.regressions(lags), moments.regressions(lags, p), priors, strict=True
     ):

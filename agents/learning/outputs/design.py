@@ -1,6 +1,7 @@
 """From outputs and inputs to a controller and its verdict."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -20,8 +21,8 @@ from .window import Solver, WindowState, loop_of, refined, with_law
 
 DEFAULT_TOLERANCE = 0.1
 FEWEST_STEPS = 30
-# The inputs must make an output e¹⁰ times as likely. Chance gave up to e⁴ on 200 logs in which they had no effect.
-_CLEAR_EFFECT = 10.0
+# The inputs must make an output e¹⁵ times as likely. Chance gave up to e¹³ on 200 logs in which they had no effect.
+_CLEAR_EFFECT = 15.0
 # With less of their news independent of the outputs, the inputs count as pure feedback.
 _LEAST_EXCITATION = 0.02
 _COST_DRAWS, _PEAK_DRAWS = 8, 16
@@ -86,6 +87,10 @@ def _require_effect(arx: Arx, data: Trajectories, goal: Goal) -> None:
         )
 
 
+def _drawn_loop(arx: Arx, law: Array, draw: int | None = None, widening: float = 1.0) -> Array:
+    return loop_of(arx.plant(draw, widening), law)
+
+
 def _excess(arx: Arx, law: Array, task: Task) -> float:
     """Over the best controller of each drawn plant, under that plant's disturbances."""
     p, size = task.n_states, task.n_states + task.n_inputs
@@ -94,8 +99,8 @@ def _excess(arx: Arx, law: Array, task: Task) -> float:
     cost = StepCost(np.array([np.diag(np.arange(size) < p), np.diag(np.arange(size) >= p)], float), weight, size - p)
     forces = np.zeros((len(law), 2 * size, p))
     forces[0, :p] = arx.innovation
-    length = horizon(loop_of(arx.plant(), law), cost, forces, min(2 * arx.steps, 2**13))
-    loops = (loop_of(arx.plant(draw), law) for draw in range(_COST_DRAWS))
+    length = horizon(_drawn_loop(arx, law), cost, forces, min(2 * arx.steps, 2**13))
+    loops = (_drawn_loop(arx, law, draw) for draw in range(_COST_DRAWS))
     totals, savings = np.sum([costs(loop, cost, forces, length) for loop in loops], axis=2).T
     return float(np.mean(totals / np.maximum(totals - savings, 1e-3 * totals))) - 1
 
@@ -183,7 +188,7 @@ def _design(task: Task, data: Trajectories, goal: Goal, solver: Solver, toleranc
                 (law, iterations), factor = designer.regulator(caution / speed**2), caution / speed**2
         except np.linalg.LinAlgError:
             continue
-        if is_stable_on_draws(lambda draw, widening, law=law: loop_of(arx.plant(draw, widening), law), rate):
+        if is_stable_on_draws(partial(_drawn_loop, arx, law), rate):
             break
     else:
         raise LearningError(
@@ -219,7 +224,7 @@ def _design(task: Task, data: Trajectories, goal: Goal, solver: Solver, toleranc
         value_positive=True,
         value_decreasing=True,
         estimated_excess=excess,
-        margins=margins(loop_of(arx.plant(), law), replace(weighted, dt=data.dt, window=0.0)),
+        margins=margins(_drawn_loop(arx, law), replace(weighted, dt=data.dt, window=0.0)),
     )
     fitted, taps = with_law(
         weighted if goal.fixed_window else replace(weighted, window=0.0), refined(law, task.n_states, stride)

@@ -62,7 +62,7 @@ class Regression:
                 np.sqrt(variance) * np.eye(len(factor), len(factor) + 1),
             ]
         )
-        upper = np.linalg.qr(stacked, mode="r")[: len(factor)]
+        upper = np.asarray(np.linalg.qr(stacked, mode="r"))[: len(factor)]
         spread = solve_triangular(upper[:, :-1], factor.T, trans="T", check_finite=False).T
         return spread @ upper[:, -1], spread * np.sqrt(variance)
 

@@ -20,7 +20,7 @@ from tddp_gym.validation import Array
 from .window import WindowState, loop_of, riccati_solver
 
 # The filter's taps end where this share of their sum is left.
-_TAIL = 1e-3
+_TAIL = 1e-2
 # The search runs over powers of this factor, of R and of the load's variance.
 _NOTCH, _FARTHEST = 10**0.25, 48
 # A bound that is passed by 1% counts as errors that are larger by this many percent.
@@ -51,7 +51,8 @@ class LoadFilter:
         L = np.linalg.solve(P[:p, :p] + weight[-p:, -p:], P[:p]).T
         corrected, reading = np.eye(size + p) - L @ C, np.eye(p, driven.shape[1])
         F, pulse = A @ corrected, np.pad(driven, ((0, p), (0, 0))) + A @ L @ reading
-        pulses, left = [], np.linalg.solve(np.eye(size + p) - F, pulse)
+        pulses: list[Array] = []
+        left = np.linalg.solve(np.eye(size + p) - F, pulse)
         whole = np.abs(left[size:]).sum(0) + 1e-300
         while len(pulses) < most_lags - 2:
             pulses.append(pulse)
@@ -191,5 +192,7 @@ def search(
         passed = np.log(max(*shares, 1)) + np.log(max(assessment.jitter(law) / bounds.jitter, 1)) / 10
         return float(np.log(assessment.errors(law)) @ [1, 1, _EFFORT_PRICE] + _BOUND_PRICE * passed)
 
-    answer, effort, cancel = _nested(score, ((4,), (4, 2) * choose_R, (4, 2, 1)))
+    # With several outputs each design takes many times as long, so the search is coarser.
+    fine = p == 1
+    answer, effort, cancel = _nested(score, ((4,), (4, 2)[: 1 + fine] * choose_R, (4, 2, 1)[: 2 + fine]))
     return first_factor * _NOTCH**effort, load_filter(answer, cancel)

@@ -17,7 +17,13 @@ LATE_INPUTS = {"system": DelaySystem(np.eye(2), -2 * np.eye(2), np.eye(2), 0.33,
 
 
 @pytest.mark.parametrize(
-    ("env_id", "keywords"), [*((name, {}) for name in ALL_ENVS), (CUTTING, EVERYTHING), (LINEAR, LATE_INPUTS)]
+    ("env_id", "keywords"),
+    [
+        *((name, {}) for name in ALL_ENVS),
+        (CUTTING, EVERYTHING),
+        (LINEAR, LATE_INPUTS),
+        (CUTTING, {"outputs": ["position"]}),
+    ],
 )
 def test_both_checkers_pass(env_id, keywords):
     check_env(gym.make(env_id, **keywords).unwrapped)
@@ -31,7 +37,7 @@ def test_a_copy_goes_on_identically(env_id, clone):
     env = gym.make(env_id, render_mode="rgb_array", **EVERYTHING)
     play(env, np.ones(30), seed=1)
     env.render()
-    twin, action = clone(env), np.array([0.1], dtype=np.float32)
+    twin, action = clone(env), np.full(env.action_space.shape, 0.1, np.float32)
     for _ in range(150):
         assert np.array_equal(env.step(action)[0], twin.step(action)[0])
     assert np.array_equal(env.reset()[0], twin.reset()[0])
@@ -42,8 +48,8 @@ def test_the_scene_and_the_window_both_move(env_id):
     env = gym.make(env_id, render_mode="rgb_array")
     play(env, np.ones(1), seed=0)
     before = env.render()
-    for _ in range(9):
-        env.step(np.array([0.3]))
+    for _ in range(39):
+        env.step(np.full(env.action_space.shape, 0.3))
     changed = (env.render() != before).any(axis=2)[40:]
     assert before.dtype == np.uint8
     assert changed[:, :380].sum() > 300
