@@ -2,6 +2,7 @@
 
 import json
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from support import CUTTING, SAMPLES
@@ -34,6 +35,20 @@ def test_version_1_data_still_teach():
     data = load_data(SAMPLES / "data-v1.npz")
     assert (data.steps, data.signal_names) == (400, ("position", "velocity", "force"))
     assert excess_cost(ADPAgent.from_data(data), CUTTING, 10) < 1e-3
+
+
+def test_version_2_data_keep_their_outputs_and_input_delays():
+    data = load_data(SAMPLES / "data-v2.npz")
+    assert (data.steps, data.task.outputs_only, data.task.input_delay) == (300, True, (1, 3, 7))
+    assert data.signal_names == ("top", "bottom", "reflux", "steam")
+
+
+def test_version_3_agents_keep_their_set_points_and_their_reference():
+    controller = load_agent(SAMPLES / "agent-v3-set-points.zip").controller()
+    controller.reset(20, 5)
+    assert [controller(y, setpoint=21)[0] for y in (20, 20.1, 20.3)] == pytest.approx([7.696533, 6.765098, 5.338093])
+    observation = gym.make("tddp/Milling-v0").reset(seed=0)[0]
+    assert load_agent(SAMPLES / "agent-v3-reference.zip").predict(observation)[0] == pytest.approx(-0.164366, rel=1e-4)
 
 
 def test_version_1_results_still_report(tmp_path):

@@ -63,3 +63,33 @@ def test_messages_name_flags(tddp, flags, message):
 def test_names_and_plain_words_are_not_taken_for_arguments():
     text = "runs/max_input.csv, row 1: there is no column 'input_delay'. The window must be longer than the delay."
     assert with_flags(text, fit.fit) == text
+
+
+def test_outputs_give_a_controller_a_header_and_a_figure(tddp):
+    save(5)
+    printed = tddp("fit log.dat --time 1 --outputs 2 --inputs 3 --track --limits 0,100 --export lag.h --taps taps.csv")
+    assert "holds set points" in printed
+    assert "Wrote controller.zip, controller-fit.png, taps.csv, lag.h." in printed
+    assert "lag_highest[LAG_INPUTS] = {100.0}" in Path("lag.h").read_text()
+    table = np.loadtxt("taps.csv", delimiter=",", skiprows=1)[:, 2:]
+    assert table == pytest.approx(load_agent("controller.zip").controller().weights[:, 0])
+    # Integral action: a steady input repeats itself.
+    assert table[:, 1].sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--outputs 2 --states 2", "not both"),
+        ("", "Name the log's measured columns"),
+        ("--states 2 --track", "--track and --speed go with --outputs"),
+        ("--outputs 2 --delay 1", "leave out --delay and --input-delay"),
+        ("--outputs 2 --limits 5,1 --export a.h", "--limits must be"),
+        ("--outputs 2 --export log.dat", "one of the files being read"),
+    ],
+)
+def test_flags_that_do_not_go_together_are_named(tddp, flags, cause):
+    save(5)
+    with pytest.raises(SystemExit, match=cause):
+        tddp(f"fit log.dat --time 1 --inputs 3 {flags}")
+    assert not Path("controller.zip").exists()
