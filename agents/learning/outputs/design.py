@@ -25,6 +25,9 @@ FEWEST_STEPS = 30
 _CLEAR_EFFECT = 15.0
 # With less of their news independent of the outputs, the inputs count as pure feedback.
 _LEAST_EXCITATION = 0.02
+# The prior is fitted to the data too, which its draws do not show. On random machines, that cost about this share of
+# what unrestricted weights would: their number over that of the steps.
+_SELECTION_SHARE = 0.3
 _COST_DRAWS, _PEAK_DRAWS = 8, 16
 # R is raised by these factors in turn, until stability is confirmed.
 _CAUTIONS = (1, 4, 16, 64, 256, 1024)
@@ -172,7 +175,7 @@ def _design(task: Task, data: Trajectories, goal: Goal, solver: Solver, toleranc
         )
     room = task.n_samples if task.window or goal.fixed_window else MAX_OBSERVATION_SIZE // len(data.signal_names)
     room = max((room + 1) // stride - 1, 1)
-    arx = fit_arx(data, min(most_lags(data), room))
+    arx = fit_arx(data, lags := min(most_lags(data), room))
     _require_effect(arx, data, goal)
 
     designer, rate = (
@@ -207,7 +210,10 @@ def _design(task: Task, data: Trajectories, goal: Goal, solver: Solver, toleranc
             f"The peak sensitivity may reach {peak:.2g}, so the loop is not robust. The plant may allow no better; "
             "otherwise a larger `R` or more data would help."
         )
-    excess = (_tracking_excess if goal.track else _excess)(arx, law, weighted)
+    if goal.track:
+        excess = _tracking_excess(arx, law, weighted)
+    else:
+        excess = _excess(arx, law, weighted) + _SELECTION_SHARE * lags * len(arx.sizes) / arx.steps
     if not excess <= tolerance:
         doubts.append(
             f"The controller is stable, but its cost is uncertain: it may be about {percent(excess)} above the best. "

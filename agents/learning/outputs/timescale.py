@@ -39,7 +39,7 @@ def with_rest_before(data: Trajectories) -> Trajectories | None:
         halves = [part.mean(0) for part in np.array_split(before, min(2, len(before)))]
         if moves.any() and (np.ptp(halves, axis=0) > 0.1 * np.ptp(run.states, axis=0)).any():
             return None
-        rows = len(run.states) // 2
+        rows = max(len(run.states) // 2, _MOST_LAGS)
         states = np.vstack([np.tile(before.mean(0), (rows, 1)), run.states])
         runs.append(Episode(states, np.pad(run.inputs, ((rows, 0), (0, 0)), "edge"), rows + run.lead_in))
     return replace(data, episodes=tuple(runs))
@@ -52,6 +52,9 @@ def _affordable(data: Trajectories, lags: int) -> bool:
 def most_lags(data: Trajectories) -> int:
     """The longest window that leaves most of the rows to learn from, and that can be fitted in seconds."""
     longest = min(_MOST_LAGS, max(_MOST_REGRESSORS // (data.n_states + data.n_inputs), 4))
+    # Where the window takes its rows from the log, a shorter one predicts better.
+    if data.usable_steps(longest) < data.steps:
+        longest = min(longest, data.steps // 7)
     return next((lags for lags in range(longest, 1, -1) if _affordable(data, lags)), 1)
 
 
