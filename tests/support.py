@@ -29,7 +29,7 @@ def play(env, inputs, **reset):
     """The state after each of the held inputs, and the total cost."""
     task = env.unwrapped.task
     env.reset(**reset)
-    steps = [env.step(np.broadcast_to(u, task.n_inputs) / task.max_input) for u in np.asarray(inputs, dtype=float)]
+    steps = [env.step(u * np.ones(task.n_inputs) / task.max_input) for u in np.asarray(inputs, dtype=float)]
     return np.array([task.split(step[0])[0][-1] for step in steps]), -sum(step[1] for step in steps)
 
 

@@ -35,6 +35,8 @@ class Chart:
 
 
 def _growth(agent: LinearAgent | None) -> Callable[[DelaySystem], float]:
+    if agent is not None and agent.task.outputs_only:
+        raise InvalidInputError("A chart needs a controller that reads the whole state, and this one reads outputs.")
     if agent is not None and (agent.gain is None or agent.task.observation_size <= _LARGEST_SAMPLED_LOOP):
         return lambda system: growth_rate(system, agent.task, agent.taps)
     return lambda system: theory.characteristic_roots(system, agent.gain if agent else None, count=1)[0].real

@@ -50,7 +50,7 @@ def test_a_failed_verdict_writes_nothing(tddp):
     [
         ("", "what --delay should be"),
         ("--delay estimate", "needs a --window"),
-        ("--input-delay -1", "--input-delay must be"),
+        ("--input-delay -1", "--input-delay must not be negative"),
         ("--delay 0 --max-input 0", "--max-input must be"),
     ],
 )

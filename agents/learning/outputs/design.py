@@ -15,7 +15,7 @@ from ..loop import StepCost, costs, horizon, margins
 from ..report import Report, excitation_problem, percent
 from ..verdict import is_stable_on_draws, unresolved_growth
 from .arx import Arx, fit_arx
-from .timescale import averaged, choose_stride, is_step_test, most_lags, with_rest_before
+from .timescale import averaged, choose_stride, is_step_test, most_lags, usual_lags, with_rest_before
 from .tracking import Assessment, Bounds, search, step_responses
 from .window import Solver, WindowState, loop_of, refined, with_law
 
@@ -28,6 +28,7 @@ _LEAST_EXCITATION = 0.02
 # The prior is fitted to the data too, which its draws do not show. On random machines, that cost about this share of
 # what unrestricted weights would: their number over that of the steps.
 _SELECTION_SHARE = 0.3
+_LAGS_AFTER_PEAK = 12
 _COST_DRAWS, _PEAK_DRAWS = 8, 16
 # R is raised by these factors in turn, until stability is confirmed.
 _CAUTIONS = (1, 4, 16, 64, 256, 1024)
@@ -90,6 +91,23 @@ def _require_effect(arx: Arx, data: Trajectories, goal: Goal) -> None:
         )
 
 
+def _regression(data: Trajectories, goal: Goal, room: int) -> tuple[Arx, int]:
+    """The fit, and how many lags it could choose from. A window that ends near the dead time hides the response."""
+    for lags in sorted({min(usual_lags(data), room), min(most_lags(data), room)}):
+        arx = fit_arx(data, lags)
+        holds_response = lags - arx.peak_lag >= min(arx.peak_lag, _LAGS_AFTER_PEAK)
+        if holds_response and arx.effects.max() >= _CLEAR_EFFECT:
+            break
+    _require_effect(arx, data, goal)
+    if not holds_response:
+        remedy = "Use a longer `window`." if lags == room else "Record more rows."
+        raise LearningError(
+            f"The inputs take about {arx.peak_lag * data.dt:.3g} s to act, which is too near the longest memory that "
+            f"can be fitted, {lags * data.dt:.3g} s. {remedy}"
+        )
+    return arx, lags
+
+
 def _drawn_loop(arx: Arx, law: Array, draw: int | None = None, widening: float = 1.0) -> Array:
     return loop_of(arx.plant(draw, widening), law)
 
@@ -117,7 +135,7 @@ def _tracking_excess(arx: Arx, law: Array, task: Task) -> float:
         return np.add.reduceat((errors * (task.Q @ errors)).sum(axis=(0, 1)), [0, p])
 
     expected = cost(arx.plant())
-    return float(np.mean([np.abs(cost(arx.plant(draw)) / expected - 1) for draw in range(_COST_DRAWS)]))
+    return float(np.median([np.abs(cost(arx.plant(draw)) / expected - 1).mean() for draw in range(_COST_DRAWS)]))
 
 
 class _Designer:
@@ -175,8 +193,7 @@ def _design(task: Task, data: Trajectories, goal: Goal, solver: Solver, toleranc
         )
     room = task.n_samples if task.window or goal.fixed_window else MAX_OBSERVATION_SIZE // len(data.signal_names)
     room = max((room + 1) // stride - 1, 1)
-    arx = fit_arx(data, lags := min(most_lags(data), room))
-    _require_effect(arx, data, goal)
+    arx, lags = _regression(data, goal, room)
 
     designer, rate = (
         _Designer(task, arx, solver, min(_MOST_FILTER_LAGS // task.n_states, room)),

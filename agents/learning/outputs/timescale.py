@@ -52,10 +52,13 @@ def _affordable(data: Trajectories, lags: int) -> bool:
 def most_lags(data: Trajectories) -> int:
     """The longest window that leaves most of the rows to learn from, and that can be fitted in seconds."""
     longest = min(_MOST_LAGS, max(_MOST_REGRESSORS // (data.n_states + data.n_inputs), 4))
-    # Where the window takes its rows from the log, a shorter one predicts better.
-    if data.usable_steps(longest) < data.steps:
-        longest = min(longest, data.steps // 7)
     return next((lags for lags in range(longest, 1, -1) if _affordable(data, lags)), 1)
+
+
+def usual_lags(data: Trajectories) -> int:
+    """Where the window takes its rows from a short log, a shorter one predicts better."""
+    lags = most_lags(data)
+    return min(lags, data.steps // 7) if data.usable_steps(lags) < data.steps else lags
 
 
 def _binned_scatter(data: Trajectories, edges: list[int]) -> tuple[Array, float]:

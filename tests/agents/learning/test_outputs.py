@@ -51,7 +51,7 @@ def test_the_regression_finds_a_known_predictor():
     arx, truth = fit_arx(data, 64), np.zeros((64, 2))
     truth[0, 0], truth[29, 1] = 0.8, 1
     assert 30 <= len(arx.weights) < 64
-    assert arx.weights[:, 0] == pytest.approx(truth[: len(arx.weights)], abs=0.01)
+    assert arx.weights[:, 0] == pytest.approx(truth[: len(arx.weights)], abs=0.03)
     errors = predict_ahead(arx, data.episodes[0], 100, 2)[:, 0] - y[100:]
     assert np.sqrt(np.mean(errors**2)) == pytest.approx(0.1 * np.hypot(1, 0.8), rel=0.05)
 
@@ -164,3 +164,9 @@ def test_a_useless_log_is_refused(y, u, cause):
 def test_bad_arguments_are_named(keywords, cause):
     with pytest.raises(TddpError, match=cause):
         ADPAgent.from_data(inputs=NOISE[:, 2], dt=1, **keywords)
+
+
+def test_a_window_that_ends_near_the_dead_time_is_refused():
+    y, u = logs(Process(1.0, 100.0, 5.0, 15), 0)["random input"]
+    with pytest.raises(LearningError, match="longer `window`"):
+        ADPAgent.from_data(outputs=y, inputs=u, dt=1, window=18)

@@ -32,12 +32,12 @@ def assert_same(ours, theirs):
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize(("env_id", "keywords"), CASES)
 def test_the_batch_equals_single_envs(env_id, keywords, mode):
-    keywords = {**keywords, "episode_duration": 0.7}
+    keywords = {**keywords, "episode_duration": 14 * gym.make(env_id).unwrapped.task.dt}
     batched = gym.make_vec(env_id, 4, autoreset_mode=mode, **keywords)
     looped = gym.make_vec(env_id, 4, "sync", vector_kwargs={"autoreset_mode": mode}, **keywords)
     assert batched.metadata["autoreset_mode"] is mode
     assert_same(batched.reset(seed=7), looped.reset(seed=7))
-    for actions in np.random.default_rng(0).uniform(-1.2, 1.2, (50, 4, 1)).astype(np.float32):
+    for actions in np.random.default_rng(0).uniform(-1.2, 1.2, (50, *batched.action_space.shape)).astype(np.float32):
         result = looped.step(actions)
         assert_same(batched.step(actions), result)
         if mode is AutoresetMode.DISABLED and result[3].any():
