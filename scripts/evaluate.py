@@ -55,7 +55,8 @@ def evaluate(
     print(f"{spec}, {episodes} histories\n\n{cost_table(agents, spec, episodes, seed)}\n")
     if task := link.optional("task"):
         responses = {label: respond(controller, spec, seed) for label, controller in agents.items()}
-        save_figure(response_figure(responses, signal_names(task.n_states, task.n_inputs, *link.names())), plot)
+        names = signal_names(task.n_states, task.n_inputs, *link.names())
+        save_figure(response_figure(responses, names, time_unit=link.optional("time_unit") or "s"), plot)
         print(f"Wrote {plot}.")
     if gif is not None:
         save_gif(agents[agent.name], spec, seed, gif)

@@ -46,6 +46,9 @@ class Coordinates:
             np.tile(variances[layout.u] * self.space.input_basis.span, self.space.input_basis.size),
         ])  # fmt: skip
 
+        # Taking out a weak direction can make a row large, and its rounding error with it.
+        errors += ROUNDING**2 * np.diag(sizes)
+
         whitening = whitener(spread[:n, :n], ROUNDING**2 * sizes[:n]) @ np.eye(n, len(sizes))
         if len(whitening) < n:
             raise np.linalg.LinAlgError("a state is lost in its noise")
@@ -54,9 +57,7 @@ class Coordinates:
             # Twice, since rounding leaves the first result correlated with the least excited directions.
             new = innovation(spread, innovation(spread, moments, whitening), whitening)
             added = whitener(new @ spread @ new.T, ROUNDING**2 * moments**2 @ sizes, new @ errors @ new.T)
-            # Rounding can pass for one direction more than the basis has left.
-            room = n + len(moments) - len(whitening)
-            whitening = np.vstack([whitening, added[max(len(added) - room, 0) :] @ new])
+            whitening = np.vstack([whitening, added @ new])
         order, magnifications, _ = np.linalg.svd(whitening[n:] * np.sqrt(sizes), full_matrices=False)
         self.from_z = np.vstack([whitening[:n], order.T @ whitening[n:]])
         self.to_z = spread @ self.from_z.T

@@ -38,7 +38,9 @@ def save_figure(figure: Figure, path: PathLike) -> None:
         figure.savefig(scratch, dpi=120)
 
 
-def response_figure(responses: Mapping[str, Response], names: Sequence[str], shown: Sequence[int] = ()) -> Figure:
+def response_figure(
+    responses: Mapping[str, Response], names: Sequence[str], shown: Sequence[int] = (), time_unit: str = "s"
+) -> Figure:
     """A panel for each signal, or for those in `shown`. `names` are the states', then the inputs'."""
     shown = shown or range(len(names))
     columns = 1 + (len(shown) > 6)
@@ -53,7 +55,7 @@ def response_figure(responses: Mapping[str, Response], names: Sequence[str], sho
                 panel.step(response.times[:-1], response.inputs[:, signal - n], style, where="post")
         panel.set_ylabel(as_text(names[signal]))
     axes.flat[0].legend(ncols=len(responses), frameon=False, loc="lower center", bbox_to_anchor=(0.5, 1))
-    figure.supxlabel("time (s)", fontsize="medium")
+    figure.supxlabel(f"time ({time_unit})", fontsize="medium")
     return figure
 
 

@@ -117,6 +117,18 @@ class MotionHistory:
         return self.band[1]
 
     def values(self, draws: Array, theta: Array) -> Array:
+        """Sines are slow, so a batch takes them at only as many points as interpolate to rounding error."""
+        half = np.ptp(theta) / 2
+        count = int((reach := self.bandwidth * half) + 12 * reach ** (1 / 3)) + 6
+        if not half or len(draws) * (len(theta) - count) < 1_000:
+            return self._at(draws, theta)
+        points, middle = chebyshev.chebpts1(count), theta.min() + half
+        weights = chebyshev.chebvander((theta - middle) / half, count - 1) @ np.linalg.inv(
+            chebyshev.chebvander(points, count - 1)
+        )
+        return np.tensordot(weights, self._at(draws, middle + half * points), 1)
+
+    def _at(self, draws: Array, theta: Array) -> Array:
         draws = draws.reshape(len(draws), -1, 2 * self.terms + 1).T
         frequencies = np.interp(draws[1::2], (-1, 1), self.band)
         angles = theta[:, None, None, None] * frequencies + np.pi * draws[2::2]

@@ -66,7 +66,7 @@ class Viewer:
         for stairs, values in zip(self._stairs, (past / input_reach).T, strict=False):
             stairs.set_ydata(np.append(values, values[-1]))
         self._clock.set_text(
-            f"t = {steps * task.dt:.{max(1 - math.floor(math.log10(2 * task.dt)), 0)}f} {self._time_unit}"
+            f"t = {steps * task.dt:.{max(-math.floor(math.log10(task.dt) + 1e-9), 0)}f} {self._time_unit}"
         )
         for artist in (*self._scene.patches, *self._scene.lines, *self._scene.texts):
             artist.remove()

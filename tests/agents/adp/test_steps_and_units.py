@@ -9,6 +9,11 @@ from scipy.linalg import solve_continuous_are
 from support import relative
 
 from agents import ADPAgent, excess_cost
+from agents.adp.fit import fit
+from agents.adp.settings import Settings
+from agents.interface.env_link import link_to
+from agents.learning.exploration import collect
+from agents.learning.survey import survey_data
 from tddp_gym import DelaySystem, TddpWarning
 from tddp_scripts.studies.plants import lag, linear_env, turning
 
@@ -73,3 +78,11 @@ def test_a_change_of_units_changes_nothing(seed):
         other_taps, other = learned(10 ** random.uniform(-7, 7, 3), 10 ** random.uniform(-4, 4))
     assert (other.status, other.degree) == (report.status, report.degree)
     assert relative(other_taps, taps) < 1e-4
+
+
+@pytest.mark.parametrize("seed", [0, 3])
+def test_smooth_histories_leave_the_coordinates_white(seed):
+    """On this plant the velocity's history is the position's derivative to a millionth."""
+    data = collect(link_to("tddp/Turning-v0"), 2000, seed)
+    coordinates = fit(survey_data(data.task, data), 24, Settings(None, 1e-5, 50)).optimum.coordinates
+    assert coordinates.from_z @ coordinates.to_z == pytest.approx(np.eye(coordinates.size), abs=1e-3)

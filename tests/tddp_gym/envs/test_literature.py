@@ -114,7 +114,6 @@ def test_fewer_nodes_on_many_pieces_stay_accurate(name):
 
 
 @pytest.mark.parametrize("name", WHOLE_STATE + OUTPUTS_ONLY)
-@pytest.mark.filterwarnings("ignore:The controller is stable, but")
 def test_adp_with_default_settings(name):
     env_id = f"tddp/{name}-v0"
     assert -1e-3 < excess_cost(ADPAgent(env_id, seed=0).learn(), env_id, 30) < (1e-3 if name in WHOLE_STATE else 0.05)
