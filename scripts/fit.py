@@ -144,7 +144,8 @@ def fit(
             "If they are not in seconds, or to confirm that they are, give the period in seconds with --dt."
         )
     weights = {"Q": _numbers("--Q", Q), "R": _numbers("--R", R)}
-    bounds = checked_limits(None if limits is None else np.transpose(_numbers("--limits", limits)), data.n_inputs)
+    given = None if limits is None else np.transpose(_numbers("--limits", limits))
+    lowest, highest = checked_limits(given, data.n_inputs)
     if limits is not None and export is None:
         warnings.warn(
             "--limits only goes into --export. In Python, give them to controller().", TddpWarning, stacklevel=1
@@ -165,18 +166,19 @@ def fit(
         )
     except LearningError as error:
         raise LearningError(f"{', '.join(files)}: {error}") from None
-    if (design := learner._design) is None:
-        summary, figure = _gains(learner, delay == "estimate", input_delay == "estimate")
-    else:
-        summary, figure = _window(learner), fit_figure(design, track)
+    design = learner._design
     plot = plot or out.with_name(f"{out.stem}-{'K1' if design is None else 'fit'}.png")
     learner.save(out)
-    print(f"{summary}\n\n{with_flags(str(learner.report), fit)}\n")
-    save_figure(figure, plot)
     if taps is not None:
         learner.export_taps(taps, learner.signal_names)
     if export is not None:
-        learner.controller(tuple(bounds)).export(export)
+        learner.controller((lowest, highest)).export(export)
+    if design is None:
+        summary, figure = _gains(learner, delay == "estimate", input_delay == "estimate")
+    else:
+        summary, figure = _window(learner), fit_figure(design, track)
+    print(f"{summary}\n\n{with_flags(str(learner.report), fit)}\n")
+    save_figure(figure, plot)
     print(f"Wrote {', '.join(str(path) for path in (out, plot, taps, export) if path)}.")
 
 

@@ -23,6 +23,7 @@ from .env_checks import late_input_problem
 from .exploration import Explorer
 from .input_timing import InputTiming
 from .outputs import design as outputs_design
+from .outputs.checks import FEWEST_STEPS
 from .outputs.design import Design, Goal
 from .preparation import prepare, prepare_outputs
 from .report import DEFAULT_TOLERANCE, Report
@@ -143,7 +144,7 @@ class Learner(LinearAgent):
     def _needed_steps(self) -> int:
         task = self.task
         if task.outputs_only:
-            return outputs_design.FEWEST_STEPS
+            return FEWEST_STEPS
         return self._minimum_steps(task if task.delay is not None else replace(task, delay=task.window))
 
     def _candidate(self) -> tuple[Task, Candidate]:

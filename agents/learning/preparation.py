@@ -74,6 +74,8 @@ def prepare_outputs(
     plain = {"window": 0.0, "input_delay": 0.0, "outputs_only": True}
     task = data.task_with(0.0, plain | known | ({"window": base.window} if base and fixed_window else {}), base)
     data = prepare(data, replace(task, window=0.0), {"window": None}, delay=None, input_delay=0.0, **cleaning)[1]
+    if not track:
+        task, speed = replace(task, R=task.R / speed**2), 1.0
     return task, data, Goal(bool(track), speed, base is None and given["R"] is None, fixed_window)
 
 

@@ -22,13 +22,16 @@ def _trackers(y: Array, u: Array, limits: tuple[float, float] | None = None) -> 
     return [agent and agent.controller(limits), subspace_tracker(y, u, limits), fitted_pi(y, u, limits)]
 
 
+def _cell(cases: Array, text: Callable[[float], str]) -> str:
+    failed, median = np.isinf(cases).sum(), np.median(cases)
+    return f"{failed} failed" if np.isinf(median) else text(median) + f" ({failed} failed)" * bool(failed)
+
+
 def _rows(log: str, figures: Mapping[str, Callable[[float], str]], outcomes: list) -> Iterator[Row]:
     """`outcomes` run by case, by method and by figure. Refused and unstable cases are infinite."""
     by_figure = np.transpose(outcomes)
     for (figure, text), cases in zip(figures.items(), by_figure, strict=True):
-        cells = [
-            text(np.median(each)) + f" ({np.isinf(each).sum()} failed)" * bool(np.isinf(each).any()) for each in cases
-        ]
+        cells = [_cell(each, text) for each in cases]
         yield {
             "Logs": f"{log} ({len(outcomes)})",
             "Median of": figure,

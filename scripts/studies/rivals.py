@@ -14,7 +14,7 @@ from agents.learning.outputs.window import WindowState, riccati_solver
 from tddp_gym.errors import MissingExtraError
 from tddp_gym.validation import Array
 
-from .set_points import pi_controller
+from .set_points import PI
 
 # Each order costs nfoursid seconds. The block rows outlast the longest dead time.
 _ORDERS, _BLOCK_ROWS, _LAGS = (2, 4, 8, 16), 64, 200
@@ -95,4 +95,4 @@ def fitted_pi(y: Array, u: Array, limits: tuple[float, float] | None = None) -> 
     fits = {late: minimize_scalar(lambda x, late=late: fit(x, late)[0], bounds=(0, 10)) for late in range(70)}
     late = min(fits, key=lambda late: fits[late].fun)
     lag, theta = np.exp(fits[late].x), late + 0.5
-    return pi_controller(lag / (2 * fit(fits[late].x, late)[1] * theta), min(lag, 8 * theta), 1.0, limits)
+    return PI(lag / (2 * fit(fits[late].x, late)[1] * theta), min(lag, 8 * theta), limits)

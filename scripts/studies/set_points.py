@@ -37,7 +37,7 @@ class Process:
 
     def simc(self) -> Controller:
         lag, theta = self.slow + (0 if self.integrates else self.fast / 2), self.dead_time
-        return pi_controller(lag / (2 * self.gain * theta), 8 * theta if self.integrates else min(lag, 8 * theta), 1.0)
+        return PI(lag / (2 * self.gain * theta), 8 * theta if self.integrates else min(lag, 8 * theta))
 
     def polynomials(self) -> tuple[Array, Array]:
         prompt = self.prompt
@@ -45,16 +45,23 @@ class Process:
         return np.pad(numerator[0], (self.late, 0)), denominator
 
 
-def pi_controller(gain: float, reset_time: float, dt: float, limits: tuple[float, float] | None = None) -> Controller:
-    """In velocity form, which does not wind up."""
-    return _Pi(np.array([[[-gain * (1 + dt / reset_time), 0.0]], [[gain, 1.0]]]), dt, ("y", "u"), True, limits)
+class PI(Controller):
+    """Times are in steps. Its integral stands still while the input is beyond a limit, so it does not wind up."""
 
+    def __init__(self, gain: float, reset_time: float, limits: tuple[float, float] | None = None) -> None:
+        self.gain, self.reset_time = gain, reset_time
+        weights = np.array([[[-gain * (1 + 1 / reset_time), 0.0]], [[gain, 1.0]]])
+        super().__init__(weights, 1.0, ("y", "u"), True, limits)
 
-class _Pi(Controller):
-    """Its proportional part acts on the error too, so it reads the errors as a regulator would."""
+    def reset(self, y: ArrayLike | None = None, u: ArrayLike = 0.0) -> None:
+        self._integral = np.asarray(u, dtype=float)
 
     def __call__(self, y: ArrayLike | None, setpoint: ArrayLike | None = None) -> Array:
-        return super().__call__(np.asarray(y) - np.asarray(setpoint), 0.0)
+        push = self.gain * (np.atleast_1d(np.asarray(setpoint)) - np.asarray(y))
+        wanted = self._integral + push * (1 + 1 / self.reset_time)
+        u = np.clip(wanted, *self.limits)
+        self._integral = self._integral + push / self.reset_time * (u == wanted)
+        return u
 
 
 def performance(process: Process, controller: Controller) -> tuple[float, float, float]:
@@ -64,7 +71,7 @@ def performance(process: Process, controller: Controller) -> tuple[float, float,
     loop = np.polynomial.polynomial.polyadd(np.convolve(a, memory), np.convolve(b, feedback))
     if np.abs(np.roots(loop)).max() >= 1:
         return np.inf, np.inf, np.inf
-    steps, forward = np.ones(20_000), feedback if isinstance(controller, _Pi) else controller.setpoint_gain[0]
+    steps, forward = np.ones(20_000), feedback if isinstance(controller, PI) else controller.setpoint_gain[0]
     errors = 1 - lfilter(np.convolve(b, forward), loop, steps), lfilter(np.convolve(b, memory), loop, steps)
     sensitivity = np.fft.rfft(np.convolve(a, memory), 2**15) / np.fft.rfft(loop, 2**15)
     return np.abs(errors[0]).sum(), np.abs(errors[1]).sum(), np.abs(sensitivity).max()
