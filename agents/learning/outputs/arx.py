@@ -48,11 +48,6 @@ class Arx:
         """The weights for signals in units of their `sizes`."""
         return self.weights * self.sizes / self.sizes[: len(self.innovation), None]
 
-    @property
-    def peak_lag(self) -> int:
-        """The lag at which the inputs tell most, which is a little beyond the dead time."""
-        return int(np.abs(self.scaled[:, :, len(self.innovation) :]).sum(axis=(1, 2)).argmax())
-
     def plant(self, draw: int | None = None, widening: float = 1.0) -> Array:
         """The likeliest weights, or drawn ones. Draws come in mirrored pairs."""
         if draw is None:

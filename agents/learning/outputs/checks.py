@@ -12,7 +12,7 @@ from ..loop import StepCost, costs, horizon
 from ..report import excitation_problem
 from .arx import Arx
 from .tracking import step_responses
-from .window import loop_of
+from .window import WindowState, loop_of
 
 FEWEST_STEPS = 30
 # The inputs must make an output e¹⁵ times as likely. Chance gave up to e¹³ on 200 logs in which they had no effect.
@@ -54,9 +54,10 @@ def fit_problem(arx: Arx, data: Trajectories, lags: int, track: bool) -> str | N
             f"The data show no clear effect of the inputs on {' or '.join(silent)} within {lags * data.dt:.3g} s. "
             "Check the columns, or record more rows with a stronger input."
         )
-    if lags - arx.peak_lag < min(arx.peak_lag, _LAGS_AFTER_PEAK):
+    peak = WindowState(arx.scaled).peak_lag
+    if lags - peak < min(peak, _LAGS_AFTER_PEAK):
         return (
-            f"The inputs take about {arx.peak_lag * data.dt:.3g} s to act, which is too near the longest memory that "
+            f"The inputs take about {peak * data.dt:.3g} s to act, which is too near the longest memory that "
             f"can be fitted, {lags * data.dt:.3g} s. Record more rows, or use a longer `window` if you gave one."
         )
     return None
@@ -83,7 +84,7 @@ def regulator_excess(arx: Arx, law: Array, task: Task, lags: int) -> float:
     )
 
 
-def tracking_excess(arx: Arx, law: Array, task: Task) -> float:
+def step_scatter(arx: Arx, law: Array, task: Task) -> float:
     """How far the cost of the steps of set point and load lies from the expected one on the drawn plants."""
     p = task.n_states
 

@@ -17,9 +17,9 @@ from ..loop import margins
 from ..report import Report, percent
 from ..verdict import is_stable_on_draws, unresolved_growth
 from .arx import Arx, fit_arx
-from .checks import drawn_loop, fit_problem, regulator_excess, require_usable, tracking_excess
+from .checks import drawn_loop, fit_problem, regulator_excess, require_usable, step_scatter
 from .timescale import averaged, choose_stride, is_step_test, most_lags, usual_lags, with_rest_before
-from .tracking import Assessment, Bounds, search
+from .tracking import Assessment, Bounds, LoadFilter, first_guess, search
 from .window import Solver, WindowState, refined, with_law
 
 DEFAULT_TOLERANCE = 0.1
@@ -30,6 +30,8 @@ _CAUTIONS = (1, 4, 16, 64, 256, 1024)
 # At speed 1: the bounds on the peak sensitivity lie this far above 1, and the jitter is this share of the inputs' size.
 _PEAK, _DRAWN_PEAK, _JITTER = 0.7, 0.9, 0.25
 _STEP_TEST_SPEED = 0.7
+# A log is clean if its outputs are predicted to this share of a typical step. The load is a share of the inputs' size.
+_CLEAN, _ASSUMED_LOAD = 2e-3, 0.1
 _MOST_FILTER_LAGS = 1_500
 
 
@@ -75,6 +77,7 @@ class _Designer:
     def __init__(self, task: Task, arx: Arx, solver: Solver, filter_lags: int) -> None:
         self.arx, self.solver, self.filter_lags, self.state = arx, solver, filter_lags, WindowState(arx.scaled)
         self.outputs, self.inputs = np.split(arx.sizes, [task.n_states])
+        self.innovation = arx.innovation / self.outputs[:, None]
         self.Q, self.R = task.Q * np.outer(self.outputs, self.outputs), task.R * np.outer(self.inputs, self.inputs)
 
     def _solved(self, factor: float) -> tuple[Array, int]:
@@ -83,26 +86,32 @@ class _Designer:
     def _physical(self, law: Array) -> Array:
         return law * self.inputs[:, None] / self.arx.sizes
 
-    def regulator(self, speed: float) -> _Law:
+    def regulator(self, speed: float, assume_load: bool) -> _Law:
         K, iterations = self._solved(speed**-2)
-        return _Law(self._physical(self.state.law(K)), iterations, speed**-2)
+        estimator: WindowState | LoadFilter = self.state
+        if assume_load:
+            white = max(first_guess(self.state, self.innovation)[2], _ASSUMED_LOAD**2)
+            estimator = LoadFilter.design(self.state, self.innovation, 0.0, white, self.filter_lags)
+        return _Law(self._physical(estimator.law(K)), iterations, speed**-2)
 
     def tracker(self, choose_R: bool, speed: float) -> _Law:
         arx, to_sizes = self.arx, self.arx.sizes / self.outputs[:, None]
         plants = [arx.plant(draw) * to_sizes for draw in (None, *range(_PEAK_DRAWS))]
-        assessment = Assessment(plants, arx.innovation / self.outputs[:, None], self.filter_lags)
+        assessment = Assessment(plants, self.innovation, self.filter_lags)
         bounds = Bounds(1 + _PEAK * speed, 1 + _DRAWN_PEAK * speed, _JITTER * speed)
         factor, load_filter = search(self.state, assessment, self.Q, self.R, choose_R, bounds, self.filter_lags)
         K, iterations = self._solved(factor)
         law = load_filter.law(K)
         return _Law(self._physical(law), iterations, factor, np.sort(assessment.peaks(law))[-2])
 
-    def confirmed(self, goal: Goal, speed: float, rate: float) -> tuple[_Law, int]:
+    def confirmed(self, goal: Goal, speed: float, assume_load: bool, rate: float) -> tuple[_Law, int]:
         """The briskest law up to `speed` whose stability is confirmed, and the caution that this took."""
         for caution in _CAUTIONS[:2] if goal.track else _CAUTIONS:
             with suppress(np.linalg.LinAlgError):
                 law = (
-                    self.tracker(goal.choose_R, speed / caution) if goal.track else self.regulator(speed / caution**0.5)
+                    self.tracker(goal.choose_R, speed / caution)
+                    if goal.track
+                    else self.regulator(speed / caution**0.5, assume_load)
                 )
                 if is_stable_on_draws(partial(drawn_loop, self.arx, law.weights), rate):
                     return law, caution
@@ -122,7 +131,7 @@ def design(task: Task, data: Trajectories, goal: Goal, solver: Solver, tolerance
 def _design(task: Task, data: Trajectories, goal: Goal, solver: Solver, tolerance: float) -> Design:
     require_usable(data)
     speed, doubts = goal.speed, []
-    if not goal.fixed_window and is_step_test(data):
+    if step_test := not goal.fixed_window and is_step_test(data):
         rested = with_rest_before(data)
         speed, doubts = speed * _STEP_TEST_SPEED, [_step_test_notice(data, rested is not None)]
         data = rested or data
@@ -133,9 +142,12 @@ def _design(task: Task, data: Trajectories, goal: Goal, solver: Solver, toleranc
 
     arx, lags = _regression(data, room, goal.track)
     designer = _Designer(task, arx, solver, min(_MOST_FILTER_LAGS // task.n_states, room))
-    law, caution = designer.confirmed(goal, speed, unresolved_growth(data))
+    # The best regulator for a log without disturbances does nothing, which nobody wants of one.
+    assume_load = step_test or (not goal.fixed_window and _is_clean(arx, data))
+    law, caution = designer.confirmed(goal, speed, assume_load, unresolved_growth(data))
     task = replace(task, R=law.factor * task.R) if goal.choose_R else task
-    excess = tracking_excess(arx, law.weights, task) if goal.track else regulator_excess(arx, law.weights, task, lags)
+    for_steps = goal.track or assume_load
+    excess = step_scatter(arx, law.weights, task) if for_steps else regulator_excess(arx, law.weights, task, lags)
     doubts += _doubts(goal, law, caution, excess, tolerance)
     report = Report(
         "doubtful" if doubts else "good",
@@ -144,7 +156,7 @@ def _design(task: Task, data: Trajectories, goal: Goal, solver: Solver, toleranc
         converged=True,
         iterations=law.iterations,
         excitation=arx.excitation,
-        residual=float((np.linalg.norm(arx.innovation, axis=1) / designer.outputs).max()),
+        residual=float(np.linalg.norm(designer.innovation, axis=1).max()),
         value_positive=True,
         value_decreasing=True,
         estimated_excess=excess,
@@ -168,6 +180,11 @@ def _regression(data: Trajectories, room: int, track: bool) -> tuple[Arx, int]:
     raise LearningError(problem)
 
 
+def _is_clean(arx: Arx, data: Trajectories) -> bool:
+    steps = np.vstack([np.diff(run.states, axis=0) for run in data.episodes]).std(0)
+    return bool((np.linalg.norm(arx.innovation, axis=1) < _CLEAN * steps).all())
+
+
 def _doubts(goal: Goal, law: _Law, caution: int, excess: float, tolerance: float) -> Iterator[str]:
     if caution > 1:
         weight = "" if goal.track else f", for {caution} times the weight on the inputs"
@@ -178,9 +195,8 @@ def _doubts(goal: Goal, law: _Law, caution: int, excess: float, tolerance: float
             "otherwise a lower `speed`, a larger `R` or more data would help."
         )
     if not excess <= tolerance:
-        basis = "off what is expected" if goal.track else "above the best"
         yield (
-            f"The controller is stable, but its cost is uncertain: it may be about {percent(excess)} {basis}. "
+            f"The controller is stable, but its cost is uncertain: it may be about {percent(excess)} higher. "
             "More data or a stronger excitation may help."
         )
 

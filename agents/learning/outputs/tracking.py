@@ -41,23 +41,25 @@ class LoadFilter:
     def design(cls, state: WindowState, innovation: Array, walk: float, white: float, most_lags: int) -> "LoadFilter":
         p, driven = state.p, state.from_signals
         size = len(driven)
-        # With more inputs than outputs, the load lies along those that move the outputs most.
-        directions = np.linalg.svd(state.weights[:, :, p:].sum(0), full_matrices=False)[2].T
-        A = block_diag(np.eye(size, k=p), np.eye(p))
+        # With more inputs than outputs, a lasting load lies along those that move the outputs most.
+        directions = np.linalg.svd(state.weights[:, :, p:].sum(0))[2][: p if walk else None].T
+        loads = directions.shape[1]
+        A = block_diag(np.eye(size, k=p), np.eye(loads) * (walk > 0))
         A[:size, size:] = driven[:, p:] @ directions
-        C, noise = np.eye(p, size + p), innovation @ innovation.T
-        weight = block_diag(white * A[:size, size:] @ A[:size, size:].T, walk * np.eye(p), noise) / np.trace(noise)
+        C, noise = np.eye(p, len(A)), innovation @ innovation.T
+        weight = block_diag(white * A[:size, size:] @ A[:size, size:].T, walk * np.eye(loads), noise) / np.trace(noise)
         P = discrete_riccati(np.vstack([A, C]).T, weight)
         L = np.linalg.solve(P[:p, :p] + weight[-p:, -p:], P[:p]).T
-        corrected, reading = np.eye(size + p) - L @ C, np.eye(p, driven.shape[1])
-        F, pulse = A @ corrected, np.pad(driven, ((0, p), (0, 0))) + A @ L @ reading
+        corrected, reading = np.eye(len(A)) - L @ C, np.eye(p, driven.shape[1])
+        F, pulse = A @ corrected, np.pad(driven, ((0, loads), (0, 0))) + A @ L @ reading
         pulses: list[Array] = []
-        left = np.linalg.solve(np.eye(size + p) - F, pulse)
-        whole = np.abs(left[size:]).sum(0) + 1e-300
+        left = np.linalg.solve(np.eye(len(A)) - F, pulse)
+        slowest = slice(size if walk else 0, None)
+        whole = np.abs(left[slowest]).sum(0) + 1e-300
         while len(pulses) < most_lags - 2:
             pulses.append(pulse)
             pulse, left = F @ pulse, left - pulse
-            if len(pulses) >= len(state.weights) and (np.abs(left[size:]).sum(0) < _TAIL * whole).all():
+            if len(pulses) >= len(state.weights) and (np.abs(left[slowest]).sum(0) < _TAIL * whole).all():
                 break
         # The last tap takes the whole tail, which keeps the integral action exact.
         seen = block_diag(A[:size, :size], directions)
@@ -160,17 +162,21 @@ class Bounds:
     jitter: float
 
 
+def first_guess(state: WindowState, innovation: Array) -> tuple[float, Array, float]:
+    """A bandwidth that suits the plant, its gain there, and the white load for which a filter is that quick."""
+    p, weights = state.p, state.weights
+    frequency = 0.5 / (state.peak_lag + 2)
+    rows = np.tensordot(np.exp(-1j * frequency * (1 + np.arange(len(weights)))), weights, 1)
+    white = 10 * (np.linalg.norm(innovation) / np.linalg.norm(rows[:, p:])) ** 2
+    return frequency, np.linalg.solve(np.eye(p) - rows[:, :p], rows[:, p:]), float(white)
+
+
 def search(
     state: WindowState, assessment: Assessment, Q: Array, R: Array, choose_R: bool, bounds: Bounds, most_lags: int
 ) -> tuple[float, LoadFilter]:
     """The factor on R, and the filter, with the least errors after steps of set point and load, within the bounds."""
-    p, on_inputs = state.p, state.weights[:, :, state.p :]
-    # Both searches start from a bandwidth that suits the lag at which the inputs tell most.
-    frequency = 0.5 / (np.abs(on_inputs).sum(axis=(1, 2)).argmax() + 2)
-    rows = np.tensordot(np.exp(-1j * frequency * (1 + np.arange(len(on_inputs)))), state.weights, 1)
-    gain = np.linalg.solve(np.eye(p) - rows[:, :p], rows[:, p:])
+    frequency, gain, first_white = first_guess(state, assessment.innovation)
     first_factor = np.vdot(gain, Q @ gain).real / np.trace(R) if choose_R else 1.0
-    first_white = 10 * (np.linalg.norm(assessment.innovation) / np.linalg.norm(rows[:, p:])) ** 2
 
     @cache
     def regulator(notch: int) -> Array:
@@ -193,6 +199,6 @@ def search(
         return float(np.log(assessment.errors(law)) @ [1, 1, _EFFORT_PRICE] + _BOUND_PRICE * passed)
 
     # With several outputs each design takes many times as long, so the search is coarser.
-    fine = p == 1
+    fine = state.p == 1
     answer, effort, cancel = _nested(score, ((4,), (4, 2)[: 1 + fine] * choose_R, (4, 2, 1)[: 2 + fine]))
     return first_factor * _NOTCH**effort, load_filter(answer, cancel)

@@ -39,6 +39,11 @@ class WindowState:
         """What the latest [y; u] add to z."""
         return self.weights.reshape(-1, self.weights.shape[2])
 
+    @property
+    def peak_lag(self) -> int:
+        """The lag at which the inputs tell most, which is a little beyond the dead time."""
+        return int(np.abs(self.weights[:, :, self.p :]).sum(axis=(1, 2)).argmax())
+
     def problem(self, Q: Array, R: Array) -> tuple[Array, Array]:
         """The transition and the cost on [z; u]. A step pays for its input and for the output that it leads to."""
         p, size = self.p, len(self.from_signals)

@@ -6,6 +6,7 @@ from scipy.signal import lfilter
 
 from agents import ADPAgent, IdentifiedLQRAgent, load_agent
 from agents.data import load_data
+from agents.interface.controller import Controller
 from agents.learning.outputs.arx import fit_arx
 from tddp_gym import TddpError, TddpWarning
 from tddp_gym.errors import LearningError
@@ -170,3 +171,19 @@ def test_a_window_that_ends_near_the_dead_time_is_refused():
     y, u = logs(Process(1.0, 100.0, 5.0, 15), 0)["random input"]
     with pytest.raises(LearningError, match="longer `window`"):
         ADPAgent.from_data(outputs=y, inputs=u, dt=1, window=18)
+
+
+def test_a_log_without_noise_gives_the_lqr_of_the_predicted_state():
+    u = np.random.default_rng(0).normal(size=600)
+    agent = fitted(lfilter([0, 0, 0, 0, 0.1], [1, -0.9], u), u, Q=1, R=0.1)
+    machine = Machine(
+        Plant(np.array([[0.9]]), np.array([[0.1]]), np.eye(1)).delayed(3), 1, 0, np.array([1e-4]), 1, 0.1, False
+    )
+    assert machine.excess(agent.controller()) < 0.002
+
+
+def test_a_regulator_from_a_step_test_works_against_a_load():
+    machine = Machine(LAG.prompt.delayed(LAG.late), 0.3, 0.98, np.array([0.02]), 1, 0.05, False)
+    idle = Controller(np.zeros((1, 1, 2)), 1, ("y", "u"), False)
+    agent = fitted(*logs(LAG, 0)["one step"], Q=1, R=0.05)
+    assert 1 + machine.excess(agent.controller()) < 0.6 * (1 + machine.excess(idle))
