@@ -25,13 +25,14 @@ def resolution(runs: Sequence[RunResult]) -> float:
 
 def supported(share: float, error: float) -> str:
     """A percentage without the digits that `error` leaves open, and with at most two."""
-    value, error = 100 * share, max(100 * error, _FLOOR / 2)
+    value, error = 100 * share, 100 * error
     if not value < _CEILING:
         return "–" if math.isnan(value) else f"> {_CEILING:,.0f}%"
-    if abs(value) <= error:
-        unit = 10.0 ** math.floor(math.log10(abs(value) + error))
-        return f"< {math.ceil((abs(value) + error) / unit) * unit:,.10g}%"
-    places = min(1 - math.floor(math.log10(abs(value))), -math.floor(math.log10(error)))
+    if abs(value) <= max(error, _FLOOR - error):
+        bound = max(abs(value) + error, _FLOOR)
+        unit = 10.0 ** math.floor(math.log10(bound))
+        return f"≤ {math.ceil(bound / unit) * unit:,.10g}%"
+    places = min(1 - math.floor(math.log10(abs(value))), -math.floor(math.log10(max(error, _FLOOR))))
     return f"{round(value, places):,.{max(places, 0)}f}%"
 
 

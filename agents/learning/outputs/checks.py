@@ -23,7 +23,7 @@ _LEAST_EXCITATION = 0.02
 # what unrestricted weights would: their number over that of the steps.
 _SELECTION_SHARE = 0.3
 _LAGS_AFTER_PEAK = 12
-_COST_DRAWS = 8
+_COST_DRAWS, _SIGN_DRAWS = 8, 24
 
 
 def require_usable(data: Trajectories) -> None:
@@ -61,6 +61,13 @@ def fit_problem(arx: Arx, data: Trajectories, lags: int, track: bool) -> str | N
             f"can be fitted, {lags * data.dt:.3g} s. Record more rows, or use a longer `window` if you gave one."
         )
     return None
+
+
+def has_clear_static_gain(arx: Arx) -> bool:
+    """Whether nearly all drawn plants end up moving the way that the likeliest does, as integral action needs."""
+    p = len(arx.innovation)
+    likeliest, *drawn = (arx.plant(draw, 2.0)[:, :, p:].sum(0) * arx.sizes[p:] for draw in (None, *range(_SIGN_DRAWS)))
+    return bool((np.linalg.eigvals(np.array(drawn) @ np.linalg.pinv(likeliest)).real.min(1) <= 0).sum() <= 1)
 
 
 def drawn_loop(arx: Arx, law: Array, draw: int | None = None, widening: float = 1.0) -> Array:

@@ -17,7 +17,7 @@ from ..loop import margins
 from ..report import Report, percent
 from ..verdict import is_stable_on_draws, unresolved_growth
 from .arx import Arx, fit_arx
-from .checks import drawn_loop, fit_problem, regulator_excess, require_usable, step_scatter
+from .checks import drawn_loop, fit_problem, has_clear_static_gain, regulator_excess, require_usable, step_scatter
 from .timescale import averaged, choose_stride, is_step_test, most_lags, usual_lags, with_rest_before
 from .tracking import Assessment, Bounds, LoadFilter, first_guess, search
 from .window import Solver, WindowState, refined, with_law
@@ -176,8 +176,24 @@ def _regression(data: Trajectories, room: int, track: bool) -> tuple[Arx, int]:
     for lags in sorted({min(usual_lags(data), room), min(most_lags(data), room)}):
         arx = fit_arx(data, lags)
         if (problem := fit_problem(arx, data, lags, track)) is None:
-            return arx, lags
-    raise LearningError(problem)
+            break
+    else:
+        raise LearningError(problem)
+    # Far lags leave room for slow modes that a log this long cannot pin down, and that blur the static gain.
+    for shorter in (lags // 2, lags // 4) if track and not has_clear_static_gain(arx) else ():
+        simpler = fit_arx(data, max(shorter, 1))
+        if (
+            has_clear_static_gain(simpler)
+            and _holds_as_much(simpler, arx)
+            and not fit_problem(simpler, data, shorter, track)
+        ):
+            return simpler, shorter
+    return arx, lags
+
+
+def _holds_as_much(simpler: Arx, arx: Arx) -> bool:
+    """A window that has lost the dead time, or an echo, shows far less of the inputs' effect."""
+    return bool((simpler.effects > 0.8 * arx.effects).all())
 
 
 def _is_clean(arx: Arx, data: Trajectories) -> bool:

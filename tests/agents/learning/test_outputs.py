@@ -187,3 +187,9 @@ def test_a_regulator_from_a_step_test_works_against_a_load():
     idle = Controller(np.zeros((1, 1, 2)), 1, ("y", "u"), False)
     agent = fitted(*logs(LAG, 0)["one step"], Q=1, R=0.05)
     assert 1 + machine.excess(agent.controller()) < 0.6 * (1 + machine.excess(idle))
+
+
+def test_a_slow_load_in_a_short_log_does_not_cost_the_integral_action():
+    machine = random_machine(0)[1]
+    controller = fitted(*machine.log(1000, 0), track=True).controller()
+    assert np.isfinite(machine.excess(controller))
