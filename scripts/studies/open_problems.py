@@ -63,7 +63,7 @@ def _descended(env: EnvSpec, start: Array, directions: Array) -> Array:
 
 
 def linear_controllers(env: EnvSpec, seeds: int) -> dict[str, Array]:
-    """The taps of the linearised optimum, and what each search makes of them."""
+    """The taps of the linearised optimum, and what each search finds. Every second one starts from no feedback."""
     plant: Any = env.make().unwrapped
     start = held_optimum(plant.system, plant.task)[1][0]
     envs: Any = env.make_vec(256)
@@ -75,7 +75,7 @@ def linear_controllers(env: EnvSpec, seeds: int) -> dict[str, Array]:
     directions = (vectors / np.sqrt(values + 1e-3)).T / signals.std(0) * plant.task.max_input / 3
     found = {"the linearised optimum": start, "descent": _descended(env, start, directions / 10)}
     for seed in range(seeds):
-        found[f"evolution {seed + 1}"] = evolved = _evolved(env, start, directions, seed)
+        found[f"evolution {seed + 1}"] = evolved = _evolved(env, start * (seed % 2 == 0), directions, seed)
         found[f"evolution {seed + 1} and descent"] = _descended(env, evolved, directions / 10)
     return found
 
