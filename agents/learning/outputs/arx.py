@@ -20,6 +20,7 @@ _NEGLIGIBLE_EVIDENCE = 1.0
 # The draws allow every lag this share of the variance that the chosen prior gives its signal on average.
 _OPEN_SHARE = 0.01
 # A drift fades by at most this share a step, and is assumed unless the data leave it less than this chance.
+# Slow modes scatter more than a normal law says, and in the draws would raise false alarms, so these take its square.
 _FASTEST_DRIFT, _RULED_OUT = 0.05, 1e-3
 
 
@@ -118,7 +119,7 @@ def _memory(moments: _Moments, priors: list[tuple[Array, float]]) -> int:
     return high
 
 
-def _given_drift(mean: Array, spread: Array, output: int, moments: _Moments) -> tuple[Array, Array]:
+def _given_drift(mean: Array, spread: Array, output: int, moments: _Moments, ruled_out: float) -> tuple[Array, Array]:
     """An output's posterior, given that one slow and stable mode is a disturbance's alone, unless that is ruled out.
 
     A drifting load is a factor that the weights of all signals share. Left to chance, its copies differ a little, which
@@ -135,7 +136,7 @@ def _given_drift(mean: Array, spread: Array, output: int, moments: _Moments) -> 
     # A drift that lasts longer than expected costs much, and one that fades sooner little, so take the slowest likely.
     likely = min(option[0] for option in options) + _NEGLIGIBLE_EVIDENCE
     _, misses, directions = next(option for option in options if option[0] <= likely)
-    if misses @ misses > chdtri(signals, _RULED_OUT):
+    if misses @ misses > chdtri(signals, ruled_out):
         return mean, spread
     along = spread @ directions.T
     return mean + along @ misses, spread - along @ directions
@@ -159,8 +160,8 @@ def fit_arx(data: Trajectories, most_lags: int) -> Arx:
         # The chosen prior is surer than the data: it has ruled out whatever they do not show.
         typical = np.trace(prior, axis1=1, axis2=2)[:, None, None] / lags
         wide = regression.posterior(prior + _OPEN_SHARE * typical * broad_prior(lags), variance)
-        spreads.append(_given_drift(*wide, len(means), moments)[1])
-        means.append(_given_drift(*regression.posterior(prior, variance), len(means), moments)[0])
+        spreads.append(_given_drift(*wide, len(means), moments, _RULED_OUT**2)[1])
+        means.append(_given_drift(*regression.posterior(prior, variance), len(means), moments, _RULED_OUT)[0])
         effects.append(regression.solved(prior, variance)[2] - alone.solved(*likeliest_prior(alone, p))[2])
     errors = np.hstack([-np.array(means), np.eye(p)])
     innovation = sizes[:p, None] * np.linalg.cholesky(errors @ moments.scatter @ errors.T / moments.count)

@@ -130,3 +130,8 @@ def test_the_optimum_of_the_plant_without_its_delays_is_far_off(name):
     agent, taps = LinearAgent(env), OptimalAgent(blind).taps
     agent.use(np.pad(taps, ((0, 0), (0, env.task.window_size - taps.shape[1]))))
     assert excess_cost(agent, env.spec.id, 30) > 0.08
+
+
+def test_a_slow_draught_raises_no_false_alarm():
+    """These data show a slow swing by chance, and many drawn plants then had an unstable slow mode."""
+    assert excess_cost(ADPAgent("tddp/Heater-v0", seed=1).learn(), "tddp/Heater-v0", 30) < 0.05
