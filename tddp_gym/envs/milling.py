@@ -30,7 +30,7 @@ _SUBSTEPS = 32
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class MillingEnv(DelayEnv):
-    """The deflection x of a cutter with two teeth, in SI units: the benchmark of Insperger and Stépán.
+    """The deflection x of a cutter with two teeth, in SI units: after Insperger and Stépán.
 
         x'' + 2 ζ ω x' + ω² x = (u − w h(t) (x − x(t − τ))) / m,   τ = 30 / rpm
 
