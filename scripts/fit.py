@@ -49,7 +49,7 @@ def _gains(learner: Learner, delay_estimated: bool, input_delay_estimated: bool)
 
 
 def _window(learner: Learner) -> str:
-    task, signals = learner.task, np.vstack([np.hstack([run.states, run.inputs]) for run in learner.data.episodes])
+    task, signals = learner.task, learner.data.stacked()
     columns = zip(learner.signal_names, signals.mean(0), np.append(np.diag(task.Q), np.diag(task.R)), strict=True)
     table = markdown(
         ["Signal", "Mean", "Weight"], ([name, f"{mean:.5g}", f"{weight:.3g}"] for name, mean, weight in columns)

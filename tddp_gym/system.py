@@ -283,6 +283,13 @@ class Task(_Record):
                 f"{self.window:g} s. Use a window at least as long as the delay."
             )
 
+    def by_lag(self, taps: Array) -> Array:
+        """Taps (m, window size) as the weights (lags, m, n + m) of [x; u] at k − lag."""
+        n, (states, inputs) = self.n_states, (part.transpose(1, 0, 2)[::-1] for part in self.split(taps))
+        weights = np.zeros((max(len(states), len(inputs) + 1), self.n_inputs, n + self.n_inputs))
+        weights[: len(states), :, :n], weights[1 : len(inputs) + 1, :, n:] = states, inputs
+        return weights
+
     def split(self, observation: Array) -> tuple[Array, Array]:
         """The states (..., n_samples, n) and inputs in flight (..., inputs_in_flight, m) of observations."""
         batch, cut = observation.shape[:-1], self.n_samples * self.n_states

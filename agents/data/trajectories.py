@@ -92,6 +92,10 @@ class Trajectories:
     def usable_steps(self, lookback: int) -> int:
         return sum(episode.usable_steps(lookback) for episode in self.episodes)
 
+    def stacked(self) -> Array:
+        """The rows [x, u] of all episodes, one after another."""
+        return np.vstack([np.hstack([run.states, run.inputs]) for run in self.episodes])
+
     def task_with(self, delay: Any, given: dict[str, Any], base: Task | None) -> Task:
         """The task of these data. `delay` and the entries of `given` that are not None replace those of `base`."""
         base = base or self.task

@@ -107,12 +107,7 @@ class LinearAgent(Model):
 
     def _weights_by_lag(self) -> Array:
         """Shape (lags, m, n + m): what [x; u] at k − lag adds to u[k]."""
-        task, n = self.task, self.task.n_states
-        states, inputs = task.split(0.0 - self.preview().taps)
-        weights = np.zeros((max(task.n_samples, task.inputs_in_flight + 1), task.n_inputs, n + task.n_inputs))
-        weights[: task.n_samples, :, :n] = states.transpose(1, 0, 2)[::-1]
-        weights[1 : task.inputs_in_flight + 1, :, n:] = inputs.transpose(1, 0, 2)[::-1]
-        return weights
+        return self.task.by_lag(0.0 - self.preview().taps)
 
     def controller(self, limits: tuple[ArrayLike | None, ArrayLike | None] | None = None) -> Controller:
         """A controller that keeps its own history, at rest to begin with. `limits` are (lowest, highest)."""

@@ -20,16 +20,19 @@ from .report import Margins
 _REFINEMENTS = 12
 
 
-def close_loop(plant: Array, task: Task, taps: Array) -> Array:
-    """`plant` (lags, n, n + m) weighs [x; u] at k − lag in x[k + 1], and u = −taps @ observation."""
-    n, size = task.n_states, task.n_states + task.n_inputs
-    states, inputs = (part.transpose(1, 0, 2)[::-1] for part in task.split(taps))
-    loop = np.zeros((max(len(plant) + 1, len(states), len(inputs) + 1), size, size))
+def loop_of(plant: Array, law: Array) -> Array:
+    """`plant` (lags, n, n + m) weighs [x; u] at k − lag in x[k + 1], and `law` (lags, m, n + m) in −u[k]."""
+    n, size = plant.shape[1:]
+    loop = np.zeros((max(len(plant) + 1, len(law)), size, size))
     loop[0] = np.eye(size)
     loop[1 : len(plant) + 1, :n] = -plant
-    loop[: len(states), n:, :n] = states
-    loop[1 : len(inputs) + 1, n:, n:] = inputs
+    loop[: len(law), n:] += law
     return loop
+
+
+def close_loop(plant: Array, task: Task, taps: Array) -> Array:
+    """The loop of u = −taps @ observation."""
+    return loop_of(plant, task.by_lag(taps))
 
 
 def _discounted(series: Array, rate: float) -> Array:

@@ -67,7 +67,7 @@ def prepare_outputs(
         )
     # A task for states knows the weights and the limit, but its window is that of a delay.
     fixed_window = base is not None and base.outputs_only and not track and given["window"] is None
-    signals = np.vstack([np.hstack([run.states, run.inputs]) for run in data.episodes])
+    signals = data.stacked()
     Q, R = np.split(1 / np.where(np.ptp(signals, axis=0) > 0, signals.var(0), 1.0), [data.n_states])
     known = {"Q": Q, "R": R} if base is None else {}
     known |= {name: value for name, value in given.items() if value is not None}

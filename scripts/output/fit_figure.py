@@ -37,7 +37,7 @@ def _draw_held_out(panels: list[Axes], data: Trajectories, lags: int, horizon: i
     cut = len(run.states) - max(run.usable_steps(0) // 4, 1)
     early = Episode(run.states[:cut], run.inputs[:cut], run.lead_in)
     known = replace(data, episodes=tuple(early if other is run else other for other in data.episodes))
-    if not np.ptp(np.vstack([np.hstack([part.states, part.inputs]) for part in known.episodes]), axis=0).all():
+    if not np.ptp(known.stacked(), axis=0).all():
         panels[0].set_title("Too little moves early in the log to hold its end out", fontsize="medium")
         return
     shown = Episode(run.states[: cut + _MOST_SHOWN], run.inputs[: cut + _MOST_SHOWN])

@@ -144,12 +144,12 @@ def _given_drift(mean: Array, spread: Array, output: int, moments: _Moments, rul
 
 def fit_arx(data: Trajectories, most_lags: int) -> Arx:
     """The posterior under the likeliest prior. No signal may be constant."""
-    p, signals = data.n_states, np.vstack([np.hstack([run.states, run.inputs]) for run in data.episodes])
+    p, signals = data.n_states, data.stacked()
     centre, sizes = signals.mean(0), signals.std(0)
     moments = _Moments(data, most_lags, centre, sizes)
     priors = [likeliest_prior(regression, len(sizes)) for regression in moments.regressions(most_lags)]
-    lags = _memory(moments, priors)
-    moments = _Moments(data, lags, centre, sizes)
+    if (lags := _memory(moments, priors)) < most_lags:
+        moments = _Moments(data, lags, centre, sizes)
 
     means: list[Array] = []
     spreads, effects = [], []

@@ -8,11 +8,11 @@ from tddp_gym.errors import LearningError
 from tddp_gym.validation import Array
 
 from ...data import Trajectories
-from ..loop import StepCost, costs, horizon
+from ..loop import StepCost, costs, horizon, loop_of
 from ..report import excitation_problem
 from .arx import Arx
 from .tracking import step_responses
-from .window import WindowState, loop_of
+from .window import WindowState
 
 FEWEST_STEPS = 30
 # The inputs must make an output e¹⁵ times as likely. Chance gave up to e¹³ on 200 logs in which they had no effect.
@@ -29,7 +29,7 @@ _COST_DRAWS, _SIGN_DRAWS = 8, 24
 def require_usable(data: Trajectories) -> None:
     if data.steps < FEWEST_STEPS:
         raise LearningError(f"The data are too short: {data.steps} steps, and at least {FEWEST_STEPS} are needed.")
-    signals = np.vstack([np.hstack([run.states, run.inputs]) for run in data.episodes])
+    signals = data.stacked()
     for name, span in zip(data.signal_names, np.ptp(signals, axis=0), strict=True):
         if not span:
             raise LearningError(

@@ -17,7 +17,8 @@ from scipy.linalg import block_diag
 from tddp_gym.theory.riccati import discrete_riccati
 from tddp_gym.validation import Array
 
-from .window import WindowState, loop_of, riccati_solver
+from ..loop import loop_of
+from .window import WindowState, riccati_solver
 
 # The filter's taps end where this share of their sum is left.
 _TAIL = 1e-2

@@ -78,13 +78,3 @@ def with_law(task: Task, law: Array) -> tuple[Task, Array]:
     parts = oldest_first[:, :, :p], oldest_first[:, :-1, p:]
     taps = np.hstack([part.reshape(task.n_inputs, -1) for part in parts])
     return replace(task, window=(samples - 1) * task.dt), taps
-
-
-def loop_of(plant: Array, law: Array) -> Array:
-    """The closed loop, as `loop.close_loop` gives it."""
-    p, size = plant.shape[1:]
-    loop = np.zeros((max(len(plant) + 1, len(law)), size, size))
-    loop[0] = np.eye(size)
-    loop[1 : len(plant) + 1, :p] = -plant
-    loop[: len(law), p:] += law
-    return loop
