@@ -69,7 +69,7 @@ def episode(env_id, keywords):
     """The first and last observations' latest entries, and the rewards, of 40 seeded random steps."""
     env = gym.make(env_id, **keywords)
     first = env.reset(seed=7)[0]
-    steps = [env.step(action) for action in np.random.default_rng(7).uniform(-0.3, 0.3, (40, 1))]
+    steps = [env.step(action) for action in np.random.default_rng(7).uniform(-0.3, 0.3, (40, *env.action_space.shape))]
     return [*first[:4], *first[-4:], *steps[-1][0][-4:], *(step[1] for step in steps[::8])]
 
 

@@ -8,7 +8,7 @@ import pytest
 from release_record import episode, flags, parameters
 from support import ROOT, SAMPLES
 
-RELEASES = {name: json.loads((SAMPLES / f"release-{name}.json").read_text()) for name in ["b526caf"]}
+RELEASES = {name: json.loads((SAMPLES / f"release-{name}.json").read_text()) for name in ["b526caf", "c209d35"]}
 by_release = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
 
 
