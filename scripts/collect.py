@@ -5,8 +5,8 @@ from pathlib import Path
 
 from tyro.conf import Positional
 
-from agents.data.arrays import write_npz
-from agents.data.logs import write_log
+from agents.data.readers.arrays import write_npz
+from agents.data.readers.logs import write_log
 from agents.env_spec import EnvSpec, parse_settings
 from agents.interface.env_link import link_to
 from agents.io.files import require_writable

@@ -1,6 +1,6 @@
 """Trajectories, and readers for the files that hold them."""
 
-from .logs import read_log
+from .readers.logs import read_log
 from .sources import load_data
 from .trajectories import Episode, Trajectories
 

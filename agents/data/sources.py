@@ -9,8 +9,8 @@ from typing import Any
 from tddp_gym import Task
 from tddp_gym.errors import InvalidInputError
 
-from .arrays import from_arrays, read_npz
-from .minari_data import from_minari, open_minari
+from .readers.arrays import from_arrays, read_npz
+from .readers.minari_data import from_minari, open_minari
 from .trajectories import Trajectories
 
 _LOG_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".log", ".xlsx", ".xlsm", ".xls", ".mat")

@@ -14,12 +14,12 @@ from tddp_gym.errors import InvalidInputError
 from tddp_gym.validation import Array
 
 from ..data.trajectories import signal_names
+from ..deploy.controller import Controller
 from ..env_spec import EnvSpec
 from ..io.files import PathLike
 from ..io.storage import read_agent, write_agent
 from ..io.tables import write_csv
 from .arguments import SETTINGS, require_known
-from .controller import Controller
 from .model import Model
 
 Self = TypeVar("Self", bound="LinearAgent")
@@ -109,9 +109,21 @@ class LinearAgent(Model):
         """Shape (lags, m, n + m): what [x; u] at k − lag adds to u[k]."""
         return self.task.by_lag(0.0 - self.preview().taps)
 
-    def controller(self, limits: tuple[ArrayLike | None, ArrayLike | None] | None = None) -> Controller:
-        """A controller that keeps its own history, at rest to begin with. `limits` are (lowest, highest)."""
-        return Controller(self._weights_by_lag(), self.task.dt, self.signal_names, self.track, limits)
+    def controller(
+        self,
+        limits: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+        *,
+        rate: ArrayLike | None = None,
+        timeout: float | None = None,
+        safe: ArrayLike | None = None,
+    ) -> Controller:
+        """A controller that keeps its own history, at rest to begin with.
+
+        `limits` are (lowest, highest), and `rate` is the most that an input moves in a second. After `timeout` seconds
+        without a reading, the inputs go to `safe`.
+        """
+        weights, dt = self._weights_by_lag(), self.task.dt
+        return Controller(weights, dt, self.signal_names, self.track, limits, rate=rate, timeout=timeout, safe=safe)
 
     def export_taps(self, path: PathLike, names: Sequence[str] = ()) -> None:
         """Write a CSV table with a row for each lag: an input is the sum of its entries times the lagged signals.

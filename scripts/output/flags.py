@@ -1,4 +1,4 @@
-"""Rewording the library's messages, which name Python arguments, for the command line."""
+"""Numbers in flags, and rewording the library's messages, which name Python arguments, for the command line."""
 
 import functools
 import inspect
@@ -7,9 +7,22 @@ import warnings
 from collections.abc import Callable
 from typing import Any, ParamSpec
 
+import numpy as np
+
 from tddp_gym import TddpError
+from tddp_gym.errors import InvalidInputError
 
 P = ParamSpec("P")
+
+
+def parse_numbers(flag: str, text: str | None) -> Any:
+    """A number, a list 1,2 or a matrix 1,0;0,2."""
+    if text is None:
+        return None
+    try:
+        return np.squeeze([[float(cell) for cell in row.split(",")] for row in text.split(";")])
+    except ValueError:
+        raise InvalidInputError(f"{flag} must be numbers such as 1.5 or 1,2 or '1,0;0,2', got {text!r}.") from None
 
 
 def with_flags(text: str, command: Callable[..., None]) -> str:

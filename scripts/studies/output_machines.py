@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag, expm, solve_discrete_are, solve_discrete_lyapunov
 from scipy.signal import tf2ss
 
-from agents.interface.controller import Controller
+from agents.deploy.controller import Controller
 from tddp_gym.validation import Array
 
 KINDS = (

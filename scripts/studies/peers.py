@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
-from agents.interface.controller import Controller
+from agents.deploy.controller import Controller
 from tddp_gym.validation import Array
 
 from ..output.numbers import percent

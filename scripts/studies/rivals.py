@@ -8,7 +8,7 @@ from scipy.linalg import solve_discrete_are
 from scipy.optimize import minimize_scalar
 from scipy.signal import lfilter
 
-from agents.interface.controller import Controller
+from agents.deploy.controller import Controller
 from agents.learning.outputs.tracking import Assessment, Bounds, search
 from agents.learning.outputs.window import WindowState, riccati_solver
 from tddp_gym.errors import MissingExtraError

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.signal import lfilter, ss2tf
 
-from agents.interface.controller import Controller
+from agents.deploy.controller import Controller
 from tddp_gym.validation import Array
 
 from .from_outputs import Row, fitted

@@ -7,8 +7,8 @@ from support import CUTTING, cutting_log, excess_on_own_histories, linear_env
 
 from agents import ADPAgent, IdentifiedLQRAgent, excess_cost
 from agents.data import load_data, read_log
-from agents.data.arrays import write_npz
-from agents.data.logs import write_log
+from agents.data.readers.arrays import write_npz
+from agents.data.readers.logs import write_log
 from agents.interface.env_link import link_to
 from agents.learning.exploration import collect
 from tddp_gym import TddpError

@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 
 from agents import ADPAgent, IdentifiedLQRAgent, load_agent
 from agents.data import load_data
-from agents.interface.controller import Controller
+from agents.deploy.controller import Controller
 from agents.learning.outputs.arx import fit_arx
 from tddp_gym import TddpError, TddpWarning
 from tddp_gym.errors import LearningError

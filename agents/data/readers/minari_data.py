@@ -15,7 +15,7 @@ from tddp_gym.envs import NAMESPACES
 from tddp_gym.errors import InvalidInputError, MissingExtraError
 from tddp_gym.validation import Array
 
-from .trajectories import Episode, Trajectories
+from ..trajectories import Episode, Trajectories
 
 # Observations that lie this share of their size from a replay's, or closer, are the plant's own.
 _REPLAY_TOLERANCE = 1e-4

@@ -11,9 +11,9 @@ from tddp_gym import validation
 from tddp_gym.errors import InvalidInputError
 from tddp_gym.validation import Array
 
-from ..io.files import PathLike, atomic_path, check_format
+from ...io.files import PathLike, atomic_path, check_format
+from ..trajectories import Episode, Trajectories
 from .limits import require_archive_size
-from .trajectories import Episode, Trajectories
 
 # In version 2 the task may have `units`, `outputs_only`, `n_phases` and several input delays.
 FORMAT, VERSION = "tddp-gym data", 2

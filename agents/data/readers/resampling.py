@@ -7,7 +7,7 @@ from scipy.interpolate import CubicSpline
 
 from tddp_gym.validation import Array
 
-from .trajectories import Episode
+from ..trajectories import Episode
 
 _LAGS, _MOST_ROWS = 4, 20_000
 

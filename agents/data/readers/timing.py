@@ -8,12 +8,12 @@ from scipy.ndimage import uniform_filter1d
 
 from tddp_gym.validation import Array
 
+from ..spikes import without_spikes
+from ..trajectories import Episode, Trajectories
 from .resampling import follows_stamps, resample
 from .rows import Rows, some_rows
 from .sampling import JITTER, Sampling, find_sampling, repeated_stamps, roundest
-from .spikes import without_spikes
 from .table import Table
-from .trajectories import Episode, Trajectories
 
 SECONDS = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),

@@ -4,7 +4,7 @@ import zipfile
 
 from tddp_gym.errors import InvalidInputError
 
-from ..io.files import PathLike
+from ...io.files import PathLike
 
 MAX_BYTES = 10**9
 

@@ -41,11 +41,27 @@ class Controller:
     missing (None, NaN or infinite), it holds its inputs and takes the last good reading for it.
     """
 
-    def __init__(self, weights: Array, dt: float, names: Sequence[str], track: bool, limits: Any = None) -> None:
+    def __init__(
+        self,
+        weights: Array,
+        dt: float,
+        names: Sequence[str],
+        track: bool,
+        limits: Any = None,
+        *,
+        rate: ArrayLike | None = None,
+        timeout: float | None = None,
+        safe: ArrayLike | None = None,
+    ) -> None:
         self.weights, self.dt, self.names, self.track = weights, dt, tuple(names), track
         self.n_inputs = weights.shape[1]
         self.n_outputs = weights.shape[2] - self.n_inputs
         self.limits = checked_limits(limits, self.n_inputs)
+        self.rate = np.inf if rate is None else validation.per_entry("rate", rate, self.n_inputs)
+        if (timeout is None) != (safe is None):
+            raise InvalidInputError("Give `timeout` and `safe` together.")
+        self.timeout = np.inf if timeout is None else validation.number("timeout", timeout)
+        self.safe = self._vector("safe", 0.0 if safe is None else safe, self.n_inputs)
         self.setpoint_gain = -weights[:, :, : self.n_outputs].sum(0)
         self._taps = weights.swapaxes(0, 1).reshape(self.n_inputs, -1)
         self.reset()
@@ -66,6 +82,7 @@ class Controller:
         self._origin = np.append(self.setpoint, self._vector("u", u, self.n_inputs))
         self._history = np.zeros((len(self.weights), len(self._origin)))
         self._awaits_setpoint = not self._started
+        self._missed = 0
 
     def __call__(self, y: ArrayLike | None, setpoint: ArrayLike | None = None) -> Array:
         """The inputs for the latest reading. A set point holds until the next is given."""
@@ -88,12 +105,17 @@ class Controller:
         wanted = history[0, p:]
         if present.all():
             wanted = self._taps @ history.ravel() + self.setpoint_gain @ (self.setpoint - origin[:p])
-        u = np.clip(origin[p:] + wanted, *self.limits)
+        self._missed = 0 if present.all() else self._missed + 1
+        last, step = origin[p:] + history[0, p:], self.rate * self.dt
+        timed_out = self._missed > 0 and self._missed * self.dt >= self.timeout
+        u = np.clip(np.clip(self.safe if timed_out else origin[p:] + wanted, last - step, last + step), *self.limits)
         history[0, p:] = u - origin[p:]
         return u
 
     def export(self, path: PathLike) -> None:
         """Write a C header that does the same and needs nothing else. Its functions are named after the file."""
+        if np.isfinite(self.rate).any() or np.isfinite(self.timeout):
+            raise InvalidInputError("The header holds no `rate` or `timeout`; leave them out.")
         write_header(Path(path), self.weights, self.dt, self.names, self.track, self.limits)
 
     def to_control(self) -> Any:

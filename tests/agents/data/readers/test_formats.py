@@ -11,7 +11,8 @@ import pytest
 from scipy.io import savemat
 from support import SAMPLES
 
-from agents.data import limits, load_data, read_log
+from agents.data import load_data, read_log
+from agents.data.readers import limits
 from tddp_gym import TddpError, TddpWarning
 
 T, Y, U = LOG = np.array([np.arange(60) / 2, np.round(20 + np.sin(np.arange(60)), 3), np.arange(60) % 7 / 4])

@@ -8,7 +8,7 @@ import pytest
 from support import CUTTING
 
 from agents import OptimalAgent
-from agents.interface.controller import Controller
+from agents.deploy.controller import Controller
 from tddp_gym import TddpError
 from tddp_scripts.studies.from_outputs import fitted
 from tddp_scripts.studies.output_machines import Machine, Plant

@@ -8,13 +8,13 @@ import numpy as np
 from tddp_gym import validation
 from tddp_gym.errors import InvalidInputError
 
-from ..io.files import PathLike
-from ..io.tables import write_csv
+from ...io.files import PathLike
+from ...io.tables import write_csv
+from ..trajectories import Episode, Trajectories
 from .formats import open_table
 from .rows import read_rows
 from .table import Table, plain
 from .timing import SECONDS, even_runs
-from .trajectories import Episode, Trajectories
 
 _TIME_NAMES = ("time", "timestamp", "time stamp", "datetime", "date time", "date/time", "t", "seconds", "zeit", "tout")
 _LEAD_IN = "lead_in"

@@ -1,0 +1,1 @@
+"""Controllers that run sample by sample, in Python and in C."""
