@@ -222,8 +222,9 @@ class Learner(LinearAgent):
             return self
         self._explorer.suspect_other_use()
         if self.num_timesteps >= self._preview_due:
-            self._preview = twin = copy.copy(self)
-            twin._preview, twin._preview_due = twin, np.inf
+            # Starting from the last preview keeps its controller if this fit fails, as a second `learn` would.
+            self._preview = twin = copy.copy(self._preview or self)
+            twin._preview, twin._preview_due, twin.num_timesteps = twin, np.inf, self.num_timesteps
             twin._consider(*twin._candidate())
             due = max(_PREVIEW_GROWTH * self.num_timesteps, self.num_timesteps + 1)
             self._preview_due = min(due, self._total_timesteps) if self.num_timesteps < self._total_timesteps else due

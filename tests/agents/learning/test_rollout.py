@@ -123,6 +123,23 @@ def test_a_preview_is_what_stopping_there_would_give(tmp_path):
     assert np.array_equal(IdentifiedLQRAgent.load(tmp_path / "midway").taps, stopped.taps)
 
 
+def test_a_preview_whose_fit_fails_keeps_the_last_confirmed_controller(monkeypatch, tmp_path):
+    agent, seen = quick(), {}
+
+    def look(*_):
+        if (steps := agent.num_timesteps) in (100, 150, 200):
+            with monkeypatch.context() as patch:
+                if steps == 150:
+                    patch.setattr(IdentifiedLQRAgent, "_fit", lambda *_: np.linalg.inv(np.zeros((1, 1))))
+                seen[steps] = IdentifiedLQRAgent.load(agent.save(tmp_path / "midway"))
+
+    agent.learn(300, look)
+    assert [saved.report.status for saved in seen.values()] == ["good", "failed", "good"]
+    assert [saved.data.steps for saved in seen.values()] == [100, 150, 200]
+    assert np.array_equal(seen[150].taps, seen[100].taps)
+    assert seen[150].model == seen[100].model != seen[200].model
+
+
 def test_a_preview_does_not_outlive_a_failure():
     agent = quick()
 
