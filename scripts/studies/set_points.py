@@ -56,7 +56,7 @@ class PI(Controller):
     def reset(self, y: ArrayLike | None = None, u: ArrayLike = 0.0) -> None:
         self._integral = np.asarray(u, dtype=float)
 
-    def __call__(self, y: ArrayLike | None, setpoint: ArrayLike | None = None) -> Array:
+    def __call__(self, y: ArrayLike | None, setpoint: ArrayLike | None = None, **_: object) -> Array:
         push = self.gain * (np.atleast_1d(np.asarray(setpoint)) - np.asarray(y))
         wanted = self._integral + push * (1 + 1 / self.reset_time)
         u = np.clip(wanted, *self.limits)

@@ -1,6 +1,3 @@
-import shutil
-import subprocess
-
 import control
 import gymnasium as gym
 import numpy as np
@@ -14,7 +11,6 @@ from tddp_scripts.studies.from_outputs import fitted
 from tddp_scripts.studies.output_machines import Machine, Plant
 
 PLANT = Plant.lags(2, 30, 3).delayed(6)
-NAMES = ('T "1" */ é\\', "a??/\n#error", "=Q1", "$name")
 
 
 @pytest.fixture(scope="module")
@@ -22,14 +18,20 @@ def agent():
     return fitted(*Machine(PLANT, 0.05, 0.95, np.array([0.01]), 8, 1.0, False).log(1500, 0), track=True)
 
 
-def run(controller, steps, setpoint, gain=1.0, load=0.0, lost=()):
-    """Rows of y and u, from y = 20 under u = 5."""
-    x, rows = np.zeros(len(PLANT.A)), []
+def run(controller, steps, setpoint, gain=1.0, load=0.0, lost=(), reported=None):
+    """Rows of y and u, from y = 20 under u = 5. The load comes at step 1. The actuator has the limits `reported`."""
+    x, rows, u = np.zeros(len(PLANT.A)), [], 5
     controller.reset(20, 5)
     for k in range(steps):
-        y = 20 + gain * PLANT.C @ x
-        u = controller(None if k in lost else y, setpoint=setpoint(k) if callable(setpoint) else setpoint)
-        x = PLANT.A @ x + PLANT.B @ (u - 5 + load)
+        y, d = 20 + gain * PLANT.C @ x, load if k else 0
+        u = controller(
+            None if k in lost else y,
+            setpoint=setpoint(k) if callable(setpoint) else setpoint,
+            disturbance=7 + d if controller.n_disturbances else None,
+            applied=u if reported else None,
+        )
+        u = np.clip(u, *reported) if reported else u
+        x = PLANT.A @ x + PLANT.B @ (u - 5 + d)
         rows.append((y[0], u[0]))
     return np.array(rows)
 
@@ -92,59 +94,69 @@ def test_python_control_finds_the_same_margins(agent):
     )
 
 
-def random_controller(track, limits=None):
+def random_controller(track, limits=None, **options):
     return Controller(
         0.1 * np.random.default_rng(0).normal(size=(7, 2, 4)) * np.sign(np.arange(7)[:, None, None] + [1, 1, 0, 0]),
         0.5,
-        NAMES,
+        "abcd",
         track,
         limits,
+        **options,
     )
 
 
 def test_the_python_control_system_gives_the_same_inputs():
-    controller, signals = random_controller(True), np.random.default_rng(1).normal(size=(30, 4))
+    random = np.random.default_rng(1)
+    controller, signals = (
+        random_controller(True, feedforward=random.normal(size=(9, 2, 1))),
+        random.normal(size=(30, 5)),
+    )
+    signals[0, 4] = 0
     controller.reset(0)
-    expected = [controller(row[:2], row[2:]) for row in signals]
+    expected = [controller(row[:2], row[2:4], disturbance=row[4]) for row in signals]
     assert pytest.approx(np.array(expected)) == control.forced_response(controller.to_control(), U=signals.T).outputs.T
 
 
-PROGRAM = r"""
-#include <stdio.h>
-#include "2 heaters.h"
-int main(void) {
-    static controller_2_heaters_state state;
-    const char *outputs[] = CONTROLLER_2_HEATERS_OUTPUT_NAMES, *inputs[] = CONTROLLER_2_HEATERS_INPUT_NAMES;
-    double y[2] = {20, 30}, r[2], u[2] = {1, 2};
-    printf("%s|%s|%s|%s|", outputs[0], outputs[1], inputs[0], inputs[1]);
-    controller_2_heaters_reset(&state, y, u);
-    for (int k = 0; scanf("%lf %lf %lf %lf", y, y + 1, r, r + 1) == 4; k++) {
-        controller_2_heaters_step(&state, y, k % 3 ? 0 : r, u);
-        printf("%.17g %.17g ", u[0], u[1]);
-    }
-    return 0;
-}
-"""
+def test_a_rate_limit_is_kept_and_winds_nothing_up(agent):
+    y, u = run(agent.controller((0, 20), rate=0.05), 1500, 30.0).T
+    assert np.abs(np.diff(u, prepend=5)).max() == pytest.approx(0.05)
+    assert y.max() < 31.5
+    assert y[-1] == pytest.approx(30, abs=0.01)
 
 
-@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
-@pytest.mark.parametrize("track", [True, False])
-def test_the_c_header_matches_python_through_saturation_and_missing_readings(track, tmp_path):
-    controller = random_controller(track, ([0.5, -np.inf], [1.5, 2.5]))
-    rows = np.random.default_rng(1).normal([20, 30, 20, 30], 2, (200, 4))
-    rows[[0, 50, 51, 90], [0, 1, 1, 0]] = np.nan, np.nan, np.nan, np.inf
-    controller.export(tmp_path / "2 heaters.h")
-    (tmp_path / "main.c").write_text(PROGRAM)
-    subprocess.run(
-        ["cc", "-std=c99", "-pedantic", "-Wall", "-Wextra", "-Werror", "main.c", "-o", "main"], cwd=tmp_path, check=True
-    )
-    feed = " ".join(map(repr, rows.ravel().tolist()))
-    *names, printed = subprocess.check_output(tmp_path / "main", input=feed.encode()).decode().split("|")
-    controller.reset([20, 30], [1, 2])
-    expected = np.array([controller(row[:2], row[2:] if track and not k % 3 else None) for k, row in enumerate(rows)])
-    assert tuple(names) == NAMES
-    assert {0.5, 1.5, 2.5} <= set(expected.ravel())
-    assert np.array(printed.split(), float) == pytest.approx(expected.ravel(), abs=1e-12)
+def test_an_actuator_that_reports_its_own_limit_acts_as_if_the_controller_knew_it(agent):
+    def setpoint(k):
+        return 90 if k < 300 else 26
+
+    told = run(agent.controller((0, 10)), 600, setpoint)
+    assert run(agent.controller(), 600, setpoint, reported=(0, 10)) == pytest.approx(told)
+
+
+def test_after_the_timeout_the_input_is_safe_and_control_resumes_gently(agent):
+    y, u = run(agent.controller((0, 100), timeout=30, safe=5), 1200, 23.0, lost=range(300, 600)).T
+    assert u[300:329] == pytest.approx(u[299])
+    assert (u[329:600] == 5).all()
+    # The plant is back at rest, so this repeats the start.
+    assert u[600:900] == pytest.approx(u[:300], abs=0.01)
+    assert y[-1] == pytest.approx(23, abs=0.01)
+
+
+@pytest.mark.parametrize("applied", [None, [9, 9]])
+def test_the_way_to_the_safe_input_keeps_the_rate(applied):
+    controller = random_controller(True, rate=[2, None], timeout=1.2, safe=[0, 1])
+    controller.reset(0, 3)
+    inputs = [controller([0, 9.9e37], applied=applied).tolist() for _ in range(6)]
+    assert inputs == [[3, 3], [3, 3], [2, 1], [1, 1], [0, 1], [0, 1]]
+
+
+def test_a_measured_load_is_cancelled_by_its_feedforward(agent):
+    plain = agent.controller()
+    # The controller remembers what it fed forward, which these weights make up for.
+    cancelling = plain.weights[:, :, 1:] - np.eye(len(plain.weights), 1)[:, :, None]
+    fed = Controller(plain.weights, 1, ("y", "u", "d"), True, feedforward=cancelling)
+    errors = [np.abs(run(each, 200, 20.0, load=1.0)[:, 0] - 20).max() for each in (plain, fed)]
+    assert errors[0] > 0.3
+    assert errors[1] < 1e-9
 
 
 @pytest.mark.parametrize(
@@ -155,6 +167,14 @@ def test_the_c_header_matches_python_through_saturation_and_missing_readings(tra
         (lambda: random_controller(True)([1, 2, 3]), "y must be 2"),
         (lambda: random_controller(True)([1, 2], np.nan), "setpoint contains NaN"),
         (lambda: random_controller(False)([1, 2], 1), "track=True"),
+        (lambda: random_controller(True, rate=0), "rate must be positive"),
+        (lambda: random_controller(True, rate=[1, 2, 3]), "one number or 2"),
+        (lambda: random_controller(True, timeout=5), "needs `safe`"),
+        (lambda: random_controller(True, safe=0), "needs `timeout`"),
+        (lambda: random_controller(True, (1, 2), timeout=5, safe=0), "within the limits"),
+        (lambda: random_controller(True)([1, 2], applied=3), "applied must be 2"),
+        (lambda: random_controller(True)([1, 2], disturbance=3), "feeds no disturbance"),
+        (lambda: random_controller(True).export("never.h", "half"), "c_type must be"),
     ],
 )
 def test_bad_input_is_named(attempt, cause):

@@ -1,0 +1,80 @@
+"""A PID controller, run sample by sample."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.signal import convolve
+
+from tddp_gym import validation
+from tddp_gym.errors import InvalidInputError
+from tddp_gym.validation import Array
+
+from .actuator import Actuator
+from .c_header import CLaw
+from .python_control import DifferenceEquation
+from .sampled import SampledController
+
+
+class PIDController(SampledController):
+    """u = kp (1 + 1 / (ti s)) (setpoint − y) − kp td s / (1 + derivative_filter s) y + the feedforward.
+
+    This is the standard form for one loop, with s = (1 − 1/z) / dt. Times are in seconds, and `ti` may be infinite.
+    The integral is a lag of `ti` on the input that acted (external reset feedback), so no limit winds it up.
+    """
+
+    def __init__(
+        self,
+        kp: float,
+        ti: float,
+        td: float = 0.0,
+        derivative_filter: float = 0.0,
+        *,
+        dt: float,
+        names: Sequence[str] = ("y", "u"),
+        limits: Any = None,
+        rate: ArrayLike | None = None,
+        timeout: float | None = None,
+        safe: ArrayLike | None = None,
+        feedforward: ArrayLike | None = None,
+    ) -> None:
+        gain = validation.finite_array("kp", kp)
+        if gain.ndim or gain == 0:
+            raise InvalidInputError(f"kp must be one number other than zero, got {kp!r:.80}.")
+        self.kp = float(gain)
+        self.ti = np.inf if ti == np.inf else validation.number("ti", ti, positive=True)
+        self.td = validation.number("td", td)
+        self.derivative_filter = validation.number("derivative_filter", derivative_filter)
+        super().__init__(1, dt, names, True, Actuator(1, limits, rate, timeout, safe), feedforward)
+        self._error_gain = self.kp * (1 + self.dt / self.ti)
+        self._reset_share = self.dt / (self.ti + self.dt)
+        self._filter_pole = self.derivative_filter / (self.derivative_filter + self.dt)
+        self._change_gain = self.kp * self.td / (self.derivative_filter + self.dt)
+
+    def _settle(self, applied: Array, feedforward: Array) -> None:
+        self._integral, self._derivative = applied - feedforward, np.zeros(1)
+        self._last_reading, self._last_feedforward = self._reading, feedforward
+
+    def _law(self, applied: Array, feedforward: Array) -> Array:
+        feedback = applied - self._derivative - self._last_feedforward
+        self._integral = self._integral + self._reset_share * (feedback - self._integral)
+        change = (self._reading - self._last_reading) / (self._missed + 1)
+        # More than the actuator's span does nothing, and a wild reading would pass it on to the integral.
+        span = self.limits[1] - self.limits[0]
+        self._derivative = np.clip(self._filter_pole * self._derivative - self._change_gain * change, -span, span)
+        self._last_reading, self._last_feedforward = self._reading, feedforward
+        return self._error_gain * (self.setpoint - self._reading) + self._integral + self._derivative + feedforward
+
+    def _c_law(self) -> CLaw:
+        constants = {"kp": self.kp, "ti": self.ti, "td": self.td, "filter": self.derivative_filter}
+        return CLaw("pid", constants, state_size=4)
+
+    def _difference_equation(self) -> DifferenceEquation:
+        difference, lag = np.array([1.0, -1.0]), np.array([1.0, -self._filter_pole])
+        denominator = np.convolve(difference, lag)[:, None, None]
+        on_error = np.convolve([self._error_gain, -self.kp], lag)[:, None, None]
+        on_change = self._change_gain * np.convolve(difference, difference)[:, None, None]
+        on_inputs = np.concatenate([np.zeros((1, 1, 1)), -denominator[1:]])
+        on_disturbances = convolve(self.feedforward, denominator) if self.n_disturbances else self.feedforward
+        return DifferenceEquation(on_inputs, -on_error - on_change, on_error, on_disturbances)
