@@ -15,6 +15,8 @@ def state_matrices(model: Any) -> tuple[Array, Array]:
     if getattr(model, "dt", None):
         raise InvalidInputError("The model is in discrete time; give a continuous-time one.")
     if hasattr(model, "A") and hasattr(model, "B"):
+        if np.any(getattr(model, "D", 0)):
+            raise _feedthrough("The state space's D")
         return validation.finite_array("A", model.A), validation.finite_array("B", model.B)
     A, B, C = _entry_by_entry(_fractions(model.to_tf() if hasattr(model, "to_tf") else model))
     reached = _krylov_basis(A, B)
@@ -25,6 +27,13 @@ def state_matrices(model: Any) -> tuple[Array, Array]:
         raise InvalidInputError("An output of the transfer function is zero or follows from the others; leave it out.")
     to_states = np.vstack([C, np.linalg.norm(C, 2) * null_space(C).T])
     return to_states @ A @ np.linalg.inv(to_states), to_states @ B
+
+
+def _feedthrough(culprit: str) -> InvalidInputError:
+    return InvalidInputError(
+        f"{culprit} passes an input straight to an output, which no state does. "
+        "Add the lag of the sensor or the actuator."
+    )
 
 
 def _fractions(model: Any) -> list[list[tuple[Array, Array]]]:
@@ -47,10 +56,7 @@ def _entry_by_entry(fractions: list[list[tuple[Array, Array]]]) -> tuple[Array, 
             if not len(numerator):
                 continue
             if len(numerator) >= len(denominator):
-                raise InvalidInputError(
-                    "The transfer function passes an input straight to an output, which no state does. "
-                    "Add the lag of the sensor or the actuator."
-                )
+                raise _feedthrough("The transfer function")
             order = len(denominator) - 1
             A = np.eye(order, k=1) - np.outer(denominator[1:] / denominator[0], np.eye(1, order))
             A, (scale, _) = matrix_balance(A, permute=False, separate=True)

@@ -106,6 +106,7 @@ def test_a_state_space_keeps_its_states(make):
         (lambda: DelaySystem(A, B=[0, 1], input_delay=[1, 2]), "one matrix per input delay"),
         (lambda: DelaySystem.from_control(control.tf([1], [1, 1], 0.1)), "discrete time"),
         (lambda: DelaySystem.from_control(control.tf([1, 2], [1, 1])), "straight to an output"),
+        (lambda: DelaySystem.from_control(control.ss(-1, 1, 1, 0.5)), "D passes an input straight"),
         (lambda: DelaySystem.from_control(control.tf([1], [1, 1]), [1, 2]), "each of the 1 inputs"),
         (lambda: DelaySystem.from_control("1/s"), "state space or a transfer function"),
     ],
