@@ -12,10 +12,17 @@ from tddp_gym.errors import InvalidInputError
 PathLike: TypeAlias = str | os.PathLike[str]
 
 
+def is_same_file(first: PathLike, second: PathLike) -> bool:
+    """Also through links, and where the file system ignores letter case."""
+    if Path(first).exists() and Path(second).exists():
+        return Path(first).samefile(second)
+    return Path(first).resolve() == Path(second).resolve()
+
+
 def require_writable(path: PathLike, sources: Sequence[PathLike] = ()) -> None:
     """Fail before long work, not after it, and never overwrite what the work reads."""
     target = Path(path)
-    if target.resolve() in [Path(source).resolve() for source in sources]:
+    if any(is_same_file(target, source) for source in sources):
         raise InvalidInputError(f"{path} is one of the files being read. Write to another.")
     target.parent.mkdir(parents=True, exist_ok=True)
     if target.is_dir() or not os.access(target.parent, os.W_OK):

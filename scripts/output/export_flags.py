@@ -1,5 +1,6 @@
 """The flags that say where a fitted controller goes, and what actuator it drives."""
 
+import itertools
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,14 +11,18 @@ import numpy as np
 from matplotlib.figure import Figure
 from tyro.conf import arg
 
-from agents.deploy.controller import checked_limits
+from agents.deploy.actuator import Actuator
+from agents.deploy.c_header import CType
 from agents.interface.linear_agent import LinearAgent
-from agents.io.files import require_writable
+from agents.io.files import is_same_file, require_writable
 from agents.io.storage import with_zip_suffix
 from tddp_gym import TddpWarning
+from tddp_gym.errors import InvalidInputError
 
 from .flags import parse_numbers
-from .plots import save_figure
+from .plots import require_figure_suffix, save_figure
+
+_FIGURE_KINDS = ("fit", "K1")
 
 
 @dataclass(frozen=True)
@@ -34,31 +39,59 @@ class ExportFlags:
         str | None,
         arg(help="the inputs' lowest and highest value for --export, as 0,100; for each input, as '0,100;0,50'."),
     ] = None
+    rate: Annotated[str | None, arg(help="for --export, the most that an input may move in a second; or one each.")] = (
+        None
+    )
+    timeout: Annotated[
+        float | None, arg(help="for --export, the seconds without a reading after which the inputs go to --safe.")
+    ] = None
+    safe: Annotated[str | None, arg(help="the input after the timeout; or one each.")] = None
+    c_type: Annotated[CType, arg(help="the type of the header's numbers.")] = "double"
 
     def _actuator(self) -> dict[str, Any]:
-        return {"limits": None if self.limits is None else np.transpose(parse_numbers("--limits", self.limits))}
+        return {
+            "limits": None if self.limits is None else np.transpose(parse_numbers("--limits", self.limits)),
+            "rate": parse_numbers("--rate", self.rate),
+            "timeout": self.timeout,
+            "safe": parse_numbers("--safe", self.safe),
+        }
+
+    def _paths(self, figure_kind: str) -> dict[str, Path]:
+        """The files to write, by their flags."""
+        out = with_zip_suffix(self.out)
+        plot = self.plot or out.with_name(f"{out.stem}-{figure_kind}.png")
+        paths = {"--out": out, "--plot": plot, "--taps": self.taps, "--export": self.export}
+        return {flag: path for flag, path in paths.items() if path is not None}
 
     def check(self, files: Sequence[str], n_inputs: int) -> None:
         """Refuse whatever would make `write` fail. `files` are those being read."""
-        for path in filter(None, (with_zip_suffix(self.out), self.plot, self.taps, self.export)):
-            require_writable(path, files)
-        checked_limits(self._actuator()["limits"], n_inputs)
-        if self.limits is not None and self.export is None:
-            warnings.warn(
-                "--limits only goes into --export. In Python, give them to controller().", TddpWarning, stacklevel=1
-            )
+        for paths in map(self._paths, _FIGURE_KINDS):
+            require_figure_suffix(paths["--plot"])
+            for first, second in itertools.combinations(paths, 2):
+                if is_same_file(paths[first], paths[second]):
+                    raise InvalidInputError(f"{first} and {second} would both write {paths[first]}. Rename one.")
+            for path in paths.values():
+                require_writable(path, files)
+        actuator = self._actuator()
+        Actuator(n_inputs, **actuator)
+        given = [f"--{name}" for name, value in actuator.items() if value is not None]
+        if given and self.export is None:
+            verb = "goes" if len(given) == 1 else "go"
+            message = f"{', '.join(given)} only {verb} into --export. In Python, give them to controller()."
+            warnings.warn(message, TddpWarning, stacklevel=1)
 
     def write(self, agent: LinearAgent, figure: Figure, figure_kind: str, exported: Any = None) -> None:
         """Write every file and say so. `figure_kind` ends the figure's default name.
 
         The header holds `exported.controller(...)`, which is the agent's by default.
         """
-        out = with_zip_suffix(self.out)
-        plot = self.plot or out.with_name(f"{out.stem}-{figure_kind}.png")
-        agent.save(out)
+        paths = self._paths(figure_kind)
+        # Drawing is the likeliest step to fail, so it comes before any controller is replaced.
+        save_figure(figure, paths["--plot"])
+        if self.export is not None:
+            footprint = (exported or agent).controller(**self._actuator()).export(self.export, self.c_type)
+            print(f"{self.export} takes {footprint}.")
         if self.taps is not None:
             agent.export_taps(self.taps, agent.signal_names)
-        if self.export is not None:
-            (exported or agent).controller(**self._actuator()).export(self.export)
-        save_figure(figure, plot)
-        print(f"Wrote {', '.join(str(path) for path in (out, plot, self.taps, self.export) if path)}.")
+        agent.save(paths["--out"])
+        print(f"Wrote {', '.join(map(str, paths.values()))}.")

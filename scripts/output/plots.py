@@ -1,9 +1,11 @@
 """Figures of one controller. They are drawn without pyplot, so no display is needed."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from agents.env_spec import EnvSpec
@@ -31,10 +33,14 @@ def new_figure(rows: int, columns: int, width: float = 4.6, height: float = 3.2,
     return figure, axes
 
 
+def require_figure_suffix(path: PathLike) -> None:
+    if Path(path).suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
+        raise InvalidInputError(f"{path} must end in .png, .svg or .pdf.")
+
+
 def save_figure(figure: Figure, path: PathLike) -> None:
+    require_figure_suffix(path)
     with atomic_path(path) as scratch:
-        if scratch.suffix[1:].lower() not in figure.canvas.get_supported_filetypes():
-            raise InvalidInputError(f"{path} must end in .png, .svg or .pdf.")
         figure.savefig(scratch, dpi=120)
 
 

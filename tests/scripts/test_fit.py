@@ -69,6 +69,7 @@ def test_outputs_give_a_controller_a_header_and_a_figure(tddp):
     save(5)
     printed = tddp("fit log.dat --time 1 --outputs 2 --inputs 3 --track --limits 0,100 --export lag.h --taps taps.csv")
     assert "holds set points" in printed
+    assert "B of RAM" in printed
     assert "Wrote controller.zip, controller-fit.png, taps.csv, lag.h." in printed
     assert "lag_highest[LAG_INPUTS] = {100.0}" in Path("lag.h").read_text()
     table = np.loadtxt("taps.csv", delimiter=",", skiprows=1)[:, 2:]
