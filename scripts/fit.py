@@ -25,13 +25,13 @@ from tddp_scripts.output.plots import kernel_figure
 def _gains(learner: Learner, delay_estimated: bool, input_delay_estimated: bool) -> tuple[str, Figure]:
     gain, names, n = learner.gain, learner.signal_names, learner.task.n_states
     assert gain is not None
-    theta = np.linspace(-gain.space.state_basis.span, 0, 5 * bool(gain.space.state_basis.size))
+    theta = np.linspace(-gain.space.state_basis.span, 0, 5 if gain.space.state_basis.size else 0)
     terms = {"K0": gain.K0, **{f"K1({point:.4g})": gain.K1(point) for point in theta}}
     rows = [[u, term, *(f"{v:.5g}" for v in K[i])] for i, u in enumerate(names[n:]) for term, K in terms.items()]
-    timing = [f"dt = {learner.task.dt:g} s", f"delay = {learner.delay} s{' (estimated)' * delay_estimated}"]
+    timing = [f"dt = {learner.task.dt:g} s", f"delay = {learner.delay} s{' (estimated)' if delay_estimated else ''}"]
     if input_delay_estimated or any(learner.task.input_delays):
         late = ", ".join(f"{delay:g}" for delay in learner.task.input_delays)
-        timing.append(f"input delay = {late} s{' (estimated)' * input_delay_estimated}")
+        timing.append(f"input delay = {late} s{' (estimated)' if input_delay_estimated else ''}")
     return f"{', '.join(timing)}\n\n{markdown(['Input', 'Gain', *names[:n]], rows)}", kernel_figure(gain, names)
 
 
@@ -123,13 +123,13 @@ def fit(
         )
     except LearningError as error:
         raise LearningError(f"{', '.join(files)}: {error}") from None
-    design = learner._design
-    if design is None:
+    models, law = learner.result.models, learner.result.law
+    if models is None or law is None:
         summary, figure = _gains(learner, delay == "estimate", input_delay == "estimate")
     else:
-        summary, figure = _window(learner), fit_figure(design, track)
+        summary, figure = _window(learner), fit_figure(models, law, track)
     print(f"{summary}\n\n{with_flags(str(learner.report), fit)}\n")
-    results.write(learner, figure, "K1" if design is None else "fit")
+    results.write(learner, figure, "K1" if models is None else "fit")
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -1,6 +1,5 @@
 """The agent of Cui, Pang and Jiang."""
 
-import warnings
 from dataclasses import asdict, replace
 from typing import Any, Literal
 
@@ -9,19 +8,13 @@ from numpy.typing import ArrayLike
 
 from tddp_gym import Gain, Task, Value, validation
 from tddp_gym.basis import HistorySpace
-from tddp_gym.errors import InvalidInputError
-from tddp_gym.validation import Array
 
 from ..io.files import PathLike
-from ..learning.learner import Candidate, Learner
-from ..learning.survey import Survey
-from .coordinates import history_space
-from .degree import choose_degree, negligible_excess
-from .fit import Iterate, steps_needed
-from .iteration import policy_iteration
-from .report import own_report
-from .settings import DEGREES, MAX_COORDINATES, Settings
-from .superposition import Steps
+from ..learning.fitting import needed_steps
+from ..learning.learner import Learner
+from .fit import Iterate
+from .method import PolicyIteration
+from .settings import Settings
 
 _FIGURES = ("cost", "weight_change", "residual", "condition", "discount")
 
@@ -68,52 +61,22 @@ class ADPAgent(Learner):
             validation.number("threshold", threshold, positive=True),
             validation.count("max_iterations", max_iterations, 2),
         )
-        self.iterates: tuple[Iterate, ...] = ()
         self._logged_iterations = 0
-        self._needed_steps()  # Refuses a problem that is too large.
+        needed_steps(self.task, self._method)  # Refuses a problem that is too large.
+
+    @property
+    def _method(self) -> PolicyIteration:
+        return PolicyIteration(self.settings)
+
+    @property
+    def iterates(self) -> tuple[Iterate, ...]:
+        """Every gain and value on the way to the controller in use."""
+        return self.result.details or ()
 
     @property
     def value(self) -> Value | None:
         """The learned P0, P1 and P2."""
         return self.iterates[-1].value if self.iterates else None
-
-    def _minimum_steps(self, task: Task) -> int:
-        degree = self.settings.degree
-        # Choosing the degree takes at least two.
-        first, second = (history_space(task, lowest if degree is None else degree) for lowest in DEGREES[:2])
-        if second.size > MAX_COORDINATES:
-            raise InvalidInputError(
-                f"{task.n_states} states and their history make {second.size:,} coordinates; ADP's limit is "
-                f"{MAX_COORDINATES}. Use fewer states, a lower degree or fewer distinct delays."
-            )
-        return steps_needed(first)
-
-    def _fit(self, survey: Survey) -> Candidate:
-        task = survey.task
-        with warnings.catch_warnings():
-            # SciPy warns of the nearly singular Lyapunov equations of a gain that fails; the report says so.
-            warnings.simplefilter("ignore", RuntimeWarning)
-            fit, excess = choose_degree(survey, self.settings)
-        notice = "The initial gain does not stabilise the plant, or only barely; learning started without it."
-        rejected = task.behaviour_gain.any() and fit.iterates and fit.iterates[0].discount
-        notices = (notice,) if rejected else ()
-        report = own_report(survey, fit, excess)
-        if fit.optimum is None:
-            return Candidate(report, notices=notices)
-        used = fit.optimum.worth_a_gain(negligible_excess(task))
-        gain, held = (fit.optimum.coordinates.gain(K * used) for K in (fit.optimum.continuous, fit.optimum.held))
-        report = replace(report, directions=(int(used.sum()), gain.space.size))
-        return Candidate(report, held.taps(task), gain, notices, lambda: setattr(self, "iterates", fit.iterates))
-
-    def _window_gain(self, transition: Array, weight: Array) -> tuple[Array, int]:
-        """The same iteration, on the steps that start from each unit vector of the window's state and the input."""
-        steps = Steps.between_samples(transition, weight)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
-            path, converged = policy_iteration(steps.held(), 0 * transition[:, len(transition) :].T, self.settings, 1.0)
-        if not converged:
-            raise np.linalg.LinAlgError("Policy iteration found no stabilising gain.")
-        return steps.at_start(path[-1].improved), len(path)
 
     def _log_outcome(self) -> None:
         super()._log_outcome()
@@ -133,7 +96,7 @@ class ADPAgent(Learner):
     def _restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         super()._restore(header, arrays)
         self.settings, self._logged_iterations = Settings(**header["settings"]), 0
-        self.iterates = tuple(
+        iterates = tuple(
             Iterate(
                 Gain(space, arrays[f"iterates/{index}/gain"]),
                 Value(space, arrays[f"iterates/{index}/value"]),
@@ -141,3 +104,4 @@ class ADPAgent(Learner):
             )
             for index, space in enumerate(map(HistorySpace.from_dict, header["iterates"]))
         )
+        self.result = replace(self.result, details=iterates)

@@ -14,8 +14,8 @@ from tddp_gym.basis import HistorySpace
 from tddp_gym.validation import Array
 
 from ..data import Trajectories
-from ..learning.records import RecordLayout, windows
-from ..learning.regression import whitener
+from ..identify.records import RecordLayout, windows
+from ..identify.regression import whitener
 from .coordinates import history_space
 
 # The paper's choices.

@@ -8,9 +8,9 @@ from tddp_gym import Gain, Task, Value
 from tddp_gym.basis import Basis, HistorySpace
 from tddp_gym.validation import Array, steps_covering
 
-from ..learning.noise import Noise
-from ..learning.records import RecordLayout
-from ..learning.regression import innovation, whitener
+from ..identify.noise import Noise
+from ..identify.records import RecordLayout
+from ..identify.regression import innovation, whitener
 from .settings import CLEARANCE, DEGREES, ROUNDING, WEAK_EXCITATION
 
 

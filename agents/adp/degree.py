@@ -4,7 +4,7 @@ import math
 
 from tddp_gym import Task
 
-from ..learning.survey import Survey
+from ..identify.survey import Survey
 from .coordinates import history_space
 from .fit import Fit, fit, steps_needed
 from .settings import DEGREES, MAX_COORDINATES, NEGLIGIBLE_EXCESS, SCATTER_PENALTY, Settings

@@ -7,10 +7,9 @@ import numpy as np
 from tddp_gym import Gain, Task, Value
 from tddp_gym.basis import HistorySpace
 
-from ..learning.excitation import excitation
-from ..learning.records import RecordLayout, accumulate, start_covariance
-from ..learning.report import excitation_problem
-from ..learning.survey import Survey
+from ..identify.excitation import excitation, excitation_problem
+from ..identify.records import RecordLayout, accumulate, start_covariance
+from ..identify.survey import Survey
 from .coordinates import Coordinates, history_space
 from .iteration import Iteration, policy_iteration
 from .optimum import Optimum, assess

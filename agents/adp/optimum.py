@@ -49,7 +49,7 @@ class Optimum:
         """
         index, n = np.arange(self.coordinates.size), self.coordinates.space.n_states
         masks = ((index < n) | (index >= first) for first in range(n + self.coordinates.n_weak, n - 1, -1))
-        return next(mask for mask in masks if self.excess(self.held * ~mask) <= negligible)
+        return next(mask for mask in masks if self.excess(np.where(mask, 0, self.held)) <= negligible)
 
 
 def assess(

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..learning.report import Report, excitation_problem
-from ..learning.survey import Survey
+from ..analysis.report import Report
+from ..identify.excitation import excitation_problem
+from ..identify.survey import Survey
 from .fit import Fit
 from .settings import LONGEST_STEP
 

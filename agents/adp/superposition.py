@@ -11,9 +11,9 @@ from scipy.linalg import block_diag
 
 from tddp_gym.validation import Array
 
-from ..learning.records import RecordLayout
-from ..learning.regression import whitener
-from ..learning.survey import Survey
+from ..identify.records import RecordLayout
+from ..identify.regression import whitener
+from ..identify.survey import Survey
 from .coordinates import Coordinates
 from .iteration import Equation
 from .settings import ROUNDING

@@ -7,20 +7,23 @@ import numpy as np
 from tddp_gym import Gain, Task
 from tddp_gym.errors import InvalidInputError
 
+from ..analysis.report import Report
 from ..data import Trajectories
-from ..learning.learner import Candidate, Learner
-from ..learning.records import windows
-from ..learning.regression import whitener
-from ..learning.report import Report, excitation_problem
-from ..learning.survey import Survey
+from ..design.regulator import Solver
+from ..identify.excitation import excitation_problem
+from ..identify.records import windows
+from ..identify.regression import whitener
+from ..identify.survey import Survey
+from ..learning.learner import Learner
+from ..learning.result import Method, Result
 from .least_squares import SplitLeastSquares, from_triangle
 
-_MAX_ITERATIONS = 50
-_THRESHOLD = 1e-6
+# Iteration converges quadratically, so it ends long before this limit or never.
+_MAX_ITERATIONS, _THRESHOLD = 50, 1e-6
 # Smooth histories leave parts of P undetermined; without this, the paper's exploration gives unstable gains.
 _RIDGE = 1e-7
-_MAX_UNKNOWNS = 10_000
-_MAX_MATRIX_ENTRIES = 500_000_000
+# Beyond these, the least-squares problem takes more than a few GB.
+_MAX_UNKNOWNS, _MAX_MATRIX_ENTRIES = 10_000, 500_000_000
 
 
 def _triangle(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -37,7 +40,7 @@ def _unknowns(task: Task) -> int:
     return size * (size + 1) // 2
 
 
-def discrete_policy_iteration(task: Task, data: Trajectories) -> Candidate:
+def discrete_policy_iteration(task: Task, data: Trajectories) -> Result:
     """See `DiscreteADPAgent`."""
     if data.steps * _unknowns(task) > _MAX_MATRIX_ENTRIES:
         raise InvalidInputError(
@@ -55,7 +58,7 @@ def discrete_policy_iteration(task: Task, data: Trajectories) -> Candidate:
     excited = float(np.linalg.svd(free / (np.linalg.norm(u, axis=0) + 1e-300), compute_uv=False)[-1])
     report = Report("failed", steps=len(u), excitation=excited, directions=(len(whitening), len(covariance)))
     if problem := excitation_problem(1.0, excited):
-        return Candidate(replace(report, problems=(problem,)))
+        return Result(task, replace(report, problems=(problem,)))
 
     # Rows are scaled by the signal's size, so that no episode outweighs the others.
     weights = 1 / (np.linalg.norm(now, axis=1, keepdims=True) + 1e-300)
@@ -85,7 +88,24 @@ def discrete_policy_iteration(task: Task, data: Trajectories) -> Candidate:
         iterations=iteration,
         residual=float(np.linalg.norm(missed) / np.linalg.norm(cost)),
     )
-    return Candidate(report, K @ whitening)
+    return Result(task, report, K @ whitening)
+
+
+class _DiscreteIteration(Method):
+    def minimum_steps(self, task: Task) -> int:
+        if (count := _unknowns(task)) > _MAX_UNKNOWNS:
+            raise InvalidInputError(
+                f"The augmented state has {count:,} unknowns; the limit is {_MAX_UNKNOWNS:,}. Use a larger dt."
+            )
+        if task.initial_gain is None:
+            raise InvalidInputError("Discrete-time ADP needs a stabilising initial gain; give initial_gain=K0.")
+        return count
+
+    def from_states(self, survey: Survey) -> Result:
+        return discrete_policy_iteration(survey.task, survey.data)
+
+    def solver(self) -> Solver:
+        raise InvalidInputError("Discrete-time ADP needs the whole state; with outputs, use ADPAgent.")
 
 
 class DiscreteADPAgent(Learner):
@@ -99,20 +119,4 @@ class DiscreteADPAgent(Learner):
     """
 
     run_name = "DiscreteADP"
-
-    def _minimum_steps(self, task: Task) -> int:
-        if (count := _unknowns(task)) > _MAX_UNKNOWNS:
-            raise InvalidInputError(
-                f"The augmented state has {count:,} unknowns; the limit is {_MAX_UNKNOWNS:,}. Use a larger dt."
-            )
-        if task.initial_gain is None:
-            raise InvalidInputError("Discrete-time ADP needs a stabilising initial gain; give initial_gain=K0.")
-        return count
-
-    def _needed_steps(self) -> int:
-        if self.task.outputs_only:
-            raise InvalidInputError("Discrete-time ADP needs the whole state; with outputs, use ADPAgent.")
-        return super()._needed_steps()
-
-    def _fit(self, survey: Survey) -> Candidate:
-        return discrete_policy_iteration(survey.task, survey.data)
+    _method = _DiscreteIteration()

@@ -11,16 +11,17 @@ from tddp_gym import DelaySystem, Task, TddpError
 from tddp_gym.basis import HistorySpace
 from tddp_gym.validation import Array
 
-from ..learning.excitation import excitation
-from ..learning.learner import Candidate, Learner
-from ..learning.noise import measure
-from ..learning.outputs.window import riccati_solver
-from ..learning.records import RecordLayout
-from ..learning.regression import regress
-from ..learning.report import Report, excitation_problem
-from ..learning.survey import Survey
+from ..analysis.report import Report
+from ..identify.excitation import excitation, excitation_problem
+from ..identify.noise import measure
+from ..identify.records import RecordLayout
+from ..identify.regression import regress
+from ..identify.survey import Survey
+from ..learning.learner import Learner
+from ..learning.result import Method, Result
 from .model_based import held_optimum
 
+# With fewer, the data fit too well to show their own noise.
 _STEPS_PER_COEFFICIENT = 6
 
 
@@ -42,7 +43,7 @@ def _system(layout: RecordLayout, coefficients: Array, task: Task) -> DelaySyste
         integral = expm(np.block([[A, np.eye(n)], [np.zeros((n, 2 * n))]]) * dt)[:n, n:]
         coefficients = np.hstack([A, np.linalg.solve(implicit @ integral, dt * coefficients[:, n:])])
     A, *Ad, B = np.split(coefficients, n * np.arange(1, len(layout.delays) + 2), axis=1)
-    input_delays = [*layout.input_delays, *[0.0] * (0 in task.input_delays)]
+    input_delays = [*layout.input_delays, 0.0] if 0 in task.input_delays else layout.input_delays
     Ad, tau = _one_or_all(Ad or [0 * A], layout.delays or [0.0])
     B, input_delay = _one_or_all(np.hsplit(B, len(input_delays)), input_delays)
     return DelaySystem(A, Ad, B, tau, input_delay)
@@ -50,6 +51,39 @@ def _system(layout: RecordLayout, coefficients: Array, task: Task) -> DelaySyste
 
 def _one_or_all(matrices: list[Array], delays: list[float]) -> tuple[Any, Any]:
     return (matrices, delays) if len(delays) > 1 else (matrices[0], delays[0])
+
+
+class _Identification(Method):
+    """A result's `details` are the identified plant."""
+
+    def minimum_steps(self, task: Task) -> int:
+        return _STEPS_PER_COEFFICIENT * (
+            task.n_states * (1 + len(task.delays)) + task.n_inputs * len(task.input_delays)
+        )
+
+    def from_states(self, survey: Survey) -> Result:
+        task = survey.task
+        layout = RecordLayout(HistorySpace(task.n_states, task.n_inputs), task, cubic=True)
+        moments, noise = measure(layout, survey.data)
+        excited = excitation(layout, moments, noise)
+        report = Report("failed", steps=moments.steps, excitation=min(excited))
+        if problem := excitation_problem(*excited):
+            return Result(task, replace(report, problems=(problem,)))
+        covariance = moments.covariance()
+        model = _system(layout, _regress(layout, noise.removed_from(layout, covariance)), task)
+        try:
+            gain, taps = held_optimum(model, task)
+        except TddpError as error:
+            problem = f"The identified model cannot be stabilised. Check the delays, or give it more data. {error}"
+            return Result(task, replace(report, problems=(problem,)))
+        report = replace(
+            report,
+            status="good",
+            converged=True,
+            residual=float(np.sqrt((np.diag(noise.disturbance) / np.diag(covariance)[layout.x_rate]).max())),
+            noise=tuple(np.sqrt(noise.sensor).tolist()),
+        )
+        return Result(task, report, taps, gain, details=model)
 
 
 class IdentifiedLQRAgent(Learner):
@@ -60,39 +94,11 @@ class IdentifiedLQRAgent(Learner):
     """
 
     run_name = "IdentifiedLQR"
-    model: DelaySystem | None = None
+    _method = _Identification()
 
-    def _minimum_steps(self, task: Task) -> int:
-        return _STEPS_PER_COEFFICIENT * (
-            task.n_states * (1 + len(task.delays)) + task.n_inputs * len(task.input_delays)
-        )
-
-    def _fit(self, survey: Survey) -> Candidate:
-        task = survey.task
-        layout = RecordLayout(HistorySpace(task.n_states, task.n_inputs), task, cubic=True)
-        moments, noise = measure(layout, survey.data)
-        excited = excitation(layout, moments, noise)
-        report = Report("failed", steps=moments.steps, excitation=min(excited))
-        if problem := excitation_problem(*excited):
-            return Candidate(replace(report, problems=(problem,)))
-        covariance = moments.covariance()
-        model = _system(layout, _regress(layout, noise.removed_from(layout, covariance)), task)
-        try:
-            gain, taps = held_optimum(model, task)
-        except TddpError as error:
-            problem = f"The identified model cannot be stabilised. Check the delays, or give it more data. {error}"
-            return Candidate(replace(report, problems=(problem,)))
-        report = replace(
-            report,
-            status="good",
-            converged=True,
-            residual=float(np.sqrt((np.diag(noise.disturbance) / np.diag(covariance)[layout.x_rate]).max())),
-            noise=tuple(np.sqrt(noise.sensor).tolist()),
-        )
-        return Candidate(report, taps, gain, adopt=lambda: setattr(self, "model", model))
-
-    def _window_gain(self, transition: Array, weight: Array) -> tuple[Array, int]:
-        return riccati_solver(transition, weight)
+    @property
+    def model(self) -> DelaySystem | None:
+        return self.result.details
 
     def _store(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         super()._store(header, arrays)
@@ -100,4 +106,4 @@ class IdentifiedLQRAgent(Learner):
 
     def _restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         super()._restore(header, arrays)
-        self.model = header["model"] and DelaySystem(**header["model"])
+        self.result = replace(self.result, details=header["model"] and DelaySystem(**header["model"]))

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ def signal_names(n: int, m: int, states: Sequence[str] = (), inputs: Sequence[st
 def known_delay(delay: Any) -> Any:
     """A user's `delay` as a `Task` holds it, where None means unknown."""
     if isinstance(delay, str) and delay != "estimate":
-        raise InvalidInputError(f'delay must be a time in seconds or "estimate", got {delay!r}.')
+        raise InvalidInputError(f'`delay` must be a time in seconds or "estimate", got {delay!r}.')
     return None if isinstance(delay, str) else delay
 
 
@@ -53,6 +53,20 @@ class Episode:
         """The runs of env copies that start from the observations `first`; the lists have an entry a step."""
         parts = zip(*task.split(first), np.stack(states, 1), np.stack(inputs, 1), strict=True)
         return [cls.from_window(*part) for part in parts]
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Episode":
+        """Some rows of every signal, with the same `lead_in`."""
+        return replace(self, **{name: part[rows] for name, part in self.parts.items()})
+
+    @property
+    def parts(self) -> dict[str, Any]:
+        """The fields that have a row for each sample."""
+        return {name: part for name, part in vars(self).items() if isinstance(part, np.ndarray)}
+
+    @property
+    def signals(self) -> Array:
+        """The rows [x, u]."""
+        return np.hstack([self.states, self.inputs])
 
     def usable_steps(self, lookback: int) -> int:
         """The steps that have `lookback` rows of history before them."""
@@ -94,7 +108,7 @@ class Trajectories:
 
     def stacked(self) -> Array:
         """The rows [x, u] of all episodes, one after another."""
-        return np.vstack([np.hstack([run.states, run.inputs]) for run in self.episodes])
+        return np.vstack([run.signals for run in self.episodes])
 
     def task_with(self, delay: Any, given: dict[str, Any], base: Task | None) -> Task:
         """The task of these data. `delay` and the entries of `given` that are not None replace those of `base`."""
@@ -105,8 +119,8 @@ class Trajectories:
             known["delay"] = known_delay(delay)
         known |= {name: value for name, value in given.items() if value is not None}
         if missing := [name for name in ("delay", "Q", "R") if name not in known]:
-            hint = ' `delay` may be 0 or "estimate".' * ("delay" in missing)
-            raise InvalidInputError(f"The data do not say what {' and '.join(missing)} should be; give them.{hint}")
+            hint = ' `delay` may be 0 or "estimate".' if "delay" in missing else ""
+            raise InvalidInputError(f"The data do not say what `{'` and `'.join(missing)}` should be; give them.{hint}")
         return Task(**{**known, "n_states": self.n_states, "n_inputs": self.n_inputs, "dt": self.dt})
 
     def to_arrays(self) -> dict[str, np.ndarray]:

@@ -1,1 +1,1 @@
-"""What all learners share: exploration, records, noise, the delay search and the verdict."""
+"""What all learners share: exploration, and the way from data to a result."""

@@ -3,8 +3,7 @@
 import contextlib
 import copy
 import warnings
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import replace
 from typing import Any, Literal, TypeVar
 
 import numpy as np
@@ -12,42 +11,23 @@ from numpy.typing import ArrayLike
 
 from tddp_gym import Gain, Task, TddpWarning, validation
 from tddp_gym.errors import InvalidInputError, LearningError
-from tddp_gym.validation import Array
 
+from ..analysis.report import DEFAULT_TOLERANCE, DEFAULT_TOLERANCE_FROM_OUTPUTS, Report
 from ..data import Episode, Trajectories, load_data
+from ..data.cleaning.input_timing import InputTiming
 from ..data.trajectories import known_delay, signal_names
+from ..design.objective import Objective
 from ..interface.linear_agent import LinearAgent
 from ..io.files import PathLike
-from .delay import estimate_delay
-from .env_checks import late_input_problem
 from .exploration import Explorer
-from .input_timing import InputTiming
-from .outputs import design as outputs_design
-from .outputs.checks import FEWEST_STEPS
-from .outputs.design import Design, Goal
+from .fitting import fit, needed_steps
 from .preparation import prepare, prepare_outputs
-from .report import DEFAULT_TOLERANCE, Report
+from .result import Method, Result
 from .rollout import Rollout
-from .survey import Survey, survey_data
-from .verdict import judge
 
 Self = TypeVar("Self", bound="Learner")
 # A preview serves until the steps have grown by this factor, so that a callback may predict at every step.
 _PREVIEW_GROWTH = 1.1
-
-
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    """A controller and what its learner knows of it, which the verdict completes.
-
-    `adopt` installs whatever else the agent keeps with it.
-    """
-
-    report: Report
-    taps: Array | None = None
-    gain: Gain | None = None
-    notices: tuple[str, ...] = ()
-    adopt: Callable[[], None] = lambda: None
 
 
 class Learner(LinearAgent):
@@ -60,7 +40,7 @@ class Learner(LinearAgent):
     - `tolerance`: the estimated excess cost, as a share, up to which the verdict is "good". The default is 0.0005,
       or 0.1 where only outputs are measured.
 
-    A subclass gives `_minimum_steps` and `_fit`, and `_window_gain` to learn from outputs.
+    `result` is the fit whose controller is in use. A subclass gives the `_method`.
     """
 
     def __init__(
@@ -75,7 +55,7 @@ class Learner(LinearAgent):
         tolerance: float | None = None,
     ) -> None:
         super().__init__(env, task=task)
-        usual = outputs_design.DEFAULT_TOLERANCE if self.task.outputs_only else DEFAULT_TOLERANCE
+        usual = DEFAULT_TOLERANCE_FROM_OUTPUTS if self.task.outputs_only else DEFAULT_TOLERANCE
         self.tolerance = usual if tolerance is None else validation.number("tolerance", tolerance, positive=True)
         if not (isinstance(initial_gain, str) and initial_gain == "task"):
             self.task = replace(self.task, initial_gain=initial_gain)  # type: ignore[arg-type]
@@ -92,26 +72,16 @@ class Learner(LinearAgent):
         self._task_is_envs = task_is_envs
         self.delay = self.task.delay
         self.report = Report("failed", ("Nothing has been learned yet; call learn().",))
-        self._status_in_use = "failed"
+        self.result = Result(self.task, self.report)
         self._episodes: list[Episode] = []
         self._names = ((), ()) if self._link is None else self._link.names()
         self._explorer: Explorer | None = None
         self._preview: Any = None
         self._preview_due = 0.0
-        self._goal = Goal()
-        # What a fit from outputs rests on. It is not saved.
-        self._design: Design | None = None
+        self._goal: dict[str, Any] = {}
 
-    def _minimum_steps(self, task: Task) -> int:
-        """The fewest steps that can satisfy the rank condition."""
-        raise NotImplementedError
-
-    def _fit(self, survey: Survey) -> Candidate:
-        """The controller that the data give. It leaves the agent as it is: only `Candidate.adopt` changes it."""
-        raise NotImplementedError
-
-    def _window_gain(self, transition: Array, weight: Array) -> tuple[Array, int]:
-        """See `outputs.window.Solver`."""
+    @property
+    def _method(self) -> Method:
         raise NotImplementedError
 
     @property
@@ -141,71 +111,30 @@ class Learner(LinearAgent):
                 stacklevel=2,
             )
 
-    def _needed_steps(self) -> int:
-        task = self.task
-        if task.outputs_only:
-            return FEWEST_STEPS
-        return self._minimum_steps(task if task.delay is not None else replace(task, delay=task.window))
+    def _fit(self) -> Result:
+        return fit(self.data, Objective(self.task, self.tolerance, **self._goal), self._method)
 
-    def _candidate(self) -> tuple[Task, Candidate]:
-        try:
-            return self._candidate_from_outputs() if self.task.outputs_only else self._candidate_from_states()
-        except np.linalg.LinAlgError as error:
-            problem = f"The data are degenerate ({error}). Check for constant signals and for extreme values."
-            return self.task, Candidate(Report("failed", (problem,), steps=self.data.steps))
-
-    def _candidate_from_outputs(self) -> tuple[Task, Candidate]:
-        self._needed_steps()  # Refuses a learner that needs the state.
-        found = outputs_design.design(self.task, self.data, self._goal, self._window_gain, self.tolerance)
-
-        def adopt() -> None:
-            self.task, self.track, self._design = found.task, self._goal.track, found
+    def _consider(self, result: Result) -> None:
+        """Put the result to use unless it failed. Either way `report` is its verdict."""
+        self.report = result.report
+        if result.taps is None or not result.usable:
+            return
+        self.result, self._taps, self.gain, self.delay = result, result.taps, result.gain, result.task.delay
+        if self.task.outputs_only:
             # From here on, envs and stored files rely on the window and the weights.
-            self._goal = replace(self._goal, fixed_window=True, choose_R=False)
+            self.task, self._goal = result.task, self._goal | {"fixed_window": True, "choose_R": False}
 
-        return found.task, Candidate(found.report, found.taps, notices=found.notices, adopt=adopt)
-
-    def _candidate_from_states(self) -> tuple[Task, Candidate]:
-        data, task = self.data, self.task
-        lookback = task.window if task.delay is None else max(task.delays)
-        usable = data.usable_steps(validation.steps_covering(max(lookback, *task.input_delays), task.dt))
-        if usable < (needed := self._needed_steps()):
-            problem = (
-                f"The data are too short: {usable:,} steps have {lookback:g} s of unbroken history before them, "
-                f"and the rank condition needs at least {needed:,}. Record more steps."
-            )
-            return task, Candidate(Report("failed", (problem,), steps=usable, excitation=0.0))
-        if late := late_input_problem(task, data, needed):
-            return task, Candidate(Report("failed", (late,), steps=usable))
-        delay, notices = estimate_delay(task, data) if task.delay is None else (task.delay, ())
-        task = replace(task, delay=delay)
-        candidate = self._fit(survey := survey_data(task, data))
-        report = candidate.report
-        if candidate.taps is not None and report.status != "failed":
-            report = judge(survey, candidate.taps, report, self.tolerance)
-        return task, replace(candidate, report=report, notices=(*notices, *candidate.notices))
-
-    def _consider(self, task: Task, candidate: Candidate) -> bool:
-        """Put the candidate to use unless it failed. Either way `report` is its verdict."""
-        self.report = candidate.report
-        if candidate.taps is None or candidate.report.status == "failed":
-            return False
-        self._taps, self.gain, self.delay = candidate.taps, candidate.gain, task.delay
-        self._status_in_use = candidate.report.status
-        candidate.adopt()
-        return True
-
-    def _conclude(self, task: Task, candidate: Candidate) -> None:
+    def _conclude(self, result: Result) -> None:
         """Warn of every doubt, and raise if there is no learned controller to keep."""
-        adopted, problems = self._consider(task, candidate), " ".join(candidate.report.problems)
-        for notice in candidate.notices:
+        self._consider(result)
+        problems = " ".join(result.report.problems)
+        for notice in result.notices:
             warnings.warn(notice, TddpWarning, stacklevel=3)
-        if not adopted and self._status_in_use == "failed":
+        if not self.result.usable:
             raise LearningError(problems)
         if problems:
-            warnings.warn(
-                problems + ("" if adopted else " The previous controller is kept."), TddpWarning, stacklevel=3
-            )
+            kept = "" if result.usable else " The previous controller is kept."
+            warnings.warn(problems + kept, TddpWarning, stacklevel=3)
         self._log_outcome()
 
     def _log_outcome(self) -> None:
@@ -225,7 +154,7 @@ class Learner(LinearAgent):
             # Starting from the last preview keeps its controller if this fit fails, as a second `learn` would.
             self._preview = twin = copy.copy(self._preview or self)
             twin._preview, twin._preview_due, twin.num_timesteps = twin, np.inf, self.num_timesteps
-            twin._consider(*twin._candidate())
+            twin._consider(twin._fit())
             due = max(_PREVIEW_GROWTH * self.num_timesteps, self.num_timesteps + 1)
             self._preview_due = min(due, self._total_timesteps) if self.num_timesteps < self._total_timesteps else due
         return self._preview
@@ -247,7 +176,9 @@ class Learner(LinearAgent):
         """
         link, budget, recorded = self._env(), validation.count("total_timesteps", total_timesteps), self.data.steps
         # Every copy of the env waits out the input delay before its steps show an input's effect.
-        if recorded + budget < (needed := self._needed_steps() + link.num_envs * self.task.inputs_in_flight):
+        if recorded + budget < (
+            needed := needed_steps(self.task, self._method) + link.num_envs * self.task.inputs_in_flight
+        ):
             raise LearningError(
                 f"{budget:,} steps are too few to learn from: the rank condition needs at least {needed:,}. "
                 f"Raise total_timesteps; {max(10 * needed, 2_000):,} is a good start."
@@ -261,34 +192,34 @@ class Learner(LinearAgent):
         try:
             with rollout.running(budget, progress_bar, tb_log_name or self.run_name):
                 try:
-                    outcome = self._explore(rollout, budget)
+                    result = self._explore(rollout, budget)
                 finally:
                     self._episodes, self._explorer, self._preview = list(self.data.episodes), None, None
-                self._consider(*outcome)
-            self._conclude(*outcome)
+                self._consider(result)
+            self._conclude(result)
         finally:
             self._explorer = None
             self._end_run()
         return self
 
-    def _explore(self, rollout: Rollout, budget: int) -> tuple[Task, Candidate]:
+    def _explore(self, rollout: Rollout, budget: int) -> Result:
         try:
             rollout.advance_to(budget)
         except KeyboardInterrupt:
             # Callers catch this in order to save, and expect what has been learned so far.
             with contextlib.suppress(LearningError):
-                self._conclude(*self._candidate())
+                self._conclude(self._fit())
             raise
-        task, candidate = self._candidate()
+        result = self._fit()
         notices: tuple[str, ...] = ()
-        while candidate.report.lacks_rank and not rollout.stopped and rollout.steps < 2 * budget:
+        while result.report.lacks_rank and not rollout.stopped and rollout.steps < 2 * budget:
             rollout.advance_to(min(rollout.steps + max(budget // 4, 1), 2 * budget))
-            task, candidate = self._candidate()
+            result = self._fit()
             notices = (f"The rank condition failed after {budget:,} steps, so {rollout.steps:,} were taken.",)
-        if rollout.stopped and candidate.report.status == "failed":
-            problems = (f"A callback stopped learning after {rollout.steps:,} steps.", *candidate.report.problems)
-            candidate = replace(candidate, report=replace(candidate.report, problems=problems))
-        return task, replace(candidate, notices=(*notices, *candidate.notices))
+        if rollout.stopped and result.report.status == "failed":
+            problems = (f"A callback stopped learning after {rollout.steps:,} steps.", *result.report.problems)
+            result = replace(result, report=replace(result.report, problems=problems))
+        return replace(result, notices=(*notices, *result.notices))
 
     @classmethod
     def from_data(
@@ -338,12 +269,13 @@ class Learner(LinearAgent):
         elif track or speed != 1:
             raise InvalidInputError("`track` and `speed` go with `outputs`: name the signals that are to be held.")
         else:
-            goal, (task, data) = Goal(), prepare(data, task, given, delay=delay, input_delay=input_delay, **cleaning)
+            goal, (task, data) = {}, prepare(data, task, given, delay=delay, input_delay=input_delay, **cleaning)
         agent = cls(None, task=task, **options)
         agent._episodes, agent._names, agent._goal = list(data.episodes), (data.state_names, data.input_names), goal
+        agent.track = bool(track)
         agent._start_run()
         try:
-            agent._conclude(*agent._candidate())
+            agent._conclude(agent._fit())
         finally:
             agent._end_run()
         return agent
@@ -351,10 +283,10 @@ class Learner(LinearAgent):
     def _store(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         header |= {"seed": self.seed, "delay": self.delay, "report": self.report.to_dict()}
         header |= {
-            "status_in_use": self._status_in_use,
+            "status_in_use": self.result.report.status,
             "task_is_envs": self._task_is_envs,
             "tolerance": self.tolerance,
-            "goal": asdict(self._goal),
+            "goal": self._goal,
         }
         if self.data.episodes:
             arrays |= {f"data/{name}": array for name, array in self.data.to_arrays().items()}
@@ -365,7 +297,9 @@ class Learner(LinearAgent):
         self.delay = replace(self.task, delay=header["delay"]).delay
         self.report = Report.from_dict(header["report"])
         self.tolerance = DEFAULT_TOLERANCE if header["version"] == 1 else header["tolerance"]
-        self._status_in_use, self._goal = header["status_in_use"], Goal(**header.get("goal", {}))
+        self._goal = header.get("goal", {})
+        in_use = self.report if self.report.status == header["status_in_use"] else Report(header["status_in_use"])
+        self.result = Result(replace(self.task, delay=self.delay), in_use, self._taps, self.gain)
         if stored := {name.removeprefix("data/"): array for name, array in arrays.items() if name.startswith("data/")}:
             data = Trajectories.from_arrays(stored)
             self._episodes, self._names = list(data.episodes), (data.state_names, data.input_names)

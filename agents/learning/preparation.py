@@ -10,11 +10,11 @@ import numpy as np
 from tddp_gym import Task, TddpWarning, validation
 from tddp_gym.errors import InvalidInputError
 
-from ..data import Episode, Trajectories
-from ..data.spikes import without_spikes
-from .delay import estimate_input_delay
-from .input_timing import InputTiming, check_input_timing, with_input_timing
-from .outputs.design import Goal
+from ..data import Trajectories
+from ..data.cleaning.input_timing import InputTiming, check_input_timing, with_input_timing
+from ..data.cleaning.spikes import without_spikes
+from ..data.cleaning.step_tests import first_steps, with_rest_before
+from ..identify.delay import estimate_input_delay
 
 
 def _tell(notices: Iterable[str]) -> None:
@@ -29,12 +29,12 @@ def prepare(
     *,
     delay: Any,
     input_delay: Any,
-    input_timing: InputTiming | None,
-    keep_spikes: bool,
+    input_timing: InputTiming | None = None,
+    keep_spikes: bool = False,
 ) -> tuple[Task, Trajectories]:
     """The task that the arguments of `from_data` describe, and the data to fit. Each change is told in a warning."""
     if isinstance(input_delay, str) and input_delay != "estimate":
-        raise InvalidInputError(f'input_delay must be a time in seconds or "estimate", got {input_delay!r}.')
+        raise InvalidInputError(f'`input_delay` must be a time in seconds or "estimate", got {input_delay!r}.')
     estimate = isinstance(input_delay, str)
     known = None if estimate or not np.any(input_delay) else input_delay
     if delay is None and (estimate or known is not None) and (base or data.task) is None:
@@ -52,14 +52,14 @@ def prepare(
         _tell(notices)
         if not keep_spikes:
             data, spikes = without_spikes(raw, task.inputs_in_flight)
-    _tell(f"{notice} Real peaks are kept with keep_spikes=True." for notice in spikes)
+    _tell(f"{notice} Real peaks are kept with `keep_spikes=True`." for notice in spikes)
     return task, with_rest_before_step(task, data)
 
 
 def prepare_outputs(
     data: Trajectories, base: Task | None, given: dict[str, Any], *, track: bool, speed: float, **cleaning: Any
-) -> tuple[Task, Trajectories, Goal]:
-    """As `prepare`. A weight that nothing gives is one over the signal's variance in the data."""
+) -> tuple[Task, Trajectories, dict[str, Any]]:
+    """As `prepare`, with the rest of the `Objective`. A weight that nothing gives is one over the signal's variance."""
     speed, base = validation.number("speed", speed, positive=True), base or data.task
     if track and data.n_inputs < data.n_states:
         raise InvalidInputError(
@@ -76,20 +76,16 @@ def prepare_outputs(
     data = prepare(data, replace(task, window=0.0), {"window": None}, delay=None, input_delay=0.0, **cleaning)[1]
     if not track:
         task, speed = replace(task, R=task.R / speed**2), 1.0
-    return task, data, Goal(bool(track), speed, base is None and given["R"] is None, fixed_window)
+    choose_R = base is None and given["R"] is None
+    return task, data, {"track": bool(track), "speed": speed, "choose_R": choose_R, "fixed_window": fixed_window}
 
 
 def with_rest_before_step(task: Task, data: Trajectories) -> Trajectories:
     """A step test whose step comes too early to have a history, with the rest before it as that history."""
-    rows = max(task.inputs_in_flight, task.n_samples - 1)
-    switches = [np.flatnonzero(np.diff(run.inputs, axis=0).any(1)) for run in data.episodes]
-    if any(run.lead_in for run in data.episodes) or any((switch >= rows).any() for switch in switches):
+    rows, firsts = max(task.inputs_in_flight, task.n_samples - 1), first_steps(data)
+    if firsts is None or max(firsts) >= rows or any(run.lead_in for run in data.episodes):
         return data
-    if max(map(len, switches)) not in (1, 2):
+    if (rested := with_rest_before(data, rows)) is None:
         return data
-    _tell(["The input steps only at the start of the log, so the plant is taken to have been at rest before it."])
-    padding = ((rows, 0), (0, 0))
-    runs = (
-        Episode(np.pad(run.states, padding, "edge"), np.pad(run.inputs, padding, "edge"), rows) for run in data.episodes
-    )
-    return replace(data, episodes=tuple(runs))
+    _tell(["The input steps at the start of the log, so the plant is taken to have been at rest before it."])
+    return rested

@@ -8,9 +8,9 @@ from scipy.linalg import expm
 from scipy.signal import lfilter
 
 from agents.data import Trajectories, load_data
-from agents.data.spikes import without_spikes
-from agents.learning.delay import estimate_delay, estimate_input_delay
-from agents.learning.input_timing import check_input_timing
+from agents.data.cleaning.input_timing import check_input_timing
+from agents.data.cleaning.spikes import without_spikes
+from agents.identify.delay import estimate_delay, estimate_input_delay
 from tddp_gym import Task
 from tddp_gym.errors import LearningError
 from tddp_gym.validation import Array

@@ -1,6 +1,5 @@
 """The verdict against the truth, on logs of machines that break the learners' assumptions."""
 
-import contextlib
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -8,9 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents import ADPAgent, IdentifiedLQRAgent
-from agents.learning.learner import Candidate, Learner
-from agents.learning.report import Report
-from agents.learning.survey import Survey
+from agents.analysis.report import DEFAULT_TOLERANCE, Report
+from agents.design.objective import Objective
+from agents.learning.fitting import fit
+from agents.learning.learner import Learner
+from agents.learning.preparation import prepare
+from agents.learning.result import Result
 from tddp_gym import TddpWarning
 from tddp_gym.errors import LearningError
 
@@ -35,19 +37,21 @@ class Outcome:
     steady_excess: float
 
 
-def outcome(log: Log, kind: type[Learner]) -> Outcome:
-    candidates: list[Candidate] = []
-
-    class Watched(kind):  # type: ignore[misc, valid-type]
-        def _fit(self, survey: Survey) -> Candidate:
-            candidates.append(super()._fit(survey))
-            return candidates[-1]
-
-    report = Report("failed")
-    with warnings.catch_warnings(), contextlib.suppress(LearningError):
+def fit_log(log: Log, kind: type[Learner]) -> Result:
+    """What `from_data` finds, even if it would refuse to hand it out."""
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", TddpWarning)
-        report = Watched.from_data(log.data, task=log.task).report
-    if not candidates or (taps := candidates[-1].taps) is None:
+        try:
+            task, data = prepare(log.data, log.task, {"window": None}, delay=None, input_delay=0.0)
+        except LearningError as error:
+            return Result(log.task, Report("failed", (str(error),)))
+    return fit(data, Objective(task, DEFAULT_TOLERANCE), kind(None, task=task)._method)
+
+
+def outcome(log: Log, kind: type[Learner]) -> Outcome:
+    result = fit_log(log, kind)
+    report, taps = result.report, result.taps
+    if taps is None:
         return Outcome(log.flaws[0], report, np.nan, np.nan)
     excess = log.excess(taps)
     loaded = np.isfinite(excess) and {"load", "drift"} & set(log.flaws)

@@ -8,9 +8,12 @@ from scipy.linalg import solve_discrete_are
 from scipy.optimize import minimize_scalar
 from scipy.signal import lfilter
 
+from agents.analysis.robustness import Bounds, Ensemble
+from agents.data.lagged import Regressors
 from agents.deploy.controller import Controller
-from agents.learning.outputs.tracking import Assessment, Bounds, search
-from agents.learning.outputs.window import WindowState, riccati_solver
+from agents.design.regulator import Predictor, riccati_solver
+from agents.design.set_points import tune
+from agents.identify.arx import Arx
 from tddp_gym.errors import MissingExtraError
 from tddp_gym.validation import Array
 
@@ -67,7 +70,7 @@ def _controller(law: Array, sizes: Array, track: bool, limits: tuple[float, floa
 
 def subspace_regulator(y: Array, u: Array, R: float) -> Controller:
     weights, _, sizes = subspace_model(y, u)
-    state = WindowState(weights)
+    state = Predictor.of(weights)
     K, _ = riccati_solver(*state.problem(np.diag(sizes[:1] ** 2), R * np.diag(sizes[1:] ** 2)))
     return _controller(state.law(K), sizes, False, None)
 
@@ -75,9 +78,11 @@ def subspace_regulator(y: Array, u: Array, R: float) -> Controller:
 def subspace_tracker(y: Array, u: Array, limits: tuple[float, float] | None = None) -> Controller:
     """Offset-free LQG, tuned by our own search on that model."""
     weights, innovation, sizes = subspace_model(y, u)
-    state, one = WindowState(weights), np.eye(1)
-    assessment = Assessment([weights] * 3, innovation, 1_500)
-    factor, load_filter = search(state, assessment, one, one, True, Bounds(1.7, 1.9, 0.25), 1_500)
+    state, one = Predictor.of(weights), np.eye(1)
+    regressors = Regressors.by_lag(range(2), range(_LAGS))
+    certain = Arx(regressors, weights.reshape(-1, 1), np.zeros((1, 2 * _LAGS, 2 * _LAGS)), one, innovation, len(y))
+    ensemble = Ensemble([certain], np.ones(2), 1_500)
+    factor, load_filter = tune(state, innovation, ensemble, Bounds.at_speed(1), (one, one), True, 1_500)
     return _controller(load_filter.law(riccati_solver(*state.problem(one, factor * one))[0]), sizes, True, limits)
 
 

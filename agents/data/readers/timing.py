@@ -8,7 +8,7 @@ from scipy.ndimage import uniform_filter1d
 
 from tddp_gym.validation import Array
 
-from ..spikes import without_spikes
+from ..cleaning.spikes import without_spikes
 from ..trajectories import Episode, Trajectories
 from .resampling import follows_stamps, resample
 from .rows import Rows, some_rows

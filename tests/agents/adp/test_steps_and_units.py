@@ -11,9 +11,9 @@ from support import relative
 from agents import ADPAgent, excess_cost
 from agents.adp.fit import fit
 from agents.adp.settings import Settings
+from agents.identify.survey import survey_data
 from agents.interface.env_link import link_to
 from agents.learning.exploration import collect
-from agents.learning.survey import survey_data
 from tddp_gym import DelaySystem, TddpWarning
 from tddp_scripts.studies.plants import lag, linear_env, turning
 

@@ -80,7 +80,7 @@ def test_missing_readings_hold_the_input_and_do_no_harm(agent):
 
 
 def test_python_control_finds_the_same_margins(agent):
-    model, frequencies = agent._design.arx.weights[:, 0], np.geomspace(1e-3, 3.1, 1500)
+    model, frequencies = agent.result.models.best.plant()[:, 0], np.geomspace(1e-3, 3.1, 1500)
     z = np.exp(1j * frequencies)
     fitted_plant = np.polyval(model[:, 1], z) / np.polyval(np.append(1, -model[:, 0]), z)
     system, margins = agent.controller().to_control(), agent.report.margins

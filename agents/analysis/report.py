@@ -1,0 +1,116 @@
+"""What the data say of a learned controller."""
+
+from dataclasses import asdict, dataclass
+from math import inf, isfinite, nan
+from typing import Any, Literal
+
+from ..identify.excitation import MIN_EXCITATION
+
+Status = Literal["good", "doubtful", "failed"]
+# The estimate scatters severalfold, so the alarm sits well below the 0.2% that counts as a miss.
+DEFAULT_TOLERANCE = 5e-4
+# From outputs even a good log leaves a few percent.
+DEFAULT_TOLERANCE_FROM_OUTPUTS = 0.1
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.2g}%" if share < 0.995 else f"{100 * share:,.0f}%"
+
+
+@dataclass(frozen=True)
+class Margins:
+    """How far the loop is from instability, at the plant's input. With several inputs, the worst one counts.
+
+    - `gain`: the factor nearest to 1 that destabilises it. It is below 1 where too little gain is the nearer danger.
+    - `phase`: in degrees.
+    - `delay`: the added dead time that destabilises it, in seconds.
+    - `peak_sensitivity`: the most that the loop amplifies a disturbance of the input, at any frequency.
+    """
+
+    gain: float = inf
+    phase: float = inf
+    delay: float = inf
+    peak_sensitivity: float = inf
+
+    def __str__(self) -> str:
+        return (
+            f"gain {self.gain:.3g}, phase {self.phase:.3g} deg, delay {self.delay:.3g} s, "
+            f"peak sensitivity {self.peak_sensitivity:.3g}"
+        )
+
+
+def _finite(fields: list[tuple[str, Any]]) -> dict[str, Any]:
+    return {name: value for name, value in fields if not isinstance(value, float) or isfinite(value)}
+
+
+@dataclass(frozen=True)
+class Report:
+    """`status` is "good", "doubtful" (in use, with a warning) or "failed" (not in use). The first two mean that
+    stability is confirmed, and "good" that the estimated excess is within the tolerance and nothing else is in doubt.
+
+    - `problems`: each cause, with its remedy.
+    - `excitation`: the weakest independent motion of a state or input, from 0 (none) to 1.
+    - `residual`: how far the learner's equations miss the data, relative to their size, sensor noise aside.
+    - `value_positive`: the controller's cost is finite on the plant that best predicts the data, slow drifts aside.
+    - `value_decreasing`: stability is confirmed, on the other plants that the data leave possible too.
+    - `estimated_excess`: the cost above the best controller's, as a share; NaN unless stability is confirmed.
+    - `noise`: the deviation of each state's measurement error.
+    - `directions`: the history coordinates that the data excited, and how many there are.
+    - `margins`: on the plant that best predicts the data; None unless stability is confirmed.
+    """
+
+    status: Status
+    problems: tuple[str, ...] = ()
+    steps: int = 0
+    converged: bool = False
+    iterations: int = 0
+    degree: int | None = None
+    excitation: float = nan
+    residual: float = nan
+    value_positive: bool = False
+    value_decreasing: bool = False
+    estimated_excess: float = nan
+    noise: tuple[float, ...] = ()
+    directions: tuple[int, ...] = ()
+    margins: Margins | None = None
+
+    @property
+    def good(self) -> bool:
+        return self.status == "good"
+
+    @property
+    def lacks_rank(self) -> bool:
+        return self.excitation < MIN_EXCITATION
+
+    def to_dict(self) -> dict[str, Any]:
+        """As JSON values; a figure that was not measured, or is infinite, is left out."""
+        return asdict(self, dict_factory=_finite)
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Report":
+        fields: Any = {name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()}
+        margins = fields.pop("margins", None)
+        return cls(**fields, margins=None if margins is None else Margins(**margins))
+
+    def __str__(self) -> str:
+        yes_or_no = {True: "yes", False: "no"}
+        rows = {
+            "verdict": self.status,
+            "steps": f"{self.steps:,}",
+            "converged": yes_or_no[self.converged] + (f", {self.iterations} iterations" if self.iterations else ""),
+            "basis degree": self.degree,
+            "excitation": f"{self.excitation:.2g}",
+            "history directions": " of ".join(map(str, self.directions)) or None,
+            "residual": f"{self.residual:.2g}",
+            "stability confirmed": yes_or_no[self.value_decreasing],
+            "estimated excess": percent(self.estimated_excess),
+            "margins": self.margins,
+            "sensor noise": ", ".join(f"{deviation:.2g}" for deviation in self.noise) or None,
+        }
+        lines = [f"{name:<21}{value}" for name, value in rows.items() if value not in (None, "nan", "nan%")]
+        if self.directions and self.directions[0] < self.directions[1]:
+            lines.append(
+                "note: the data did not excite every history, and the gain is zero on the others. "
+                "The verdict holds for histories like the recorded ones."
+            )
+        return "\n".join([*lines, *(f"problem: {problem}" for problem in self.problems)])

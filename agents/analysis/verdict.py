@@ -1,0 +1,68 @@
+"""One verdict for every learner: its law in closed loop with every plant that the data leave possible."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import ClassVar, Protocol
+
+import numpy as np
+
+from tddp_gym.validation import Array
+
+from ..data import Trajectories
+from .loop import is_stable, loop_of
+from .report import Margins, Report, percent
+
+# So many plants are drawn, this much wider than the posterior, so that a few of them reach its tails.
+_DRAWS, _WIDENING = 24, 1.5
+
+
+class Model(Protocol):
+    """Plants that explain the data, as the weights of `loop_of`. A law may fail on `outliers` of the draws."""
+
+    outliers: ClassVar[int]
+
+    def plant(self) -> Array: ...
+
+    def draws(self, count: int, widening: float = 1.0) -> Iterator[Array]: ...
+
+    def noise_gains(self, angles: Array) -> Array: ...
+
+
+def unresolved_growth(data: Trajectories) -> float:
+    """The growth a step that the data cannot tell from a drift, or that hardly shows within a typical run."""
+    lengths = np.array([run.usable_steps(0) for run in data.episodes], dtype=float)
+    return float(max(3 / lengths.sum(), 2 * lengths.sum() / (lengths @ lengths)))
+
+
+def holds(law: Array, models: Sequence[Model], rate: float = 0.0) -> bool:
+    """Whether no mode grows by `rate` a step, on each model's likeliest plant and on its other ones."""
+    if not all(is_stable(loop_of(model.plant(), law), rate) for model in models):
+        return False
+    for model in models:
+        unstable = [plant for plant in model.draws(_DRAWS, _WIDENING) if not is_stable(loop_of(plant, law), rate)]
+        if len(unstable) > model.outliers:
+            return False
+    return True
+
+
+def cost_doubts(excess: float, tolerance: float) -> list[str]:
+    if excess <= tolerance:
+        return []
+    return [
+        f"The controller is stable, but its cost is uncertain: it may be about {percent(excess)} above the best. "
+        "More data or a stronger excitation may help."
+    ]
+
+
+def confirmed(own: Report, margins: Margins, excess: float, doubts: Sequence[str]) -> Report:
+    """The learner's `own` report, completed for a law that `holds`. It is good if nothing is in doubt."""
+    problems = (*doubts, *own.problems)
+    return replace(
+        own,
+        status="doubtful" if problems else "good",
+        problems=problems,
+        value_positive=True,
+        value_decreasing=True,
+        estimated_excess=excess,
+        margins=margins,
+    )

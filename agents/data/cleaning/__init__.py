@@ -1,0 +1,1 @@
+"""Readying recorded data for a fit."""

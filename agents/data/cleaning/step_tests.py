@@ -1,0 +1,70 @@
+"""Recognising a step test, and the rest before it."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from tddp_gym.validation import Array
+
+from ..trajectories import Episode, Trajectories
+
+# With more steps in a run, the first one is not needed, and so nothing has to be assumed of the time before it.
+_MOST_STEPS = 3
+# A signal that moves by less than this share of its range stands still.
+_STILL = 0.1
+# A random input in a very short run also has few steps.
+_FEWEST_ROWS = 30
+
+
+def _steps(inputs: Array, span: Array) -> np.ndarray | None:
+    """Which inputs start a step after each row, or None if they also move between their steps."""
+    changes = np.diff(inputs, axis=0)
+    directions = np.where(np.abs(changes) > _STILL * span, np.sign(changes), 0)
+    jumps = directions != 0
+    # Resampling spreads a step over two rows.
+    between = np.where(maximum_filter1d(jumps, 3, axis=0), 0, changes)
+    if (np.abs(np.cumsum(between, axis=0)) > _STILL * span).any():
+        return None
+    return jumps & (np.diff(directions, axis=0, prepend=0) != 0)
+
+
+def first_steps(data: Trajectories) -> list[int] | None:
+    """For each run of a step test, the last row before its first step. None if the data are no step test.
+
+    In a step test every input is stepped, but only a few times in a run, and otherwise stands still.
+    """
+    if max(len(run.states) for run in data.episodes) < _FEWEST_ROWS:
+        return None
+    span = np.ptp(np.vstack([run.inputs for run in data.episodes]), axis=0)
+    rows, stepped = [], np.zeros(data.n_inputs, bool)
+    for run in data.episodes:
+        steps = _steps(run.inputs, span)
+        if steps is None or steps.sum(0).max() > _MOST_STEPS:
+            return None
+        stepped |= steps.any(0)
+        rows.append(int(np.argmax(np.append(steps.any(1), True))))
+    return rows if stepped.all() else None
+
+
+def is_step_test(data: Trajectories) -> bool:
+    return first_steps(data) is not None
+
+
+def with_rest_before(data: Trajectories, rows: int) -> Trajectories | None:
+    """A step test with `rows` more of the rest before it as lead-in, so that no history uses up its first step.
+
+    None if the data are no step test, or if the states move before the inputs do.
+    """
+    if (firsts := first_steps(data)) is None:
+        return None
+    span, runs = np.ptp(np.vstack([run.states for run in data.episodes]), axis=0), []
+    for run, first in zip(data.episodes, firsts, strict=True):
+        before = run.states[: first + 1]
+        halves = [half.mean(0) for half in np.array_split(before, min(2, len(before)))]
+        if (np.ptp(halves, axis=0) > _STILL * span).any():
+            return None
+        longer: Episode = run[np.maximum(np.arange(-rows, len(run.states)), 0)]
+        longer.states[:rows] = before.mean(0)
+        runs.append(replace(longer, lead_in=rows + run.lead_in))
+    return replace(data, episodes=tuple(runs))

@@ -1,0 +1,147 @@
+"""Tables of lagged signals, on which every regression is built."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tddp_gym.validation import Array
+
+from .trajectories import Trajectories
+
+# Bounds the working memory.
+_CHUNK_NUMBERS = 1_000_000
+# Long runs are cut into stretches of this many rows, of which the liveliest are used.
+_STRETCH_ROWS = 2_000
+
+
+@dataclass(frozen=True, eq=False)
+class Regressors:
+    """Regressor i is the mean of column `signal[i]` over the lags from `near[i]` up to, but not with, `far[i]`.
+
+    The lag −1 is the next row.
+    """
+
+    signal: np.ndarray
+    near: np.ndarray
+    far: np.ndarray
+
+    @classmethod
+    def by_signal(cls, signals: ArrayLike, lags: ArrayLike) -> "Regressors":
+        """Every lag of the first signal, then those of the next."""
+        signal, near = np.meshgrid(np.asarray(signals, int), np.asarray(lags, int), indexing="ij")
+        return cls(signal.ravel(), near.ravel(), near.ravel() + 1)
+
+    @classmethod
+    def by_lag(cls, signals: ArrayLike, lags: ArrayLike, ends: ArrayLike | None = None) -> "Regressors":
+        """Every signal at the first lag, then at the next. With `ends`, each lag starts a bin that ends there."""
+        near = np.asarray(lags, int)
+        far = near + 1 if ends is None else np.asarray(ends, int)
+        return cls(np.tile(signals, len(near)), near.repeat(np.size(signals)), far.repeat(np.size(signals)))
+
+    def __add__(self, other: "Regressors") -> "Regressors":
+        return Regressors(
+            np.append(self.signal, other.signal), np.append(self.near, other.near), np.append(self.far, other.far)
+        )
+
+    def __getitem__(self, chosen: Any) -> "Regressors":
+        return Regressors(self.signal[chosen], self.near[chosen], self.far[chosen])
+
+    def __len__(self) -> int:
+        return len(self.signal)
+
+    @property
+    def widths(self) -> np.ndarray:
+        return self.far - self.near
+
+    @property
+    def reach(self) -> int:
+        """The rows that are read, up to and with the present one."""
+        return int(self.far.max())
+
+    def values(self, signals: Array, rows: np.ndarray) -> Array:
+        """Shape (rows, regressors), for ascending `rows` of `signals`. The first row stands for any before it."""
+        if not len(rows):
+            return np.zeros((0, len(self)))
+        first = rows[0] - self.reach
+        part = signals[np.maximum(np.arange(first, rows[-1] + 1 - self.near.min()), 0)]
+        columns = signals.shape[1]
+        present = (rows[:, None] - first) * columns + self.signal
+        if (self.widths == 1).all():
+            return part.ravel()[present - self.near * columns]
+        sums = np.cumsum(part, axis=0).ravel()
+        return (sums[present - self.near * columns] - sums[present - self.far * columns]) / self.widths
+
+    def weights(self, coefficients: Array, columns: int) -> Array:
+        """`coefficients` (regressors, targets) as the weights (lags, targets, columns) of single rows."""
+        widths = self.widths
+        each = np.repeat(np.arange(len(self)), widths)
+        lags = self.far[each] - (np.cumsum(widths)[each] - np.arange(len(each)))
+        weights = np.zeros((self.reach, coefficients.shape[1], columns))
+        weights[lags, :, self.signal[each]] = (coefficients / widths[:, None])[each]
+        return weights
+
+
+@dataclass(frozen=True, eq=False)
+class Scatter:
+    """The sums of products of some regressors about their `means`, over `count` rows."""
+
+    matrix: Array
+    means: Array
+    count: int
+
+    @classmethod
+    def of_sums(cls, sums: Array) -> "Scatter":
+        """From the sums of products of [regressors; 1]."""
+        means = sums[-1, :-1] / (sums[-1, -1] or 1.0)
+        return cls(sums[:-1, :-1] - np.outer(sums[-1, :-1], means), means, round(sums[-1, -1]))
+
+
+def scatter(data: Trajectories, regressors: Regressors, origin: Array, units: Array | float = 1.0) -> Scatter:
+    """Of the regressors on (signals − `origin`) / `units`, over every step that has their history on record."""
+    sums, chunk = np.zeros((len(regressors) + 1,) * 2), max(_CHUNK_NUMBERS // len(regressors), 1)
+    for run in data.episodes:
+        signals = (run.signals - origin) / units
+        last = len(signals) + min(regressors.near.min(), -1)
+        for first in range(max(run.lead_in, regressors.reach - 1), last, chunk):
+            rows = np.arange(first, min(first + chunk, last))
+            table = np.column_stack([regressors.values(signals, rows), np.ones(len(rows))])
+            sums += table.T @ table
+    return Scatter.of_sums(sums)
+
+
+def stretches(
+    data: Trajectories, state_lags: Sequence[int], input_lags: Sequence[int], most: int, history: int | None = None
+) -> Iterator[Array]:
+    """Unbroken stretches of rows [x[k + 1] − x[k], x at each lag, u at each lag, 1], about `most` rows in all.
+
+    A step needs all its lags on record, or only `history` rows if the runs start from rest.
+    """
+    n, back = data.n_states, max(*state_lags, *input_lags)
+    states, inputs = np.arange(n), n + np.arange(data.n_inputs)
+    regressors = Regressors.by_lag(states, [-1, 0, *state_lags]) + Regressors.by_lag(inputs, input_lags)
+    pieces = []
+    for run in data.episodes:
+        # An env's history is given, whatever its length, and no input came before it.
+        first = run.lead_in or (back if history is None else min(history, back))
+        last = len(run.states) - 1 + min(*input_lags, 0)
+        pieces += [(run, start, min(start + _STRETCH_ROWS, last)) for start in range(first, last, _STRETCH_ROWS)]
+    if (total := sum(end - start for _, start, end in pieces)) > most:
+        # Where the input moves most, the data say most.
+        pieces.sort(key=lambda piece: -piece[0].inputs[max(piece[1] - back, 0) : piece[2]].std(0).prod())
+        pieces = pieces[: -(-len(pieces) * most // total)]
+    origin = data.episodes[0].signals.mean(0)
+    for run, start, end in pieces:
+        first = max(start - back, 0)
+        table = regressors.values(run[first : end + 2].signals - origin, np.arange(start, end) - first)
+        following, present, lagged = np.hsplit(table, [n, 2 * n])
+        yield np.column_stack([following - present, lagged, np.ones(len(table))])
+
+
+def partial_out(gram: Array, known: np.ndarray, others: np.ndarray) -> Array:
+    """The sums of products of the columns `others`, after regression on the columns `known`."""
+    factor = np.linalg.cholesky(gram[..., known[:, None], known])
+    explained = np.linalg.solve(factor, gram[..., known[:, None], others])
+    return gram[..., others[:, None], others] - explained.mT @ explained

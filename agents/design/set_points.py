@@ -1,0 +1,119 @@
+"""Tuning the regulator and the load filter for the least error after steps, within bounds on the robustness.
+
+Everything here is in units of the signals' sizes.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from tddp_gym.validation import Array
+
+from ..analysis.loop import response_length, step_responses
+from ..analysis.robustness import Bounds, Ensemble
+from ..identify.arx import peak_lag
+from .load_filter import LoadFilter
+from .regulator import Predictor, riccati_solver
+
+# The search runs over powers of this factor, of R and of the load's variances, up to this power.
+_FACTOR, _HIGHEST_POWER = 10**0.25, 48
+# The steps of those powers: for the white load, for R, and for the walk. With several outputs each design takes many
+# times as long, so the search is coarser.
+_STEPS, _STEPS_WITH_SEVERAL_OUTPUTS = ((4,), (4, 2), (4, 2, 1)), ((4,), (4,), (4, 2))
+# A bound that is passed by 1% counts as errors that are larger by this many percent. That on the jitter is soft.
+_PEAK_PRICE, _JITTER_PRICE = 30.0, 3.0
+# Motion of the input has a small price too, so that a hundredth less error is not bought with twice the effort.
+_EFFORT_PRICE = 0.1
+# The search moves on only for this share less error.
+_WORTHWHILE = 0.005
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """A `frequency` that suits the plant as a bandwidth, its `gain` there, and the `white` load for which a filter is
+    that quick.
+    """
+
+    frequency: float
+    gain: Array
+    white: float
+
+    @classmethod
+    def suiting(cls, plant: Array, innovation: Array) -> "Start":
+        p = len(innovation)
+        frequency = 0.5 / (peak_lag(plant) + 2)
+        rows = np.tensordot(np.exp(-1j * frequency * (1 + np.arange(len(plant)))), plant, 1)
+        white = 10 * (np.linalg.norm(innovation) / np.linalg.norm(rows[:, p:])) ** 2
+        return cls(frequency, np.linalg.solve(np.eye(p) - rows[:, :p], rows[:, p:]), float(white))
+
+
+def _errors(plant: Array, law: Array) -> tuple[float, float, float]:
+    """The integrated absolute errors after the set points' and the loads' steps, and the inputs' total motion."""
+    p, responses = plant.shape[1], step_responses(plant, law, response_length(law))
+    errors = np.abs(responses[:, :p] - np.eye(*responses.shape[1:])[:p])
+    # What is left at the end counts as lasting as long again.
+    totals = (errors.sum(0) + len(errors) * errors[-1]).sum(0)
+    return totals[:p].sum(), totals[p:].sum(), np.abs(np.diff(responses[:, p:, :p], axis=0, prepend=0)).sum()
+
+
+def _descend(score: Callable[[int], float], start: int, steps: tuple[int, ...]) -> int:
+    """A local minimum on the whole numbers."""
+    for step in steps:
+        for move in (step, -step):
+            while abs(start + move) <= _HIGHEST_POWER and score(start + move) < score(start) - _WORTHWHILE:
+                start += move
+    return start
+
+
+def _nested(score: Callable[..., float], steps: tuple[tuple[int, ...], ...]) -> tuple[int, ...]:
+    """The best powers, one search within another. A bound makes a ridge, on which moving all at once would stall."""
+    latest = [0] * len(steps)
+
+    @cache
+    def completed(*given: int) -> tuple[int, ...]:
+        if (depth := len(given)) == len(steps):
+            return given
+        latest[depth] = _descend(lambda power: score(*completed(*given, power)), latest[depth], steps[depth])
+        return completed(*given, latest[depth])
+
+    return completed()
+
+
+def tune(
+    predictor: Predictor,
+    innovation: Array,
+    ensemble: Ensemble,
+    bounds: Bounds,
+    weights: tuple[Array, Array],
+    choose_R: bool,
+    most_lags: int,
+) -> tuple[float, LoadFilter]:
+    """The factor on R, and the filter. `predictor` is the ensemble's likeliest plant, and `weights` are Q and R."""
+    (Q, R), plant = weights, ensemble.likeliest
+    start = Start.suiting(plant, innovation)
+    first_factor = np.vdot(start.gain, Q @ start.gain).real / np.trace(R) if choose_R else 1.0
+
+    @cache
+    def regulator(effort: int) -> Array:
+        return riccati_solver(*predictor.problem(Q, first_factor * _FACTOR**effort * R))[0]
+
+    @cache
+    def load_filter(white: int, walk: int) -> LoadFilter:
+        variance = start.white * _FACTOR**white
+        walk_variance = variance * start.frequency**2 * _FACTOR**walk
+        return LoadFilter.design(predictor, innovation, walk_variance, variance, (len(plant), most_lags))
+
+    @cache
+    def score(white: int, effort: int, walk: int) -> float:
+        try:
+            law = load_filter(white, walk).law(regulator(effort))
+        except np.linalg.LinAlgError:
+            return np.inf
+        overrun = np.maximum(ensemble.overrun(ensemble.spectra.feedback(law), bounds), 1)
+        return float(np.log([*_errors(plant, law), *overrun]) @ [1, 1, _EFFORT_PRICE, _PEAK_PRICE, _JITTER_PRICE])
+
+    of_white, of_effort, of_walk = _STEPS if predictor.p == 1 else _STEPS_WITH_SEVERAL_OUTPUTS
+    white, effort, walk = _nested(score, (of_white, of_effort if choose_R else (), of_walk))
+    return first_factor * _FACTOR**effort, load_filter(white, walk)

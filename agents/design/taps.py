@@ -1,0 +1,28 @@
+"""A law, by lag, as the taps of a task."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tddp_gym import Task
+from tddp_gym.validation import Array
+
+
+def refined(law: Array, p: int, stride: int) -> Array:
+    """A law for the means of `stride` rows, as one that acts at every row. A moving average stands for its hold."""
+    if stride == 1:
+        return law
+    fine = np.zeros((stride * (len(law) + 1) - 1, *law.shape[1:]))
+    for lag in range(stride):
+        fine[lag : lag + stride * len(law), :, :p] += law[:, :, :p].repeat(stride, 0)
+        fine[lag + 1 : lag + 1 + stride * (len(law) - 1), :, p:] += law[1:, :, p:].repeat(stride, 0)
+    return fine / stride**2
+
+
+def with_law(task: Task, law: Array) -> tuple[Task, Array]:
+    """The task, with a window that holds the law, and the law as its taps."""
+    p, samples = task.n_states, max(len(law), task.n_samples)
+    oldest_first = np.pad(law, ((0, samples - len(law)), (0, 0), (0, 0)))[::-1].swapaxes(0, 1)
+    parts = oldest_first[:, :, :p], oldest_first[:, :-1, p:]
+    taps = np.hstack([part.reshape(task.n_inputs, -1) for part in parts])
+    return replace(task, window=(samples - 1) * task.dt), taps

@@ -1,0 +1,38 @@
+"""From data and an objective to a result. Nothing else is read, and nothing is changed."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from tddp_gym import Task
+from tddp_gym.errors import LearningError
+
+from ..analysis.report import Report
+from ..data import Trajectories
+from ..design.objective import Objective
+from ..identify.models import FEWEST_STEPS
+from .from_outputs import fit_outputs
+from .from_states import fit_states
+from .result import Method, Result
+
+
+def needed_steps(task: Task, method: Method) -> int:
+    """The fewest steps that can give a controller."""
+    if task.outputs_only:
+        method.solver()  # Refuses a method that needs the state.
+        return FEWEST_STEPS
+    return method.minimum_steps(task if task.delay is not None else replace(task, delay=task.window))
+
+
+def fit(data: Trajectories, objective: Objective, method: Method) -> Result:
+    """Data that give no controller give a result that says why."""
+    needed = needed_steps(objective.task, method)
+    try:
+        if objective.task.outputs_only:
+            return fit_outputs(data, objective, method.solver())
+        return fit_states(data, objective, method, needed)
+    except LearningError as error:
+        problem = str(error)
+    except np.linalg.LinAlgError as error:
+        problem = f"The data are degenerate ({error}). Check for constant signals and for extreme values."
+    return Result(objective.task, Report("failed", (problem,), steps=data.steps))

@@ -1,0 +1,121 @@
+"""From a log of the whole state to a controller and its verdict."""
+
+import contextlib
+from dataclasses import replace
+
+import numpy as np
+
+from tddp_gym import Task, validation
+from tddp_gym.errors import LearningError
+from tddp_gym.validation import Array
+
+from ..analysis.excess import excess_from_histories
+from ..analysis.loop import is_stable, loop_of, margins
+from ..analysis.report import Report
+from ..analysis.verdict import confirmed, cost_doubts, holds, unresolved_growth
+from ..data import Trajectories
+from ..design.objective import Objective
+from ..identify.delay import estimate_delay, estimate_input_delay
+from ..identify.state_arx import StateArx, fit_state_arx
+from ..identify.survey import Survey, survey_data
+from .env_checks import late_input_problem
+from .result import Method, Result
+
+# A linear plant that misses this share of a state's rate is no model of it.
+_FAR_FROM_LINEAR = 0.3
+# The gain is divided by these, to see whether a gentler controller would do.
+_GENTLER = (2, 4, 8, 16)
+_SLOW_MODE = (
+    "The plant has a drift or a barely damped mode that the controller hardly affects. "
+    "The data cannot tell whether it decays; longer runs would."
+)
+
+
+def fit_states(data: Trajectories, objective: Objective, method: Method, needed: int) -> Result:
+    """`needed` is the fewest steps that the method can use."""
+    task = objective.task
+    lookback = task.window if task.delay is None else max(task.delays)
+    usable = data.usable_steps(validation.steps_covering(max(lookback, *task.input_delays), task.dt))
+    if usable < needed:
+        problem = (
+            f"The data are too short: {usable:,} steps have {lookback:g} s of unbroken history before them, "
+            f"and the rank condition needs at least {needed:,}. Record more steps."
+        )
+        return Result(task, Report("failed", (problem,), steps=usable, excitation=0.0))
+    if late := late_input_problem(task, data, needed):
+        return Result(task, Report("failed", (late,), steps=usable))
+    delay, notices = estimate_delay(task, data) if task.delay is None else (task.delay, ())
+    survey = survey_data(replace(task, delay=delay), data)
+    result = method.from_states(survey)
+    report = result.report
+    if result.taps is not None and result.usable:
+        report = _judged(survey, survey.task.by_lag(result.taps), report, objective.tolerance)
+    return replace(result, report=report, notices=(*notices, *result.notices))
+
+
+def _judged(survey: Survey, law: Array, own: Report, tolerance: float) -> Report:
+    """The method's problems stand, and its estimate of the excess is a floor."""
+    task, arx, rate = survey.task, fit_state_arx(survey.task, survey.data), unresolved_growth(survey.data)
+    likeliest, stable = loop_of(arx.plant(), law), holds(law, [arx], rate)
+    recorded, other = excess_from_histories(arx, law, survey) if stable else (np.inf, np.inf)
+    # Such slow growth is the controller's fault only if a better controller would halve the cost.
+    if not (stable and (recorded < 1 or holds(law, [arx]))):
+        problems = (*_refusal(survey, arx, law, rate), *own.problems)
+        finite = is_stable(likeliest, rate)
+        return replace(own, status="failed", problems=problems, value_positive=finite, estimated_excess=np.nan)
+
+    excess = float(np.nanmax([recorded, other, own.estimated_excess]))
+    doubts = cost_doubts(excess, tolerance)
+    if doubts and not excess < 2 * own.estimated_excess:
+        doubts += _not_linear(survey) + _unmodelled(task, survey.data, arx)
+    if not is_stable(likeliest):
+        doubts.append(_SLOW_MODE)
+    return confirmed(own, margins(likeliest, task.dt, task.R), excess, doubts)
+
+
+def _refusal(survey: Survey, arx: StateArx, law: Array, rate: float) -> list[str]:
+    """The causes, and what cures them."""
+    if is_stable(loop_of(arx.plant(), law)):
+        cause = (
+            "The data do not confirm that the controller stabilises the plant. "
+            "Record more steps, with a stronger input that switches more often."
+        )
+    else:
+        cause = "The controller does not stabilise the plant that best predicts the data."
+    unmodelled = _unmodelled(survey.task, survey.data, arx)
+    # Where no linear plant fits, none can vouch for a gentler controller either.
+    if not_linear := _not_linear(survey):
+        return [*not_linear, cause, *unmodelled]
+    for factor in _GENTLER:
+        if holds(law / factor, [arx], rate):
+            # A high gain falls as the square root of R.
+            return [cause, f"A gentler controller may do: make `R` about {2 * factor**2} times as large.", *unmodelled]
+    return [cause, *unmodelled]
+
+
+def _unmodelled(task: Task, data: Trajectories, arx: StateArx) -> list[str]:
+    """What the data show that the task leaves out, with the remedy."""
+    if arx.memory == 1:
+        return []
+    with contextlib.suppress(LearningError):
+        dead_time, _ = estimate_input_delay(task, data, None)
+        nearest = min(task.input_delays, key=lambda delay: abs(dead_time - delay))
+        if abs(dead_time - nearest) > 0.5 * task.dt:
+            return [
+                f"The input seems to take about {dead_time:.3g} s to act, not {nearest:.3g} s. For a dead "
+                'time, use `input_delay="estimate"`. A lag or an unmeasured state looks much the same.'
+            ]
+    return [
+        "The states alone do not predict the next step: there may be noise, a load, a lag, a filter, an unmeasured "
+        'state or another delay. Check the delay with `delay="estimate"` and a `window`, and '
+        "record any state that is missing, or name the signals as `outputs`."
+    ]
+
+
+def _not_linear(survey: Survey) -> list[str]:
+    if survey.misfit < _FAR_FROM_LINEAR:
+        return []
+    return [
+        f"The best linear plant with these delays misses a state's rate by {survey.misfit:.0%}. The learner's "
+        "assumptions fail: the plant may be nonlinear, change with time, be strongly disturbed or have a hidden state."
+    ]

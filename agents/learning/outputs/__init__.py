@@ -1,1 +1,0 @@
-"""Learning from outputs alone, on the window of past outputs and inputs."""

@@ -1,0 +1,54 @@
+"""What a fit gives, and what tells one learner's fit from another's."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+from tddp_gym import Gain, Task
+from tddp_gym.validation import Array
+
+from ..analysis.report import Report
+from ..design.regulator import Solver, riccati_solver
+from ..identify.models import Models
+from ..identify.survey import Survey
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A controller and its verdict.
+
+    - `task`: the objective's, with the delay, the window and the weights that the fit chose.
+    - `taps`: those of u = −taps @ observation, if there are any. They are not to be used if the report says "failed".
+    - `notices`: what the fit did that a user should know of.
+    - `details`: what a method keeps of its way there from states.
+    - `models`, `law`: from outputs, what the fit found, and the controller as their plants see it.
+    """
+
+    task: Task
+    report: Report
+    taps: Array | None = None
+    gain: Gain | None = None
+    notices: tuple[str, ...] = ()
+    details: Any = None
+    models: Models | None = None
+    law: Array | None = None
+
+    @property
+    def usable(self) -> bool:
+        return self.taps is not None and self.report.status != "failed"
+
+
+class Method(ABC):
+    """A way from data to the optimal gain."""
+
+    @abstractmethod
+    def minimum_steps(self, task: Task) -> int:
+        """The fewest steps of states that can satisfy the rank condition. It refuses a task that it cannot take."""
+
+    @abstractmethod
+    def from_states(self, survey: Survey) -> Result:
+        """The controller, with the method's own report, which the verdict completes."""
+
+    def solver(self) -> Solver:
+        """What finds the gain for a model of the outputs. It refuses if the method needs the state."""
+        return riccati_solver
