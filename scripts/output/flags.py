@@ -31,7 +31,7 @@ def with_flags(text: str, command: Callable[..., None]) -> str:
     name = "|".join(parameters)
     compound = "|".join(parameter for parameter in parameters if "_" in parameter)
     mentions = (
-        rf"`(?:{name})`",
+        rf'`(?:{name})(?:=(?:"\w+"|True|[\d.]*\d))?`',
         rf'(?:{name})=(?:"\w+"|True|[\d.]*\d)',
         rf"(?:{compound})(?=[ ,;]|\.?$|\. )",
         rf"(?:{name})(?= must | is given| contains)",

@@ -85,7 +85,7 @@ def test_what_the_data_leave_open_is_said():
     slow, step = np.repeat(WHITE[:15], 100), np.arange(1_500) > 200
     assert "beyond the 20 s searched" in estimate_input_delay(*posed(lag(slow, 22), slow), 20)[1][-1]
     assert "only to between" in estimate_input_delay(*posed(lag(step, 30, 0.99) + 0.1 * NOISE, step), 90)[1][0]
-    with pytest.raises(TddpError, match='input_delay must be a time in seconds or "estimate"'):
+    with pytest.raises(TddpError, match='`input_delay` must be a time in seconds or "estimate"'):
         ADPAgent.from_data(WHITE, WHITE, dt=1, Q=1, R=1, input_delay="guess")
 
 
@@ -118,7 +118,7 @@ def test_a_step_in_the_second_row_is_enough():
 def test_an_input_in_the_row_that_it_led_to_is_told_from_feedback(kind, drive):
     log = machine(kind, drive, 0.01, 0, rows=1_000, prompt=True)
     assert check_input_timing(*log.posed(log.delay)) == ()
-    with pytest.raises(TddpError, match="--input-timing precedes"):
+    with pytest.raises(TddpError, match='input_timing="precedes"'):
         check_input_timing(*log.misplaced().posed(log.delay))
 
 

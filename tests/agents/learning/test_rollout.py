@@ -130,7 +130,7 @@ def test_a_preview_whose_fit_fails_keeps_the_last_confirmed_controller(monkeypat
         if (steps := agent.num_timesteps) in (100, 150, 200):
             with monkeypatch.context() as patch:
                 if steps == 150:
-                    patch.setattr(IdentifiedLQRAgent, "_fit", lambda *_: np.linalg.inv(np.zeros((1, 1))))
+                    patch.setattr(agent._method, "from_states", lambda *_: np.linalg.inv(np.zeros((1, 1))))
                 seen[steps] = IdentifiedLQRAgent.load(agent.save(tmp_path / "midway"))
 
     agent.learn(300, look)
@@ -140,13 +140,13 @@ def test_a_preview_whose_fit_fails_keeps_the_last_confirmed_controller(monkeypat
     assert seen[150].model == seen[100].model != seen[200].model
 
 
-def test_a_preview_does_not_outlive_a_failure():
+def test_a_preview_does_not_outlive_a_failure(monkeypatch):
     agent = quick()
 
     def evaluate_then_spoil(*_):
         if agent.num_timesteps == 200:
             assert agent.preview().report.good
-            agent._fit = lambda *_: np.linalg.inv(np.zeros((1, 1)))
+            monkeypatch.setattr(agent._method, "from_states", lambda *_: np.linalg.inv(np.zeros((1, 1))))
 
     with pytest.raises(LearningError, match="degenerate"):
         agent.learn(300, evaluate_then_spoil)

@@ -3,7 +3,8 @@ import pytest
 from scipy.signal import lfilter
 from support import ALL_ENVS, cutting_log
 
-from agents.data import load_data, spikes
+from agents.data import load_data
+from agents.data.cleaning import spikes
 from agents.data.cleaning.spikes import without_spikes
 from agents.interface.env_link import link_to
 from agents.learning.exploration import collect
