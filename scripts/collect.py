@@ -1,11 +1,13 @@
 """tddp collect"""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from tyro.conf import Positional
 
 from agents.data.readers.arrays import write_npz
+from agents.data.readers.clock import SECONDS
 from agents.data.readers.logs import write_log
 from agents.env_spec import EnvSpec, parse_settings
 from agents.interface.env_link import link_to
@@ -26,7 +28,7 @@ def collect(
         steps: env steps.
         seed: the seed of the env and of the exploration.
         set: env keywords, as name=value.
-        out: a .csv log, or a .npz file, which also keeps the delay and the cost weights.
+        out: a .csv log in seconds, or a .npz file, which keeps the env's unit of time, its delay and its cost weights.
     """
     write = {".csv": write_log, ".npz": write_npz}.get(out.suffix.lower())
     if write is None:
@@ -34,8 +36,15 @@ def collect(
     require_writable(out)
     link = link_to(EnvSpec(env, parse_settings(set)).make())
     data = exploration.collect(link, validation.count("steps", steps), validation.count("seed", seed, 0))
+    unit = link.optional("time_unit") or "s"
+    seconds = SECONDS.get(unit, 1.0)
+    if write is write_log:
+        data = replace(data, dt=seconds * data.dt)
     write(out, data)
     print(f"Wrote {data.steps:,} steps in {len(data.episodes):,} episodes to {out}: {', '.join(data.signal_names)}.")
+    if seconds != 1:
+        kept = "The log counts seconds" if write is write_log else f"This file keeps that unit: read {unit} for s"
+        print(f"The env's time is in {unit}. {kept}.")
 
 
 def main(argv: Sequence[str] | None = None) -> None:

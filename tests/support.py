@@ -1,5 +1,6 @@
 """Helpers that several test files share."""
 
+import warnings
 from pathlib import Path
 
 import gymnasium as gym
@@ -7,6 +8,7 @@ import numpy as np
 
 import tddp_gym
 from agents import OptimalAgent
+from agents.data import read_log
 
 CUTTING, TRAFFIC, LINEAR = "tddp/MetalCutting-v0", "tddp/MixedTraffic-v0", "tddp/LinearDelay-v0"
 CUTTING_NONLINEAR, TRAFFIC_NONLINEAR = "tddp/MetalCuttingNonlinear-v0", "tddp/MixedTrafficNonlinear-v0"
@@ -67,3 +69,12 @@ def excess_on_own_histories(agent):
             for _ in range(150):
                 totals[index] -= env.step(acting(controller, 250)(env.latest_observation))[1]
     return totals[0] / totals[1] - 1
+
+
+def read_with_notices(path, content, states="y", inputs="u", **options):
+    """What `read_log` makes of a file with this text, and its notices as one string."""
+    path.write_text(content, encoding="utf-8")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", tddp_gym.TddpWarning)
+        data = read_log(path, states, inputs, **options)
+    return data, " ".join(str(warning.message) for warning in caught)

@@ -10,6 +10,8 @@ from tddp_gym import Task
 from tddp_gym.errors import InvalidInputError
 
 from .readers.arrays import from_arrays, read_npz
+from .readers.frames import frame_columns, has_time_index, is_frame
+from .readers.logs import read_log
 from .readers.minari_data import from_minari, open_minari
 from .trajectories import Trajectories
 
@@ -21,9 +23,42 @@ def is_table(path: Path) -> bool:
     return path.suffix.lower() != ".npz" and (path.is_file() or path.suffix.lower() in _LOG_SUFFIXES)
 
 
-def load_data(data: Any, inputs: Any = None, *, dt: float | None = None, task: Task | None = None) -> Trajectories:
-    """See `Learner.from_data`."""
+def _are_names(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return bool(value) and all(isinstance(entry, str) for entry in value)
+    return isinstance(value, str)
+
+
+def _from_columns(measured: Any, inputs: Any, dt: float | None) -> Trajectories:
+    """Two series or frames, which keep their names. An index of times is the clock."""
+    parts = [frame_columns(measured), frame_columns(inputs)]
+    states, held = (tuple(name for name, _ in part) for part in parts)
+    named = all(name and not name.isdecimal() for name in states + held) and len({*states, *held}) == len(states + held)
+    if not has_time_index(measured) or len(measured) != len(inputs):
+        data = from_arrays(measured, inputs, dt)
+    else:
+        columns = {f"column{index}": values for index, (_, values) in enumerate(parts[0] + parts[1])}
+        keys = list(columns)
+        data = read_log(columns | {"time": measured.index}, keys[: len(states)], keys[len(states) :], dt=dt)
+    return replace(data, state_names=states if named else (), input_names=held if named else ())
+
+
+def load_data(
+    data: Any, inputs: Any = None, *, dt: float | None = None, task: Task | None = None, columns: Any = None
+) -> Trajectories:
+    """See `Learner.from_data`. With `columns`, the names of the measured ones, `data` is a data frame or a log."""
     dt = task.dt if dt is None and task is not None else dt
+    if columns is not None:
+        if not (_are_names(columns) and _are_names(inputs)):
+            raise InvalidInputError(
+                "Give either the states, as the first argument, or outputs=. "
+                "With a data frame or a log as the first argument, `outputs` and `inputs` name its columns."
+            )
+        return read_log(data, columns, inputs, dt=dt)
+    if is_frame(data) and _are_names(inputs):
+        raise InvalidInputError("Name the data frame's measured columns too, with `outputs`.")
+    if all(hasattr(part, "to_frame") or hasattr(part, "columns") for part in (data, inputs)):
+        return _from_columns(data, inputs, dt)
     if isinstance(data, str | os.PathLike):
         if is_table(Path(data)):
             raise InvalidInputError(

@@ -257,9 +257,10 @@ class Learner(LinearAgent):
         delay, and Q and R are chosen unless given; `window` bounds the controller's memory. With `track`, the
         controller holds set points. `speed` makes it brisker above 1 and gentler below.
         """
-        if (data is None) == (outputs is None):
+        if data is None and outputs is None:
             raise InvalidInputError("Give either the states, as the first argument, or outputs=.")
-        data = load_data(outputs if data is None else data, inputs, dt=dt, task=task)
+        source, columns = (outputs, None) if data is None else (data, outputs)
+        data = load_data(source, inputs, dt=dt, task=task, columns=columns)
         given = {"Q": Q, "R": R, "window": window, "max_input": max_input}
         cleaning: dict[str, Any] = {"input_timing": input_timing, "keep_spikes": keep_spikes}
         if outputs is not None or getattr(task or data.task, "outputs_only", False):

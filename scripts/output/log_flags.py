@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from tyro.conf import arg
 
 from agents.data import Trajectories, load_data, read_log
 from agents.data.sources import combine, is_table
+
+from .flags import parse_numbers
 
 
 def _listed(names: str) -> list[str]:
@@ -23,15 +25,24 @@ class LogFlags:
     episode: Annotated[str | None, arg(help="the column that tells runs apart, if it is not named episode.")] = None
     dt: Annotated[
         float | None,
-        arg(help="the sampling period in seconds, for a log whose time stamps are missing, uneven or in another unit."),
+        arg(help="the sampling period in seconds, for a log whose time stamps are missing or uneven."),
     ] = None
     decimal: Annotated[Literal[".", ","] | None, arg(help="the decimal mark, if the numbers leave it open.")] = None
     sheet: Annotated[str | None, arg(help="a workbook's sheet; by default the first that has the columns.")] = None
+    time_unit: Annotated[
+        str | None, arg(help="what the time stamps count, if the log does not say: ns, us, ms, s, min, h or d.")
+    ] = None
+    fault_codes: Annotated[
+        str | None,
+        arg(help="the numbers that stand for a failed reading, with commas, or none. By default they are found."),
+    ] = None
 
     def read(self, files: Sequence[str], measured: str, held: str) -> Trajectories:
         """The runs in all files. The columns, named with commas, become the states and the inputs."""
+        codes = () if self.fault_codes == "none" else parse_numbers("--fault-codes", self.fault_codes)
+        options: dict[str, Any] = asdict(self) | {"fault_codes": codes}
         parts = [
-            read_log(file, _listed(measured), _listed(held), **asdict(self))
+            read_log(file, _listed(measured), _listed(held), **options)
             if is_table(Path(file))
             else load_data(file, dt=self.dt)
             for file in files

@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 import pytest
 from PIL import Image
@@ -13,6 +14,7 @@ from support import CUTTING, LINEAR, ROOT, TRAFFIC, TRAFFIC_NONLINEAR, cutting_l
 
 from agents import ADPAgent, excess_cost, load_agent
 from agents.baselines.settings import read_settings
+from agents.data import read_log
 from agents.interface.logger import read_scalars
 
 COLUMNS = "--states position,velocity --inputs force --Q 100,100 --R 1"
@@ -157,6 +159,7 @@ def test_tune_records_every_trial_and_keeps_the_best(tddp):
         ("study colour", "Unknown study"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:milliseconds.csv.*taken for seconds")
 def test_bad_input_ends_with_a_message(tddp, line, cause):
     save_log("log.csv", cutting_log(50))
     save_log("milliseconds.csv", cutting_log(50), 1000)
@@ -189,3 +192,8 @@ def test_a_missing_extra_names_its_install_command(tddp, monkeypatch):
     output = tddp(f"benchmark --quick --envs {CUTTING} --workers 1 --episodes 3")
     assert "Left out" in output
     assert "| ADP " in output
+
+
+def test_a_collected_log_counts_seconds(tddp):
+    tddp("collect tddp/Distillation-v0 --steps 200 --out log.csv")
+    assert read_log("log.csv", 3, 5).dt == 60 * gym.make("tddp/Distillation-v0").unwrapped.task.dt

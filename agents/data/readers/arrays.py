@@ -1,7 +1,7 @@
 """Trajectories from arrays, and NPZ files."""
 
+import os
 import zipfile
-import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -58,11 +58,13 @@ def read_npz(path: PathLike, dt: float | None = None) -> Trajectories:
     try:
         with open(path, "rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
             require_archive_size(path, zipfile.ZipFile(file))
-            arrays = dict(archive)
+            arrays = {name: np.asarray(member) for name, member in archive.items()}
     except InvalidInputError:
         raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, MemoryError, ValueError) as error:
-        raise InvalidInputError(f"{path} is truncated or not an NPZ file of plain arrays ({error}).") from None
+    except Exception as error:  # NumPy and zipfile raise errors of many classes for a damaged file.
+        if not os.path.isfile(path):
+            raise
+        raise InvalidInputError(f"{path} is truncated or not an NPZ file of plain arrays ({error!s:.200}).") from None
     if "format" in arrays:
         check_format({"format": str(arrays["format"]), "version": arrays.get("version")}, FORMAT, VERSION, path)
     if missing := [name for name in ("states", "inputs") if name not in arrays]:

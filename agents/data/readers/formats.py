@@ -14,6 +14,7 @@ from .workbooks import workbook_table
 
 _HEAD_BYTES = 1 << 16
 _ZIP, _OLE, _GZIP, _PDF = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"%PDF"
+_FRAME_FILES = {b"PAR1": "Parquet", b"ARROW1": "Feather", b"\x89HDF": "HDF5", b"SQLite format": "SQLite"}
 
 
 def _is_matlab(path: Path, head: bytes) -> bool:
@@ -33,6 +34,11 @@ def open_table(path: Path, names: Sequence[str], sheet: str | None = None) -> It
         raise InvalidInputError(f"{path} is empty.")
     if head.startswith((_GZIP, _PDF)):
         raise not_a_log(path)
+    for signature, kind in _FRAME_FILES.items():
+        if head.startswith(signature) and 0 in head:
+            raise InvalidInputError(
+                f"{path} is a {kind} file. Load it as a data frame and give that to from_data, or save it as CSV."
+            )
     if head.startswith((_ZIP, _OLE)):
         with ExitStack() as stack:
             yield workbook_table(path, head.startswith(_ZIP), names, sheet, stack)

@@ -1,7 +1,11 @@
 """Trajectories from the logs that loggers, spreadsheets and MATLAB write."""
 
+import os
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,22 +14,17 @@ from tddp_gym.errors import InvalidInputError
 
 from ...io.files import PathLike
 from ...io.tables import write_csv
-from ..trajectories import Episode, Trajectories
+from ..trajectories import Trajectories
+from .clock import find_clock, given_unit, heading_unit
 from .formats import open_table
-from .rows import read_rows
-from .table import Table, plain
-from .timing import SECONDS, even_runs
+from .frames import frame_table, is_frame
+from .rows import Contents, read_rows
+from .table import Table
+from .timing import Clock, even_runs
+from .usable import usable_rows
 
-_TIME_NAMES = ("time", "timestamp", "time stamp", "datetime", "date time", "date/time", "t", "seconds", "zeit", "tout")
 _LEAD_IN = "lead_in"
 Column = str | int
-
-
-def _time_column(table: Table, taken: list[int]) -> int | None:
-    names = (*_TIME_NAMES, *(f"{name} {unit}" for name in ("time", "timestamp", "t") for unit in SECONDS))
-    # In a MATLAB file, T may well be a matrix of temperatures.
-    single = (name for name in names if len(table.columns(name)) == 1)
-    return next((column for name in single if (column := table.column(name)) not in taken), None)
 
 
 def _names(columns: Column | Sequence[Column] | None) -> list[str]:
@@ -34,8 +33,23 @@ def _names(columns: Column | Sequence[Column] | None) -> list[str]:
     return [str(columns)] if isinstance(columns, str | int | np.integer) else list(map(str, columns))
 
 
+def _opened(source: Any, names: list[str], sheet: str | None) -> AbstractContextManager[Table]:
+    if isinstance(source, str | os.PathLike):
+        return open_table(Path(source), names, sheet)
+    if is_frame(source):
+        return nullcontext(frame_table(source, names))
+    raise InvalidInputError(f"A log is the path of a file, or a data frame; got {type(source).__name__}.")
+
+
+def _stated_unit(table: Table, clock: int, contents: Contents) -> float | None:
+    """The seconds in one unit of the clock, if the log says so."""
+    unit = contents.stamp_unit or heading_unit(table.header[clock], contents.units[0])
+    ours = table.header[:2] == ["episode", "time"] and table.has(_LEAD_IN)
+    return 1.0 if unit is None and ours else unit
+
+
 def read_log(
-    path: PathLike,
+    path: Any,
     states: Column | Sequence[Column],
     inputs: Column | Sequence[Column],
     *,
@@ -44,13 +58,29 @@ def read_log(
     dt: float | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    time_unit: str | None = None,
+    fault_codes: Sequence[float] | None = None,
 ) -> Trajectories:
-    """Read columns of a text file, an Excel workbook or a MATLAB file. Each row's input is held until the next row.
+    """Read columns of a text file, an Excel workbook, a MATLAB file or a data frame.
 
-    A column is given by its name, or by its number counted from 1. Columns named like "time" and "episode" are
-    found by themselves. `dt` serves a log without time stamps, with uneven ones or with ones in an unnamed unit,
-    and `decimal` ("." or ",") one whose numbers leave the mark open. Whatever is split, dropped or resampled
-    is told in a warning.
+    Each row's input is held until the next row. Whatever is assumed, split, dropped or resampled is told in a warning.
+
+    Args:
+        path: the file, or the data frame.
+        states: the measured columns, by name or by number from 1.
+        inputs: the columns of the inputs.
+        time: the clock, if it is not found by its name or its stamps.
+        episode: the column that tells runs apart, if it is not named so.
+        dt: the period in seconds, for a log without time stamps or with uneven ones.
+        decimal: "." or ",", if the numbers leave the mark open.
+        sheet: a workbook's sheet; by default the first that has the columns.
+        time_unit: what the stamps count, if the log does not say: "ns", "us", "ms", "s", "min", "h" or "d".
+        fault_codes: the numbers that stand for a failed reading. By default they are found.
+
+    Example:
+        >>> log = read_log({"time (min)": [0, 1, 2], "T": [20.0, 20.5, 21.5], "Q": [0, 50, 50]}, "T", "Q")
+        >>> log.dt
+        60.0
     """
     states, inputs, times, labels = _names(states), _names(inputs), _names(time), _names(episode)
     if not states or not inputs:
@@ -58,33 +88,37 @@ def read_log(
     if decimal not in (None, ".", ","):
         raise InvalidInputError(f"decimal must be '.' or ',', got {decimal!r}.")
     dt = None if dt is None else validation.number("dt", dt, positive=True)
-    with open_table(Path(path), [*states, *inputs, *filter(None, times + labels)], sheet) as table:
+    unit = given_unit(time_unit)
+    codes = None if fault_codes is None else validation.finite_array("fault_codes", fault_codes).ravel().tolist()
+    with _opened(path, [*states, *inputs, *filter(None, times + labels)], sheet) as table:
         signals = [column for name in (*states, *inputs) for column in table.columns(name)]
         if len(set(signals)) < len(signals):
             raise table.error(0, "a column is chosen twice. Name the columns of states and of inputs each once.")
-        clock = table.column(times[0]) if any(times) else _time_column(table, signals)
-        if clock is None and dt is None:
+        clock = table.column(times[0]) if any(times) else find_clock(table, signals)
+        if clock is None and (dt is None or table.long):
             raise table.error(
                 table.header_line, "no column is named time. Choose it with --time, or give the period with --dt."
             )
-        columns = [column for column in (clock, *signals, table.column(_LEAD_IN)) if column is not None]
-        runs_column = table.column(labels[0] if any(labels) else "episode")
-        rows = read_rows(table, columns, runs_column, clock is not None, decimal)
+        marks = table.columns(_LEAD_IN)[:1]
+        contents = read_rows(
+            table, clock, signals + marks, table.column(labels[0] if any(labels) else "episode"), decimal
+        )
 
-    state_names, input_names = ([label for name in part for label in table.labels(name)] for part in (states, inputs))
-    first, n, width = int(clock is not None), len(state_names), len(signals)
+    state_names, input_names = (
+        tuple(label for name in part for label in table.labels(name)) for part in (states, inputs)
+    )
+    rows = usable_rows(table, contents, [*state_names, *input_names, *map(table.label, marks)], len(state_names), codes)
     if clock is None:
-        period, runs = dt or 0.0, np.split(rows.values, np.flatnonzero(~rows.joined) + 1)
-    else:
-        unit = plain(rows.units[0]) or plain(table.header[clock]).rpartition(" ")[2]
-        period, runs = even_runs(table, rows, state_names, len(input_names), SECONDS.get(unit), dt)
-    episodes = tuple(Episode(run[:, :n], run[:, n:width], int(np.count_nonzero(run[:, width:]))) for run in runs)
-    units = tuple(rows.units[first : first + width])
-    return Trajectories(episodes, period, tuple(state_names), tuple(input_names), units=units)
+        unit = dt
+    elif contents.stamp_unit or unit is None:
+        unit = _stated_unit(table, clock, contents)
+    known = Clock(unit, dt, two_fields=contents.stamped, unknown_unit=bool(contents.units[0]))
+    data = even_runs(table, rows, state_names, input_names, known)
+    return replace(data, units=tuple(contents.units[1 : 1 + len(signals)]))
 
 
 def write_log(path: PathLike, data: Trajectories) -> None:
-    """A CSV file that `read_log` reads back exactly. `lead_in` marks the rows of each initial history."""
+    """A CSV file that `read_log` reads back exactly, with time in seconds. `lead_in` marks the initial history."""
     rows = (
         [number, f"{row * data.dt:.12g}", *x, *u, int(row < run.lead_in)]
         for number, run in enumerate(data.episodes)

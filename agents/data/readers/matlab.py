@@ -1,9 +1,7 @@
 """The variables of a MATLAB file as a table."""
 
-import struct
+import re
 import warnings
-import zlib
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
@@ -16,53 +14,59 @@ from tddp_gym.validation import Array
 
 from .cells import StoredNumber
 from .limits import require_size
-from .table import Row, Table, listed
+from .matlab_check import check_elements
+from .table import Row, Table, is_column_number, listed, plain
 
-_HEADER_BYTES, _COMPRESSED = 128, 15
-
-
-def _require_unpacked_size(path: Path) -> None:
-    """Count what the compressed variables of a version 7 file unpack to, without keeping it."""
-    with path.open("rb") as file:
-        order, total = "<" if file.read(_HEADER_BYTES).endswith(b"IM") else ">", 0
-        while len(tag := file.read(8)) == 8:
-            kind, length = struct.unpack(f"{order}II", tag)
-            end, stream = file.tell() + length, zlib.decompressobj()
-            while kind == _COMPRESSED and (packed := file.read(min(end - file.tell(), 1 << 14))):
-                total += len(stream.decompress(packed))
-                require_size(path, total, unpacked=True)
-            file.seek(end)
+_DEEPEST = 16
 
 
 def _leaves(name: str, value: Any) -> Iterator[tuple[str, Array]]:
-    """The arrays in a variable, with the fields of structures named as MATLAB names them."""
+    """The arrays in a variable, as `run.y` and `out.signals2.values`. Simulink's signals go by their labels too."""
+    if hasattr(value, "_fieldnames"):
+        value = {key: getattr(value, key) for key in value._fieldnames}
     if isinstance(value, dict):
         for key, field in value.items():
             yield from _leaves(f"{name}.{key}" if name else key, field)
-    elif isinstance(value, list):
-        for index, entry in enumerate(value, 1):
+        if isinstance(label := value.get("label"), str) and label and isinstance(value.get("values"), np.ndarray):
+            yield f"{name.rpartition('.')[0]}.{label.strip('<>')}", value["values"]
+    elif isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object):
+        for index, entry in enumerate(value if isinstance(value, list) else value.flat, 1):
             yield from _leaves(f"{name}{index}", entry)
     elif isinstance(value, np.ndarray):
         yield name, value
 
 
-def _hdf5_arrays(path: Path) -> dict[str, Array]:
+def _hdf5_variables(path: Path) -> dict[str, Any]:
+    """What `loadmat` gives for the earlier versions."""
     try:
         import h5py
     except ImportError:
         raise MissingExtraError.naming("matlab", f"{path} is a MATLAB 7.3 file; reading it") from None
-    datasets = {}
+    size = 0
 
-    def visit(name: str, item: Any) -> None:
-        # Names that start with # hold the insides of cells and objects. Data kept in other files are not followed.
-        own = isinstance(item, h5py.Dataset) and not (name.startswith("#") or item.external or item.is_virtual)
-        if own and item.attrs.get("MATLAB_class") != b"char" and "MATLAB_object_decode" not in item.attrs:
-            datasets[name.replace("/", ".")] = item
+    def load(item: Any, depth: int) -> Any:
+        nonlocal size
+        size += 1024 + getattr(item, "nbytes", 0)
+        require_size(path, size, unpacked=True)
+        if depth > _DEEPEST or "MATLAB_object_decode" in item.attrs:
+            return None
+        if isinstance(item, h5py.Group):
+            # Names that start with # hold the insides of cells and objects. Links are not followed.
+            own = [key for key in item if key[0] != "#" and isinstance(item.get(key, getlink=True), h5py.HardLink)]
+            fields = {key: load(item[key], depth + 1) for key in own}
+            if depth and fields and all(isinstance(field, list) for field in fields.values()):
+                return [dict(zip(fields, entry, strict=True)) for entry in zip(*fields.values(), strict=False)]
+            return fields
+        if item.external or item.is_virtual or "MATLAB_empty" in item.attrs:
+            return None
+        if h5py.check_ref_dtype(item.dtype):
+            return [load(item.file[reference], depth + 1) for reference in item[()].flat]
+        if item.attrs.get("MATLAB_class") == b"char":
+            return "".join(map(chr, item[()].flat))
+        return np.squeeze(item[()]).T
 
     with h5py.File(path, "r") as file:
-        file.visititems(visit)
-        require_size(path, sum(dataset.nbytes for dataset in datasets.values()), unpacked=True)
-        return {name: np.squeeze(dataset[()]).T for name, dataset in datasets.items()}
+        return load(file, 0)
 
 
 def _signals(path: Path) -> dict[str, Array]:
@@ -72,10 +76,12 @@ def _signals(path: Path) -> dict[str, Array]:
     try:
         version = matlab.matfile_version(str(path), appendmat=False)[0]
         if version == 1:
-            _require_unpacked_size(path)
+            check_elements(path)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            stored = _hdf5_arrays(path) if version == 2 else matlab.loadmat(path, appendmat=False, simplify_cells=True)
+            stored = (
+                _hdf5_variables(path) if version == 2 else matlab.loadmat(path, appendmat=False, simplify_cells=True)
+            )
     except TddpError:
         raise
     except Exception:  # SciPy and h5py raise errors of many classes for a damaged file.
@@ -90,42 +96,79 @@ def _signals(path: Path) -> dict[str, Array]:
     return {name: matrix if len(matrix) >= matrix.shape[1] else matrix.T for name, matrix in matrices.items()}
 
 
-def _rows_after(matrices: list[Array], skipped: int) -> Iterator[Row]:
-    for start in range(skipped, len(matrices[0]), 256):
-        block = np.hstack([matrix[start : start + 256] for matrix in matrices], dtype=float)
+def _rows_after(columns: list[Array], skipped: int) -> Iterator[Row]:
+    for start in range(skipped, len(columns[0]), 256):
+        block = np.array([column[start : start + 256] for column in columns], dtype=float).T
         for line, values in enumerate(block.tolist(), start + 1):
             yield line, list(map(StoredNumber, values))
 
 
-def _side_by_side(path: Path, signals: dict[str, Array]) -> Table:
-    """Column 2 of the matrix `x` is `x:2`. A field goes by its own name too, where no other has it."""
-    fields = Counter(name.rpartition(".")[2] for name in signals)
-    header: list[str] = []
-    groups = {}
-    for name, matrix in signals.items():
-        short, width = field if fields[field := name.rpartition(".")[2]] == 1 else name, matrix.shape[1]
-        groups[name] = groups[short] = list(range(len(header), len(header) + width))
-        groups |= {f"{name}:{index + 1}": [column] for index, column in enumerate(groups[name])}
-        header += [short] if width == 1 else [f"{short}:{index + 1}" for index in range(width)]
-    return Table(str(path), partial(_rows_after, list(signals.values())), header=header, groups=groups)
+def _columns(name: str, matrix: Array) -> dict[str, Array]:
+    """Column 2 of the matrix `x` is `x:2`."""
+    if matrix.shape[1] == 1:
+        return {name: matrix[:, 0]}
+    return {f"{name}:{index}": column for index, column in enumerate(matrix.T, 1)}
+
+
+def _held(signals: dict[str, Array]) -> str:
+    shapes = ", ".join(f"{name} ({len(array)} × {array.shape[1]})" for name, array in list(signals.items())[:20])
+    return f"It holds {shapes}. Choose a variable by its name, or a column as in {next(iter(signals))}:1."
+
+
+def _chosen(path: Path, signals: dict[str, Array], name: str) -> dict[str, Array]:
+    """The columns that `name` stands for. A whole name comes before a field's, and the exact case before any other."""
+    stem, _, number = re.sub(r"\((\d+)\)", r"\1", name).partition(":")
+    for spell in (str, plain):
+        whole = [variable for variable in signals if spell(variable) == spell(stem)]
+        found = whole or [variable for variable in signals if spell(variable).endswith(f".{spell(stem)}")]
+        if len(found) > 1:
+            raise InvalidInputError(f"{path} has several variables named {name!r}. Choose from {listed(found)}.")
+        if found and not number:
+            return _columns(found[0], signals[found[0]])
+        if found and is_column_number(number) and 1 <= int(number) <= signals[found[0]].shape[1]:
+            return {f"{found[0]}:{int(number)}": signals[found[0]][:, int(number) - 1]}
+    raise InvalidInputError(f"{path} has no column {name!r}. {_held(signals)}")
+
+
+def _table(path: Path, columns: dict[str, Array], groups: dict[str, list[int]]) -> Table:
+    return Table(str(path), partial(_rows_after, list(columns.values())), header=list(columns), groups=groups)
+
+
+def _numbered_table(path: Path, signals: dict[str, Array], names: Sequence[str]) -> Table:
+    """The longest variables of equal length, side by side, that have all the columns."""
+    named = {name: list(_chosen(path, signals, name)) for name in names if not is_column_number(name)}
+    numbers = [int(name) for name in names if is_column_number(name)]
+    lowest, highest = min(numbers), max(numbers)
+    for length in sorted({len(matrix) for matrix in signals.values()}, reverse=True):
+        alike = {name: matrix for name, matrix in signals.items() if len(matrix) == length}
+        columns = {key: column for name, matrix in alike.items() for key, column in _columns(name, matrix).items()}
+        header = list(columns)
+        if 0 < lowest <= highest <= len(header) and all(key in columns for keys in named.values() for key in keys):
+            table = _table(path, columns, {name: list(map(header.index, keys)) for name, keys in named.items()})
+            if len(alike) > 1:
+                table.notice(f"numbered the columns in the order {listed(header)}.")
+            return table
+    raise InvalidInputError(f"{path} has no columns {listed(names)} of one length. {_held(signals)}")
 
 
 def matlab_table(path: Path, names: Sequence[str]) -> Table:
-    """The longest variables of equal length that hold the columns `names`."""
+    """The columns `names`, and the vectors of their length, among which the clock may be."""
     if not (signals := _signals(path)):
         raise InvalidInputError(
             f"{path} holds no vectors or matrices of real numbers. Tables and time series can only be read by "
             "MATLAB: save their columns as plain arrays, or write a CSV file with writetable."
         )
-    for length in sorted({len(matrix) for matrix in signals.values()}, reverse=True):
-        alike = {name: matrix for name, matrix in signals.items() if len(matrix) == length}
-        table = _side_by_side(path, alike)
-        if all(map(table.has, names)):
-            if len(alike) > 1 and any(name.isdecimal() for name in names):
-                table.notice(f"numbered the columns in the order {listed(table.header)}.")
-            return table
-    shapes = ", ".join(f"{name} ({len(array)} × {array.shape[1]})" for name, array in list(signals.items())[:20])
-    raise InvalidInputError(
-        f"{path} has no columns {listed(names)} of one length. It holds {shapes}. "
-        f"Choose a variable by its name, or a column as in {next(iter(signals))}:1."
-    )
+    if any(map(is_column_number, names)):
+        return _numbered_table(path, signals, names)
+    chosen = {name: _chosen(path, signals, name) for name in names}
+    columns = {key: column for group in chosen.values() for key, column in group.items()}
+    first = next(iter(columns))
+    if len({len(column) for column in columns.values()}) > 1:
+        raise InvalidInputError(f"{path} has no columns {listed(names)} of one length. {_held(signals)}")
+    groups = {name: [list(columns).index(key) for key in group] for name, group in chosen.items()}
+    others = [name for name, matrix in signals.items() if matrix.shape == (len(columns[first]), 1)]
+    # Of two fields named `time`, the one in the signals' own structure counts.
+    for name in sorted(others, key=lambda name: (not first.startswith(name.rpartition(".")[0]), -name.count("."))):
+        if name not in columns:
+            columns.setdefault(name.rpartition(".")[2], signals[name][:, 0])
+    return _table(path, columns, groups)

@@ -14,6 +14,8 @@ from tddp_gym.validation import Array
 # Stamps within this share of a step from an even grid count as even.
 JITTER = 0.06
 _MOST_GAPS = 0.1
+# Stamps that repeat in more than this share of the rows are the mark of a coarse clock.
+_REPEATS = 0.02
 # A clock that was late is back on time within this many rows.
 _CATCH_UP = 16
 _LONGEST_STALL = 3
@@ -21,15 +23,20 @@ _LONGEST_STALL = 3
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
-    """`gaps[k]` says that rows are missing between rows k and k + 1.
+    """`gaps[k]` says that rows are missing between rows k and k + 1. The true period lies within `bounds`.
 
     `coarse` stamps are rounded so far that they can hide a short gap. `even` ones lie on a grid, rounding aside.
     """
 
     period: float
+    bounds: tuple[float, float]
     gaps: np.ndarray
     coarse: bool
     even: bool
+
+    def seconds(self, unit: float) -> float:
+        """The period, where the stamps count `unit` seconds."""
+        return roundest(self.period * unit, self.bounds[0] * unit, self.bounds[1] * unit)
 
 
 def _resolution(times: Array) -> float:
@@ -63,8 +70,7 @@ def repeated_stamps(times: Array, joined: np.ndarray) -> np.ndarray:
     # Seen from the end, an extra row is time that is never made up for.
     gained = _lasting_delay(2 * period - steps[::-1], joined[::-1], period)[::-1]
     repeats = joined & (steps <= 0.02 * period) & (gained > period / 2)
-    # More than a few are the mark of a coarse clock.
-    return repeats & (repeats.sum() <= max(0.02 * joined.sum(), 1))
+    return repeats & (repeats.sum() <= max(_REPEATS * joined.sum(), 1))
 
 
 def _gaps(steps: Array, joined: np.ndarray, typical: float, stretched: float) -> np.ndarray:
@@ -90,7 +96,11 @@ def find_sampling(times: Array, joined: np.ndarray) -> Sampling:
     typical = within[within <= 1.5 * middle + 1.01 * resolution].mean() or within.mean()
     # Rounding alone can stretch a step to the next multiple of the resolution.
     stretched = resolution and math.ceil(typical / resolution - 0.02) * resolution
-    gaps, coarse = _gaps(steps, joined, typical, stretched), bool(typical < 0.9 * resolution and not within.all())
+    coarse = bool(typical < 0.9 * resolution and not within.all())
+    if np.mean(within == 0) > _REPEATS and within.mean() < 1.5 * resolution:
+        # Stamps that repeat this often are cut short, and the least jitter then stretches a step by one more place.
+        coarse, stretched = True, max(stretched, math.floor(1.5 * typical / resolution + 1) * resolution)
+    gaps = _gaps(steps, joined, typical, stretched)
 
     runs = np.concatenate([[0], np.cumsum(~joined | gaps)])
     index, offsets = (
@@ -101,7 +111,7 @@ def find_sampling(times: Array, joined: np.ndarray) -> Sampling:
     worst = np.abs(offsets - period * index).max()
     if worst <= 0.8 * resolution * (stretched > 1.01 * typical) + JITTER * period:
         slack = 4 * worst * np.abs(index).sum() / (index @ index) / math.sqrt(min(len(times), 100)) + 1e-9 * period
-        return Sampling(roundest(period, period - slack, period + slack), gaps, coarse, even=True)
+        return Sampling(period, (period - slack, period + slack), gaps, coarse, even=True)
     # The period that the logger aimed at lies between its usual step and its mean one.
     low, high = sorted([period, float(np.clip(middle, 0.95 * period, 1.05 * period))])
-    return Sampling(roundest(period, 0.997 * low, 1.003 * high), gaps, coarse, even=False)
+    return Sampling(period, (0.997 * low, 1.003 * high), gaps, coarse, even=False)

@@ -1,8 +1,8 @@
 """A table in a text file, whatever its encoding, delimiter and preamble."""
 
 import codecs
+import contextlib
 import csv
-import io
 import itertools
 import re
 from collections.abc import Iterator, Sequence
@@ -11,7 +11,10 @@ from pathlib import Path
 
 from tddp_gym.errors import InvalidInputError
 
-from .table import HEAD_ROWS, Reading, Row, Table, find_header
+from .header import HEAD_ROWS, Reading, around_values, find_header
+from .key_values import Lines, key_value_table
+from .long_form import long_table
+from .table import Row, Table, is_column_number
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -23,6 +26,7 @@ _MARKS = (
 # Digits are the same in all of these, so the one in which the wanted names appear is the right one.
 _CODE_PAGES = ("utf-8", "cp1252", "cp1250", "cp1251", "cp932", "gbk", "cp850", "mac_roman")
 _DELIMITERS = ("\t", ";", ",", "|", " ")
+_HEAD_CHARACTERS, _FEWEST_HEAD_ROWS = 1 << 16, 20
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
 
@@ -63,22 +67,69 @@ def _is_binary(head: bytes) -> bool:
     return not text or len(_CONTROL.findall(text)) > len(text) / 100
 
 
-def _readings(path: Path, head: bytes, encoding: str) -> Iterator[Reading]:
-    text = head.decode(encoding, errors="replace").replace("\0", "")
-    lines = list(enumerate(itertools.islice(io.StringIO(text, newline=None), HEAD_ROWS), 1))
-    for delimiter in _DELIMITERS:
-        rows = [(number, next(_split(iter([line.lstrip("#%")]), delimiter), [])) for number, line in lines]
-        yield Table(str(path), partial(_rows_after, path, encoding, delimiter), delimiter), rows
+def _lines_after(path: Path, encoding: str, skipped: int) -> Iterator[tuple[int, str]]:
+    with path.open(encoding=encoding, errors="replace") as file:
+        for number, line in enumerate(itertools.islice(file, skipped, None), skipped + 1):
+            yield number, line.replace("\0", "")
+
+
+def _first_lines(lines: Lines) -> list[tuple[int, str]]:
+    """The lines that may hold the header; fewer of them where they are very long."""
+    first, size = [], 0
+    for number, line in itertools.islice(lines(0), HEAD_ROWS):
+        first.append((number, line))
+        size += len(line)
+        if size > _HEAD_CHARACTERS and number >= _FEWEST_HEAD_ROWS:
+            break
+    return first
+
+
+def _lines_naming(lines: Lines, names: Sequence[str]) -> list[tuple[int, str]]:
+    """The first lines of the whole file that mention all of `names`."""
+    wanted = [re.compile(rf"(?<!\w){re.escape(name)}(?!\w)", re.IGNORECASE) for name in names]
+    naming = (line for line in lines(0) if all(pattern.search(line[1]) for pattern in wanted))
+    return list(itertools.islice(naming, _FEWEST_HEAD_ROWS))
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    try:
+        if delimiter == " ":
+            # A unit belongs to the name before it.
+            line = re.sub(r"(?<=\w) +(?=[(\[]\S*[)\]](?!\S))", "\xa0", line)
+        return next(_split(iter([line.lstrip("#%")]), delimiter), [])
+    except csv.Error:  # With the wrong delimiter, a long line is one cell that is too large.
+        return []
+
+
+def _readings(path: Path, encoding: str, lines: list[tuple[int, str]]) -> list[Reading]:
+    return [
+        (
+            Table(str(path), partial(_rows_after, path, encoding, delimiter), delimiter),
+            [(number, _cells(line, delimiter)) for number, line in lines],
+        )
+        for delimiter in _DELIMITERS
+    ]
 
 
 def text_table(path: Path, head: bytes, names: Sequence[str]) -> Table:
     """The table that holds the columns `names`, in the file that begins with `head`."""
-    errors = []
+    failures = []
     for encoding in _encodings(head):
+        lines = partial(_lines_after, path, encoding)
+        readings = _readings(path, encoding, _first_lines(lines))
         try:
-            return find_header(_readings(path, head, encoding), names)
+            return find_header(readings, names)
         except InvalidInputError as error:
             if _is_binary(head):
                 raise not_a_log(path) from None
-            errors.append(error)
-    raise next((error for error in errors if "\ufffd" not in str(error)), errors[0])
+            failures.append((error, encoding, lines, readings))
+    failure, encoding, lines, readings = next((f for f in failures if "\ufffd" not in str(f[0])), failures[0])
+    if all(map(is_column_number, names)):
+        raise failure
+    with contextlib.suppress(InvalidInputError):
+        return find_header(_readings(path, encoding, _lines_naming(lines, names)), names)
+    if table := key_value_table(str(path), lines, names):
+        return table
+    if (around := around_values(readings)) and (table := long_table(around[0], names)):
+        return table
+    raise failure

@@ -1,6 +1,7 @@
 import gzip
 import io
 import pickle
+import re
 import zipfile
 from datetime import datetime, timedelta
 
@@ -48,6 +49,11 @@ SHEETS = {
     "dates": stamped(lambda t: datetime(2024, 2, 29, 23, 59, 50) + timedelta(seconds=t)),
     "times of day": stamped(lambda t: (datetime(2024, 1, 1, 9) + timedelta(seconds=t)).time()),
     "durations": stamped(lambda t: timedelta(seconds=86_390 + t)),
+    "times of day across midnight": stamped(lambda t: (datetime(2024, 1, 1, 23, 59, 50) + timedelta(seconds=t)).time()),
+    "a merged header": [["time (s)", "Loop 1", None], [None, "y", "u"], *ROWS],
+    "names in two rows": [[None, "y", "Valve"], ["time (s)", "raw", "u"], *ROWS],
+    "a row for each reading": [["time (s)", "tag", "value"]]
+    + [[row[0], tag, row[column]] for column, tag in ((1, "y"), (2, "u")) for row in ROWS],
     "some numbers as text": [
         HEADER,
         *ROWS[:30],
@@ -56,12 +62,43 @@ SHEETS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*taken to hold")
 @pytest.mark.parametrize("name", SHEETS)
 def test_workbooks(tmp_path, name):
     assert_whole(read_log(workbook(tmp_path / "log.xlsx", about=[["y", "u"]], run=SHEETS[name]), "y", "u"))
 
 
+def test_a_heading_over_several_columns_tells_them_apart(tmp_path):
+    header = [["time (s)", "A", None, "B", None], [None, "PV", "OP", "PV", "OP"]]
+    path = workbook(tmp_path / "log.xlsx", run=header + [[t, 0, 0, y, u] for t, y, u in ROWS])
+    assert_whole(read_log(path, "B PV", "B OP"))
+
+
+def rewritten(path, *replacements):
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name).decode() for name in archive.namelist()}
+    for old, new in replacements:
+        assert any(re.search(old, content) for content in members.values())
+        members = {name: re.sub(old, new, content) for name, content in members.items()}
+    path.write_bytes(zipped(**members))
+    return path
+
+
+def test_strict_open_xml(tmp_path):
+    strict = (r"schemas.openxmlformats.org/(spreadsheetml|officeDocument)/2006/", r"purl.oclc.org/ooxml/\1/")
+    assert_whole(read_log(rewritten(workbook(tmp_path / "log.xlsx", run=SHEETS["plain"]), strict), "y", "u"))
+
+
+def test_formulas_count_by_their_values(tmp_path):
+    path = workbook(tmp_path / "log.xlsx", run=[HEADER, *([t, y, f"={u}"] for t, y, u in ROWS)])
+    for stored in ("", "0"):
+        with pytest.raises(TddpError, match="row 2: column 'u' holds formulas without their values"):
+            read_log(rewritten(path, (r"</f><v.*?</c>", f"</f><v>{stored}</v></c>")), "y", "u")
+    assert_whole(read_log(rewritten(path, (r"<f>(.*?)</f><v>0", r"<f>\1</f><v>\1")), "y", "u"))
+
+
 def test_an_excel_97_workbook():
+    assert_whole(read_log(SAMPLES / "midnight.xls", "y", "u"))
     assert_whole(read_log(SAMPLES / "log.xls", "y", "u"))
 
 
@@ -83,10 +120,22 @@ def test_matlab_vectors(tmp_path, options):
     assert_whole(read_log(tmp_path / "log.mat", "y", "u"))
 
 
+def simulink(*labels):
+    signals = np.zeros((1, 2), [("values", object), ("dimensions", object), ("label", object)])
+    signals[0] = [(values[:, None], 1, label) for values, label in zip((Y, U), labels, strict=True)]
+    return {"time": T[:, None], "signals": signals, "blockName": "model/Scope"}
+
+
 @pytest.mark.parametrize(
     ("variables", "y", "u", "time"),
     [
         ({"result": LOG.T}, 2, 3, 1),
+        ({"t": T, "y": Y, "u": U, "raw": {"y": np.ones(99), "u": np.ones(99)}}, "y", "u", None),
+        ({"t": T, "y": Y, "u": U, "Y": np.ones(99), "U": np.ones(99), "T": Y}, "y", "u", None),
+        ({"a": {"time": 3 * T, "y": U}, "b": {"time": T, "y": Y, "u": U}}, "b.y", "u", None),
+        ({"t": T, "y": Y, "u": U, "image": np.zeros((60, 3_000), np.uint8)}, "y", "u", None),
+        ({"scope": simulink("level", "<valve>")}, "level", "valve", None),
+        ({"out": {"scope": simulink("", "")}}, "scope.signals(1).values", "signals2.values", None),
         ({"result": LOG}, "result:2", "result:3", "result:1"),
         ({"run": {"time": T, "y": Y, "u": U}}, "y", "run.u", None),
         ({"tout": T, "a": {"values": Y}, "b": {"values": U}}, "a.values", "b.values", None),
@@ -118,6 +167,22 @@ def matlab_73(path, **variables):
             file.create_dataset(name, data=np.atleast_2d(value), compression="gzip")
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+
+
+def test_simulinks_signals_in_matlab_73(tmp_path):
+    matlab_73(tmp_path / "log.mat", **{"out/time": T, "#refs#/a": Y, "#refs#/b": U})
+    with h5py.File(tmp_path / "log.mat", "r+") as file:
+        references = [[file["#refs#/a"].ref], [file["#refs#/b"].ref]]
+        file.create_dataset("out/signals/values", data=references, dtype=h5py.ref_dtype)
+    assert_whole(read_log(tmp_path / "log.mat", "signals(1).values", "signals(2).values"))
+
+
+def test_a_matlab_name_is_never_settled_by_length(tmp_path):
+    savemat(tmp_path / "log.mat", {"a": {"y": Y}, "b": {"y": np.ones(99)}, "u": U})
+    with pytest.raises(TddpError, match=r"several variables named 'y'. Choose from 'a.y', 'b.y'"):
+        read_log(tmp_path / "log.mat", "y", "u", dt=1)
+    with pytest.raises(TddpError, match="of one length"):
+        read_log(tmp_path / "log.mat", "b.y", "u", dt=1)
 
 
 def test_matlab_73(tmp_path):

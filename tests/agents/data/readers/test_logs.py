@@ -56,11 +56,16 @@ VARIANTS = {
     "thousands": text([f'{t},{p},{v},"{f:,.6f}"' for t, p, v, f in LOG]),
     "tabs": text().replace(",", "\t"),
     "spaces": "# " + text().replace(",", "   "),
+    "spaces and units": text(header="time (s),position [mm],velocity,force").replace(",", " "),
     "title": "Run 7 of position, velocity, force\nposition velocity force\n\n" + text(),
     "units row": text(["s,mm,mm/s,N", *ROWS]),
     "letter case": text(header=" Time (s), POSITION ,Velocity,Force"),
     "empty rows": text(["", *(f"{row}\n,,," for row in ROWS)]),
     "extra columns": text([f'ok,{row},"a, b",' for row in ROWS], f"status,{HEADER},note,"),
+    "units after the numbers": text([f"{row}%" for row in ROWS]),
+    "a long preamble": "".join(f"setting {index}: {'x' * 99}\n" for index in range(900)) + text(),
+    "a wide header": text([row + ",0" * 700 for row in ROWS], HEADER + f",{'x' * 200}" * 700),
+    "a description and units": text(["elapsed,tool,tool,drive", "s,mm,mm/s,N", *ROWS], "time,position,velocity,force"),
     "minus signs": text().replace("-", "−"),
     "milliseconds": stamped(lambda index: 50 * index, "time_ms,position,velocity,force"),
     "epoch": stamped(lambda index: f"{1.7e9 + 0.05 * index:.3f}"),
@@ -84,7 +89,14 @@ def test_names_in_a_code_page(read):
     assert read(text(header="time,Ход,velocity,force").encode("cp1251"), ("ход", "velocity")).steps == 119
 
 
-@pytest.mark.parametrize("name", [name for name in VARIANTS if name not in ("extra columns", "thousands")])
+@pytest.mark.parametrize(
+    "name",
+    [
+        name
+        for name in VARIANTS
+        if name not in ("extra columns", "thousands", "a long preamble", "a description and units")
+    ],
+)
 def test_columns_by_number_under_any_header(tmp_path, name):
     content = VARIANTS[name]
     (tmp_path / "log").write_bytes(content if isinstance(content, bytes) else content.encode())

@@ -26,7 +26,7 @@ def lag(times, inputs=INPUT):
 @pytest.fixture
 def read(tmp_path):
     def read(times, y, u=INPUT, **options):
-        np.savetxt(tmp_path / "log.csv", np.column_stack([times, y, u]), "%.17g", ",", header="time,y,u")
+        np.savetxt(tmp_path / "log.csv", np.column_stack([times, y, u]), "%.17g", ",", header="time (s),y,u")
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", TddpWarning)
             data = read_log(tmp_path / "log.csv", "y", "u", **options)
@@ -112,9 +112,13 @@ def test_dt_settles_a_broken_clock(read, times, runs):
     assert (len(data.episodes), data.steps, bool(notice)) == (runs, ROWS - runs, True)
 
 
-def test_a_spreadsheets_count_of_days_is_not_taken_for_seconds(read):
-    days = 45_323.375 + 2 * COUNT / 86_400
-    with pytest.raises(TddpError, match=r"count of days.*--dt: it is 2 if"):
-        read(days, lag(COUNT))
-    assert read(days, lag(COUNT), dt=2)[0].steps == ROWS - 1
-    assert read(45_323 + COUNT / 1_000, lag(COUNT))[0].dt == 0.001
+@pytest.mark.parametrize("period", [0.3, 0.5, 0.95])
+def test_stamps_that_are_cut_to_whole_seconds_make_one_run(read, period):
+    times = np.floor(np.maximum(period * (COUNT - 80) + RANDOM.uniform(0, 0.4 * period, ROWS), 0))
+    data, notice = read(times, lag(COUNT))
+    (run,) = data.episodes
+    assert data.dt == pytest.approx(period, rel=0.005)
+    assert np.array_equal(run.states[:, 0], lag(COUNT))
+    assert "stands still until row 8" in notice
+    kept = (COUNT < 500) | (COUNT > 520)
+    assert len(read(times[kept], lag(COUNT)[kept], INPUT[kept])[0].episodes) == 2
