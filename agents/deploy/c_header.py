@@ -17,6 +17,7 @@ from tddp_gym.validation import Array
 
 from ..io.files import atomic_path
 from .actuator import OVERLOAD, Actuator
+from .feedforward import SampledFeedforward
 
 CType = Literal["double", "float"]
 _BYTES = {"double": 8, "float": 4}
@@ -33,7 +34,7 @@ class Interface(NamedTuple):
     names: Sequence[str]
     track: bool
     actuator: Actuator
-    feedforward: Array
+    feedforward: SampledFeedforward
 
 
 class CLaw(NamedTuple):
@@ -93,18 +94,21 @@ def write_header(path: Path, interface: Interface, law: CLaw, c_type: CType) -> 
     if c_type not in _BYTES:
         raise InvalidInputError(f'c_type must be "double" or "float", got {c_type!r:.80}.')
     p, dt, names, track, actuator, feedforward = interface
-    feedforward_lags, m, q = feedforward.shape
+    m, q = feedforward.gain.shape
     constants = {
         "lowest": actuator.limits[0],
         "highest": actuator.limits[1],
         "reach": actuator.rate * dt,
         "safe": actuator.safe,
-        "feedforward": feedforward,
+        "feedforward_gain": feedforward.gain,
+        "feedforward_jump": feedforward.jump,
+        "feedforward_share": feedforward.share,
         **law.constants,
     }
-    state_size = law.state_size + 2 * (p + m + q) + (feedforward_lags * m if q else 0)
+    state_size = law.state_size + 2 * p + 3 * m + q * (1 + feedforward.lags + m)
     constants_size = sum(np.size(values) for values in constants.values())
-    footprint = Footprint(state_size * _BYTES[c_type] + _COUNTER_BYTES, constants_size * _BYTES[c_type], c_type)
+    counters = _COUNTER_BYTES * (2 if q else 1)
+    footprint = Footprint(state_size * _BYTES[c_type] + counters, constants_size * _BYTES[c_type], c_type)
     name = _identifier(path)
     fields: dict[str, object] = {
         **{key: _initialiser(values, c_type) for key, values in constants.items()},
@@ -116,6 +120,8 @@ def write_header(path: Path, interface: Interface, law: CLaw, c_type: CType) -> 
         "outputs": p,
         "inputs": m,
         "disturbances": q,
+        "disturbance_lags": feedforward.lags,
+        "feedforward_steps": str(feedforward.steps.tolist()).replace("[", "{").replace("]", "}"),
         "period": repr(dt),
         "tracks": int(track),
         "timeout_steps": min(actuator.timeout_steps(dt) or 0, _LONGEST_COUNT),

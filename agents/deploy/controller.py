@@ -10,12 +10,13 @@ from tddp_gym.validation import Array
 
 from .actuator import Actuator
 from .c_header import CLaw
+from .feedforward import Feedforward
 from .python_control import DifferenceEquation
 from .sampled import SampledController
 
 
 class Controller(SampledController):
-    """u[k] = Σ `weights`[lag] @ [y − setpoint; u][k − lag] + the feedforward, about an operating point.
+    """u[k] = Σ `weights`[lag] @ [y − setpoint; u][k − lag], about an operating point.
 
     The past inputs are those that acted, so no limit winds anything up. While a reading is missing, the last good
     one stands for it.
@@ -32,7 +33,7 @@ class Controller(SampledController):
         rate: ArrayLike | None = None,
         timeout: float | None = None,
         safe: ArrayLike | None = None,
-        feedforward: ArrayLike | None = None,
+        feedforward: Feedforward | None = None,
     ) -> None:
         _, m, signals = weights.shape
         self.weights = weights
@@ -40,19 +41,19 @@ class Controller(SampledController):
         self._taps = weights.swapaxes(0, 1).reshape(m, -1)
         super().__init__(signals - m, dt, names, track, Actuator(m, limits, rate, timeout, safe), feedforward)
 
-    def _settle(self, applied: Array, feedforward: Array) -> None:
+    def _settle(self, applied: Array) -> None:
         # Differences from a nearby reading keep their digits in the sum.
         self._origin = self._reading
         steady = np.append(np.zeros(self.n_outputs), applied - self._operating_input)
         self._history = np.tile(steady, (len(self.weights), 1))
 
-    def _law(self, applied: Array, feedforward: Array) -> Array:
+    def _law(self, applied: Array) -> Array:
         p, history = self.n_outputs, self._history
         history[0, p:] = applied - self._operating_input
         history[1:] = history[:-1]
         history[0, :p] = self._reading - self._origin
         feedback = self._taps @ history.ravel() + self.setpoint_gain @ (self.setpoint - self._origin)
-        return self._operating_input + feedback + feedforward
+        return self._operating_input + feedback
 
     def _c_law(self) -> CLaw:
         lags, m, signals = self.weights.shape
@@ -61,4 +62,4 @@ class Controller(SampledController):
     def _difference_equation(self) -> DifferenceEquation:
         on_outputs, on_inputs = np.split(self.weights, [self.n_outputs], axis=2)
         on_setpoints = self.setpoint_gain if self.track else np.zeros((self.n_inputs, 0))
-        return DifferenceEquation(on_inputs, on_outputs, on_setpoints[None], self.feedforward)
+        return DifferenceEquation(on_inputs, on_outputs, on_setpoints[None])

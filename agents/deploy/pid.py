@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.signal import convolve
 
 from tddp_gym import validation
 from tddp_gym.errors import InvalidInputError
@@ -13,6 +12,7 @@ from tddp_gym.validation import Array
 
 from .actuator import Actuator
 from .c_header import CLaw
+from .feedforward import Feedforward
 from .python_control import DifferenceEquation
 from .sampled import SampledController
 
@@ -37,7 +37,7 @@ class PIDController(SampledController):
         rate: ArrayLike | None = None,
         timeout: float | None = None,
         safe: ArrayLike | None = None,
-        feedforward: ArrayLike | None = None,
+        feedforward: Feedforward | None = None,
     ) -> None:
         gain = validation.finite_array("kp", kp)
         if gain.ndim or gain == 0:
@@ -52,23 +52,23 @@ class PIDController(SampledController):
         self._filter_pole = self.derivative_filter / (self.derivative_filter + self.dt)
         self._change_gain = self.kp * self.td / (self.derivative_filter + self.dt)
 
-    def _settle(self, applied: Array, feedforward: Array) -> None:
-        self._integral, self._derivative = applied - feedforward, np.zeros(1)
-        self._last_reading, self._last_feedforward = self._reading, feedforward
+    def _settle(self, applied: Array) -> None:
+        self._integral, self._derivative = applied, np.zeros(1)
+        self._last_reading = self._reading
 
-    def _law(self, applied: Array, feedforward: Array) -> Array:
-        feedback = applied - self._derivative - self._last_feedforward
+    def _law(self, applied: Array) -> Array:
+        feedback = applied - self._derivative
         self._integral = self._integral + self._reset_share * (feedback - self._integral)
         change = (self._reading - self._last_reading) / (self._missed + 1)
         # More than the actuator's span does nothing, and a wild reading would pass it on to the integral.
         span = self.limits[1] - self.limits[0]
         self._derivative = np.clip(self._filter_pole * self._derivative - self._change_gain * change, -span, span)
-        self._last_reading, self._last_feedforward = self._reading, feedforward
-        return self._error_gain * (self.setpoint - self._reading) + self._integral + self._derivative + feedforward
+        self._last_reading = self._reading
+        return self._error_gain * (self.setpoint - self._reading) + self._integral + self._derivative
 
     def _c_law(self) -> CLaw:
         constants = {"kp": self.kp, "ti": self.ti, "td": self.td, "filter": self.derivative_filter}
-        return CLaw("pid", constants, state_size=4)
+        return CLaw("pid", constants, state_size=3)
 
     def _difference_equation(self) -> DifferenceEquation:
         difference, lag = np.array([1.0, -1.0]), np.array([1.0, -self._filter_pole])
@@ -76,5 +76,4 @@ class PIDController(SampledController):
         on_error = np.convolve([self._error_gain, -self.kp], lag)[:, None, None]
         on_change = self._change_gain * np.convolve(difference, difference)[:, None, None]
         on_inputs = np.concatenate([np.zeros((1, 1, 1)), -denominator[1:]])
-        on_disturbances = convolve(self.feedforward, denominator) if self.n_disturbances else self.feedforward
-        return DifferenceEquation(on_inputs, -on_error - on_change, on_error, on_disturbances)
+        return DifferenceEquation(on_inputs, -on_error - on_change, on_error)

@@ -15,6 +15,7 @@ from tddp_gym.validation import Array
 from ..io.files import PathLike
 from .actuator import OVERLOAD, Actuator, one_or_each
 from .c_header import CLaw, CType, Footprint, Interface, write_header
+from .feedforward import Feedforward
 from .python_control import DifferenceEquation, state_space
 
 
@@ -39,8 +40,8 @@ def _filled(values: Array, fallback: Array) -> Array:
 class SampledController(ABC):
     """Call it once every `dt`. `templates/header.h.in` does the same in C.
 
-    `names` are those of the outputs, the inputs and the measured disturbances. `feedforward`, of shape
-    (lags, inputs, disturbances), weighs each disturbance's change since its first reading.
+    `names` are those of the outputs, the inputs and the measured disturbances. The `feedforward` of each
+    disturbance's change since its first reading is added to what the law wants, and the law never sees it.
     """
 
     def __init__(
@@ -50,17 +51,15 @@ class SampledController(ABC):
         names: Sequence[str],
         track: bool,
         actuator: Actuator,
-        feedforward: ArrayLike | None,
+        feedforward: Feedforward | None,
     ) -> None:
         self.dt = validation.number("dt", dt, positive=True)
         self.names, self.track, self.actuator = tuple(names), track, actuator
         self.n_outputs, self.n_inputs = n_outputs, len(actuator.rate)
-        if feedforward is None:
-            feedforward = np.zeros((1, self.n_inputs, 0))
-        self.feedforward = validation.finite_array("feedforward", feedforward)
-        if self.feedforward.ndim != 3 or self.feedforward.shape[1] != self.n_inputs or not len(self.feedforward):
-            raise InvalidInputError(f"feedforward must have shape (lags, {self.n_inputs}, disturbances).")
-        self.n_disturbances = self.feedforward.shape[2]
+        self.feedforward = feedforward or Feedforward.none(self.n_inputs)
+        if len(self.feedforward.gain) != self.n_inputs:
+            raise InvalidInputError(f"feedforward must have a row for each of the {self.n_inputs} input(s).")
+        self.n_disturbances, self._blocks = self.feedforward.gain.shape[1], self.feedforward.sampled(self.dt)
         self._timeout_steps = actuator.timeout_steps(self.dt)
         self.reset()
 
@@ -70,11 +69,11 @@ class SampledController(ABC):
         return self.actuator.limits
 
     @abstractmethod
-    def _settle(self, applied: Array, feedforward: Array) -> None:
+    def _settle(self, applied: Array) -> None:
         """Remember a plant that has long been at `_reading` under `applied`."""
 
     @abstractmethod
-    def _law(self, applied: Array, feedforward: Array) -> Array:
+    def _law(self, applied: Array) -> Array:
         """The inputs wanted for `_reading`, where `applied` acted since the last call."""
 
     @abstractmethod
@@ -95,20 +94,16 @@ class SampledController(ABC):
         self._reading, self._missed = reading, 0
         self._restarts = y is None and self.track
         self.setpoint = np.full(self.n_outputs, np.nan) if self._restarts else reading
-        self._first_disturbance = np.full(self.n_disturbances, np.nan)
-        self._disturbances = np.zeros((len(self.feedforward), self.n_disturbances))
-        self._settle(self._command, np.zeros(self.n_inputs))
+        self._blocks.forget()
+        self._last_feedforward = np.zeros(self.n_inputs)
+        self._settle(self._command)
 
     def _fed_forward(self, disturbance: ArrayLike | None) -> Array:
         if not self.n_disturbances:
             if disturbance is not None:
                 raise InvalidInputError("This controller feeds no disturbance forward; leave out `disturbance`.")
             return np.zeros(self.n_inputs)
-        measured, history = _measured("disturbance", disturbance, self.n_disturbances), self._disturbances
-        self._first_disturbance = _filled(self._first_disturbance, measured)
-        history[1:] = history[:-1]
-        history[0] = _filled(measured - self._first_disturbance, history[0])
-        return np.einsum("lij,lj->i", self.feedforward, history)
+        return self._blocks(_measured("disturbance", disturbance, self.n_disturbances))
 
     def __call__(
         self,
@@ -136,9 +131,11 @@ class SampledController(ABC):
         complete = not np.isnan(reading).any()
         if complete and self._restarts:
             self.setpoint, self._restarts = _filled(target, reading), False
-            self._settle(acted, feedforward)
+            self._last_feedforward = feedforward
+            self._settle(acted - feedforward)
         with np.errstate(over="ignore", invalid="ignore"):
-            wanted = self._law(acted, feedforward)
+            wanted = self._law(acted - self._last_feedforward) + feedforward
+        self._last_feedforward = feedforward
         if complete and np.abs(wanted).max() < OVERLOAD:
             self._missed = 0
             self._command = self.actuator.move(acted, wanted, self.dt)
@@ -160,7 +157,7 @@ class SampledController(ABC):
 
         Its functions are named after the file, and compute in `c_type`: "double" or "float".
         """
-        interface = Interface(self.n_outputs, self.dt, self.names, self.track, self.actuator, self.feedforward)
+        interface = Interface(self.n_outputs, self.dt, self.names, self.track, self.actuator, self._blocks)
         return write_header(Path(path), interface, self._c_law(), c_type)
 
     def to_control(self) -> Any:
@@ -168,4 +165,4 @@ class SampledController(ABC):
 
         It has no limits. The sign of the feedback is in it, so the loop gain is minus this times the plant.
         """
-        return state_space(self._difference_equation(), self.dt)
+        return state_space(self._difference_equation(), self._blocks, self.dt)

@@ -29,6 +29,8 @@ _WITH_UNIT = re.compile(r"[-+.,\d]*\d ?([%°℃℉]\w?|[^\W\d_]{1,4}(?:/[^\W\d_]
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark} '’]\d{{3}})+(?!\d)") for mark in ".,"}
 _OTHER = {".": ",", ",": "."}
 _TIDY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "\0": None, "\x1a": None})
+# Full-width digits and signs, as a Japanese or Chinese keyboard types them.
+_TIDY |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
 
 
 class StoredNumber(str):

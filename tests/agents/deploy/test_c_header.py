@@ -8,6 +8,7 @@ import pytest
 
 from agents import load_agent
 from agents.deploy.controller import Controller
+from agents.deploy.feedforward import Feedforward
 from agents.deploy.pid import PIDController
 from tddp_scripts import collect, fit
 
@@ -16,15 +17,18 @@ STRICT = ["-pedantic", "-Wall", "-Wextra", "-Wconversion", "-Wshadow", "-Werror"
 NAMES = ('T "1" */ é\\', "a??/\n#error", "=Q1", "$name", "flow")
 WEIGHTS = 0.1 * np.random.default_rng(0).normal(size=(7, 2, 4))
 WEIGHTS[0, :, 2:] = 0
-FEEDFORWARD = np.random.default_rng(1).normal(size=(3, 2, 1))
+# The gain, lead, lag and delay for each input.
+BLOCKS = np.array([[[0.7], [-1]], [[2], [0]], [[0.8], [1.5]], [[1], [0]]])
 LIMITS = ([0.5, -np.inf], [1.5, 2.5])
 GUARDS = {"rate": 0.8, "timeout": 1.5, "safe": 0.6}
 CONTROLLERS = {
     "regulator": lambda: Controller(WEIGHTS, 0.5, NAMES[:4], False, LIMITS),
     "one lag": lambda: Controller(WEIGHTS[:1], 0.5, NAMES[:4], True),
-    "tracker": lambda: Controller(WEIGHTS, 0.5, NAMES, True, LIMITS, feedforward=FEEDFORWARD, **GUARDS),
+    "tracker": lambda: Controller(WEIGHTS, 0.5, NAMES, True, LIMITS, feedforward=Feedforward(*BLOCKS), **GUARDS),
     "p": lambda: PIDController(-0.3, np.inf, dt=0.5),
-    "pid": lambda: PIDController(0.2, 4, 1, 0.3, dt=0.5, limits=(0, 2), feedforward=FEEDFORWARD[:, :1], **GUARDS),
+    "pid": lambda: PIDController(
+        0.2, 4, 1, 0.3, dt=0.5, limits=(0, 2), feedforward=Feedforward(*BLOCKS[:, :1]), **GUARDS
+    ),
 }
 # The first row resets the controller. Each holds y, the set point, the applied input and a disturbance.
 PROGRAM = r"""

@@ -6,6 +6,7 @@ from support import CUTTING
 
 from agents import OptimalAgent
 from agents.deploy.controller import Controller
+from agents.deploy.feedforward import Feedforward
 from tddp_gym import TddpError
 from tddp_scripts.studies.from_outputs import fitted
 from tddp_scripts.studies.output_machines import Machine, Plant
@@ -108,7 +109,7 @@ def random_controller(track, limits=None, **options):
 def test_the_python_control_system_gives_the_same_inputs():
     random = np.random.default_rng(1)
     controller, signals = (
-        random_controller(True, feedforward=random.normal(size=(9, 2, 1))),
+        random_controller(True, feedforward=Feedforward(*random.uniform(0, 3, (4, 2, 1)))),
         random.normal(size=(30, 5)),
     )
     signals[0, 4] = 0
@@ -151,9 +152,7 @@ def test_the_way_to_the_safe_input_keeps_the_rate(applied):
 
 def test_a_measured_load_is_cancelled_by_its_feedforward(agent):
     plain = agent.controller()
-    # The controller remembers what it fed forward, which these weights make up for.
-    cancelling = plain.weights[:, :, 1:] - np.eye(len(plain.weights), 1)[:, :, None]
-    fed = Controller(plain.weights, 1, ("y", "u", "d"), True, feedforward=cancelling)
+    fed = Controller(plain.weights, 1, ("y", "u", "d"), True, feedforward=Feedforward(-1, 0, 0, 0))
     errors = [np.abs(run(each, 200, 20.0, load=1.0)[:, 0] - 20).max() for each in (plain, fed)]
     assert errors[0] > 0.3
     assert errors[1] < 1e-9

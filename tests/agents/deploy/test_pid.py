@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 import simple_pid
 
+from agents.deploy.feedforward import Feedforward
 from agents.deploy.pid import PIDController
 from tddp_gym import TddpError
 
@@ -35,7 +36,7 @@ def test_its_frequency_response_is_the_standard_form():
 
 
 def test_the_python_control_system_gives_the_same_inputs():
-    controller = PIDController(2, 15, 3, 0.8, dt=DT, feedforward=np.reshape([0, -1, 0.4], (3, 1, 1)))
+    controller = PIDController(2, 15, 3, 0.8, dt=DT, feedforward=Feedforward(-1, 2, 0.7, 1))
     signals = np.random.default_rng(0).normal(size=(40, 3))
     signals[0, 2] = 0
     controller.reset(0)

@@ -66,6 +66,7 @@ VARIANTS = {
     "a long preamble": "".join(f"setting {index}: {'x' * 99}\n" for index in range(900)) + text(),
     "a wide header": text([row + ",0" * 700 for row in ROWS], HEADER + f",{'x' * 200}" * 700),
     "a description and units": text(["elapsed,tool,tool,drive", "s,mm,mm/s,N", *ROWS], "time,position,velocity,force"),
+    "full-width digits": text().replace("1", "１").replace(".", "．"),
     "minus signs": text().replace("-", "−"),
     "milliseconds": stamped(lambda index: 50 * index, "time_ms,position,velocity,force"),
     "epoch": stamped(lambda index: f"{1.7e9 + 0.05 * index:.3f}"),
