@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tddp_gym.errors import InvalidInputError
-from tddp_gym.validation import Array
 
 from ..io.files import atomic_path
 from .actuator import OVERLOAD, Actuator

@@ -13,6 +13,7 @@ from tddp_gym.validation import Array
 from .actuator import Actuator
 from .c_header import CLaw
 from .feedforward import Feedforward
+from .gains import Gains
 from .python_control import DifferenceEquation
 from .sampled import SampledController
 
@@ -71,9 +72,6 @@ class PIDController(SampledController):
         return CLaw("pid", constants, state_size=3)
 
     def _difference_equation(self) -> DifferenceEquation:
-        difference, lag = np.array([1.0, -1.0]), np.array([1.0, -self._filter_pole])
-        denominator = np.convolve(difference, lag)[:, None, None]
-        on_error = np.convolve([self._error_gain, -self.kp], lag)[:, None, None]
-        on_change = self._change_gain * np.convolve(difference, difference)[:, None, None]
-        on_inputs = np.concatenate([np.zeros((1, 1, 1)), -denominator[1:]])
-        return DifferenceEquation(on_inputs, -on_error - on_change, on_error)
+        gains = Gains(self.kp, self.kp / self.ti, self.kp * self.td, self.derivative_filter, self.dt)
+        R, S, T = (polynomial[:, None, None] for polynomial in gains.polynomials())
+        return DifferenceEquation(np.concatenate([np.zeros((1, 1, 1)), -R[1:]]), -S, T)
