@@ -63,6 +63,7 @@ def fit(
     outputs: str = "",
     track: bool = False,
     speed: float = 1.0,
+    setpoints: str = "",
     *,
     log: LogFlags,
     results: ExportFlags,
@@ -91,6 +92,7 @@ def fit(
             No delay is needed then, and --Q and --R are chosen unless given.
         track: hold the outputs at set points, with no steady error.
         speed: with --outputs, above 1 for a brisker controller and below 1 for a gentler one.
+        setpoints: for a log in automatic, the column of each output's set point.
     """
     if not files:
         raise InvalidInputError("Name at least one file of data.")
@@ -98,7 +100,11 @@ def fit(
         raise InvalidInputError("Give --states if the columns are the whole state, or else --outputs; not both.")
     if not (states or outputs) and is_table(Path(files[0])):
         raise InvalidInputError("Name the log's measured columns with --outputs, or its whole state with --states.")
-    data = log.read(files, states or outputs, inputs)
+    if setpoints and not (outputs and inputs):
+        raise InvalidInputError("--setpoints goes with --outputs and --inputs.")
+    data = log.read(files, states or outputs, f"{inputs},{setpoints}")
+    if setpoints:
+        data = data.with_inputs_as_setpoints(len(setpoints.split(",")))
     results.check(files, data.n_inputs)
     lag = delay if delay == "estimate" else parse_numbers("--delay", delay)
     if is_table(Path(files[0])) and log.dt is None and isinstance(lag, np.ndarray) and 0 < lag.max() < data.dt:

@@ -1,6 +1,7 @@
 """tddp study"""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
@@ -19,6 +20,7 @@ from tddp_scripts.studies.from_outputs import outputs
 from tddp_scripts.studies.open_problems import open_problems
 from tddp_scripts.studies.peers import peers
 from tddp_scripts.studies.plain_sb3 import plain_sb3
+from tddp_scripts.studies.proof import proof
 from tddp_scripts.studies.set_points import set_points
 
 STUDIES = learning.STUDIES | {
@@ -44,20 +46,22 @@ def study(
 
     Args:
         names: the studies to run. The others are fast-plants, sizes, flawed-logs, dead-times, log-faults, outputs,
-            set-points, peers, open-problems, and plain-sb3, which takes most of an hour a seed.
+            set-points, peers, open-problems; proof, which goes on where it was stopped; and plain-sb3, which takes
+            most of an hour a seed.
         seeds: training seeds of each case.
         out: the folder for the tables, as CSV.
     """
-    if unknown := [name for name in names if name not in STUDIES]:
-        raise InvalidInputError(f"Unknown study {unknown[0]!r}; choose from {', '.join(STUDIES)}.")
+    studies = STUDIES | {"proof": partial(proof, folder=out)}
+    if unknown := [name for name in names if name not in studies]:
+        raise InvalidInputError(f"Unknown study {unknown[0]!r}; choose from {', '.join(studies)}.")
     for name in names:
         require_writable(out / f"{name}.csv")
         rows = []
         with threadpool_limits(1), progress_bar(name, None) as advance:
-            for row in STUDIES[name](validation.count("seeds", seeds)):
+            for row in studies[name](validation.count("seeds", seeds)):
                 rows.append(row)
                 advance(1)
-        print(f"{STUDIES[name].__doc__}\n\n{publish(out / f'{name}.csv', rows)}\n", flush=True)
+        print(f"{STUDIES.get(name, proof).__doc__}\n\n{publish(out / f'{name}.csv', rows)}\n", flush=True)
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -36,12 +36,23 @@ def _discounted(series: Array, rate: float) -> Array:
     return series * np.exp(-rate * np.arange(len(series)))[:, None, None]
 
 
+def solve(matrices: Array, right: Array) -> Array:
+    """As `np.linalg.solve`, which takes far longer over many tiny matrices than their closed forms do."""
+    if matrices.shape[-1] > 2:
+        return np.linalg.solve(matrices, right)
+    if matrices.shape[-1] == 1:
+        return right / matrices
+    (a, b), (c, d) = np.moveaxis(matrices, (-2, -1), (0, 1))[..., None]
+    upper, lower = right[..., 0, :], right[..., 1, :]
+    return np.stack([d * upper - b * lower, a * lower - c * upper], axis=-2) / (a * d - b * c)[..., None]
+
+
 def _solved(loop: Array, forces: Array, length: int) -> Array:
     """w (length, n + m, columns) from rest, where `forces` are the right side of the loop's equations."""
     # A discount, undone afterwards, keeps slow modes from wrapping around the period of the transform.
     rate = 16 / length
     matrices, right = (fft.rfft(_discounted(part, rate), length, axis=0) for part in (loop, forces))
-    return _discounted(fft.irfft(np.linalg.solve(matrices, right), length, axis=0), -rate)
+    return _discounted(fft.irfft(solve(matrices, right), length, axis=0), -rate)
 
 
 def _sweep(loop: Array, function: Callable[[Array], Array], change: float) -> tuple[Array, Array]:
@@ -84,7 +95,7 @@ def step_responses(plant: Array, law: Array, length: int) -> Array:
     p, loop = plant.shape[1], loop_of(plant, law)
     forces = np.zeros_like(loop)
     forces[0, p:, :p], forces[1 : len(plant) + 1, :p, p:] = law[:, :, :p].sum(0), plant[:, :, p:]
-    return np.cumsum(_solved(loop, forces, fft.next_fast_len(2 * max(length, len(loop)), real=True))[:length], axis=0)
+    return np.cumsum(_solved(loop, forces, fft.next_fast_len(max(length, len(loop)), real=True))[:length], axis=0)
 
 
 @dataclass(frozen=True, eq=False)

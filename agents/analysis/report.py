@@ -5,12 +5,18 @@ from math import inf, isfinite, nan
 from typing import Any, Literal
 
 from ..identify.excitation import MIN_EXCITATION
+from ..identify.process import Process
 
 Status = Literal["good", "doubtful", "failed"]
 # The estimate scatters severalfold, so the alarm sits well below the 0.2% that counts as a miss.
 DEFAULT_TOLERANCE = 5e-4
 # From outputs even a good log leaves a few percent.
 DEFAULT_TOLERANCE_FROM_OUTPUTS = 0.1
+_PROCESS_ROLES = {
+    "design": "The controller was designed on this model, and holds on a long regression too.",
+    "check": "The controller was designed on a long regression, and holds on this model too.",
+    "none": "The plant does more than this model can, so the controller rests on a long regression alone.",
+}
 
 
 def percent(share: float) -> str:
@@ -57,6 +63,9 @@ class Report:
     - `noise`: the deviation of each state's measurement error.
     - `directions`: the history coordinates that the data excited, and how many there are.
     - `margins`: on the plant that best predicts the data; None unless stability is confirmed.
+    - `processes`: from outputs, the low-order model of each input's effect on the first output, then on the next.
+    - `process_role`: "design" if the controller was designed on that model, "check" if it only had to hold on it, and
+      "none" if the plant does more than that model can.
     """
 
     status: Status
@@ -73,6 +82,13 @@ class Report:
     noise: tuple[float, ...] = ()
     directions: tuple[int, ...] = ()
     margins: Margins | None = None
+    processes: tuple[Process, ...] = ()
+    process_role: Literal["design", "check", "none"] = "none"
+
+    @property
+    def process(self) -> Process | None:
+        """The gain, time constants and dead time from the first input to the first output, and how well they fit."""
+        return self.processes[0] if self.processes else None
 
     @property
     def good(self) -> bool:
@@ -90,6 +106,10 @@ class Report:
     def from_dict(cls, stored: dict[str, Any]) -> "Report":
         fields: Any = {name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()}
         margins = fields.pop("margins", None)
+        paths = fields.get("processes", ())
+        fields["processes"] = tuple(
+            Process(**path | {"time_constants": tuple(path["time_constants"])}) for path in paths
+        )
         return cls(**fields, margins=None if margins is None else Margins(**margins))
 
     def __str__(self) -> str:
@@ -108,6 +128,9 @@ class Report:
             "sensor noise": ", ".join(f"{deviation:.2g}" for deviation in self.noise) or None,
         }
         lines = [f"{name:<21}{value}" for name, value in rows.items() if value not in (None, "nan", "nan%")]
+        lines += [f"{'process':<21}{path}" for path in self.processes]
+        if self.processes:
+            lines.append(f"{'':<21}{_PROCESS_ROLES[self.process_role]}")
         if self.directions and self.directions[0] < self.directions[1]:
             lines.append(
                 "note: the data did not excite every history, and the gain is zero on the others. "

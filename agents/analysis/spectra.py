@@ -7,15 +7,12 @@ from scipy import fft
 
 from tddp_gym.validation import Array
 
+from .loop import solve
+
 # The grid is finer than 3% at every frequency with one output, and than 7% with several, which take longer.
 _POINTS, _POINTS_WITH_SEVERAL_OUTPUTS = 300, 120
 # The lowest frequency has a period of this many times the longest law, and of at least this many steps.
 _PERIODS, _SHORTEST_PERIOD = 8, 4096
-
-
-def _solve(matrices: Array, right: Array) -> Array:
-    """LAPACK takes far longer over many 1 × 1 matrices than a division does."""
-    return right / matrices if matrices.shape[-1] == 1 else np.linalg.solve(matrices, right)
 
 
 def _largest_gains(matrices: Array) -> Array:
@@ -44,7 +41,7 @@ class Spectra:
         self.angles = 2 * np.pi / self._period * self._bins
         waves = np.exp(-1j * np.outer(self.angles, 1 + np.arange(max(map(len, plants)))))
         rows = np.array([np.tensordot(waves[:, : len(plant)], plant, 1) for plant in plants])
-        self.gains = _solve(np.eye(p) - rows[..., :p], rows[..., p:])
+        self.gains = solve(np.eye(p) - rows[..., :p], rows[..., p:])
 
     def _resonance(self, plant: Array) -> np.ndarray:
         polynomial = np.concatenate([np.eye(self.p)[None], -plant[:, :, : self.p]])
@@ -58,7 +55,7 @@ class Spectra:
     def feedback(self, law: Array) -> Array:
         """The response (angles, inputs, outputs) of −u to the outputs."""
         rows = self.response(law)
-        return _solve(np.eye(law.shape[1]) + rows[..., self.p :], rows[..., : self.p])
+        return solve(np.eye(law.shape[1]) + rows[..., self.p :], rows[..., : self.p])
 
     def peaks(self, feedback: Array) -> Array:
         """Shape (2, plants): the peak of the sensitivity and of its complement, at the inputs or the outputs."""
@@ -68,7 +65,7 @@ class Spectra:
         peaks = []
         for gain in loop_gains:
             identity = np.eye(gain.shape[-1])
-            sensitivity = _solve(identity + gain, identity)
+            sensitivity = solve(identity + gain, identity)
             peaks.append([_largest_gains(sensitivity).max(1), _largest_gains(identity - sensitivity).max(1)])
         return np.max(peaks, axis=0)
 
@@ -76,6 +73,6 @@ class Spectra:
         """The deviation of the inputs' fast motion on the first plant. `noise` (angles, p, p) is the response of the
         outputs in open loop to white noise of size one.
         """
-        inputs = feedback @ _solve(np.eye(self.p) + self.gains[0] @ feedback, noise)
+        inputs = feedback @ solve(np.eye(self.p) + self.gains[0] @ feedback, noise)
         power = (np.abs(inputs) ** 2).sum(2) * (1 - np.cos(self.angles))[:, None]
         return float(np.sqrt(np.trapezoid(power, self.angles, axis=0).max() / np.pi))

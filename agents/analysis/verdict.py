@@ -14,16 +14,20 @@ from .report import Margins, Report, percent
 
 # So many plants are drawn, this much wider than the posterior, so that a few of them reach its tails.
 _DRAWS, _WIDENING = 24, 1.5
+# Those tails have no end, so a law may fail on this many.
+OUTLIERS = 1
 
 
 class Model(Protocol):
-    """Plants that explain the data, as the weights of `loop_of`. A law may fail on `outliers` of the draws."""
+    """Plants that explain the data, as the weights of `loop_of`: the likeliest, random ones, and those at the edge."""
 
-    outliers: ClassVar[int]
+    has_drifts: ClassVar[bool]
 
     def plant(self) -> Array: ...
 
     def draws(self, count: int, widening: float = 1.0) -> Iterator[Array]: ...
+
+    def extremes(self) -> list[Array]: ...
 
     def noise_gains(self, angles: Array) -> Array: ...
 
@@ -35,12 +39,19 @@ def unresolved_growth(data: Trajectories) -> float:
 
 
 def holds(law: Array, models: Sequence[Model], rate: float = 0.0) -> bool:
-    """Whether no mode grows by `rate` a step, on each model's likeliest plant and on its other ones."""
-    if not all(is_stable(loop_of(model.plant(), law), rate) for model in models):
+    """Whether the law stabilises each model's plants. The first model is the best, and its draws are widened.
+
+    Where a model has drifts among its modes, those may grow by up to `rate` a step.
+    """
+
+    def fails(plant: Array, model: Model) -> bool:
+        return not is_stable(loop_of(plant, law), rate if model.has_drifts else 0.0)
+
+    if any(fails(plant, model) for model in models for plant in (model.plant(), *model.extremes())):
         return False
     for model in models:
-        unstable = [plant for plant in model.draws(_DRAWS, _WIDENING) if not is_stable(loop_of(plant, law), rate)]
-        if len(unstable) > model.outliers:
+        draws = model.draws(_DRAWS, _WIDENING if model is models[0] else 1.0)
+        if len([plant for plant in draws if fails(plant, model)]) > OUTLIERS:
             return False
     return True
 

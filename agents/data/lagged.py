@@ -122,11 +122,11 @@ def stretches(
     n, back = data.n_states, max(*state_lags, *input_lags)
     states, inputs = np.arange(n), n + np.arange(data.n_inputs)
     regressors = Regressors.by_lag(states, [-1, 0, *state_lags]) + Regressors.by_lag(inputs, input_lags)
-    pieces = []
+    ahead, pieces = -min(*state_lags, *input_lags, 0), []
     for run in data.episodes:
         # An env's history is given, whatever its length, and no input came before it.
         first = run.lead_in or (back if history is None else min(history, back))
-        last = len(run.states) - 1 + min(*input_lags, 0)
+        last = len(run.states) - 1 - ahead
         pieces += [(run, start, min(start + _STRETCH_ROWS, last)) for start in range(first, last, _STRETCH_ROWS)]
     if (total := sum(end - start for _, start, end in pieces)) > most:
         # Where the input moves most, the data say most.
@@ -135,7 +135,7 @@ def stretches(
     origin = data.episodes[0].signals.mean(0)
     for run, start, end in pieces:
         first = max(start - back, 0)
-        table = regressors.values(run[first : end + 2].signals - origin, np.arange(start, end) - first)
+        table = regressors.values(run[first : end + 1 + ahead].signals - origin, np.arange(start, end) - first)
         following, present, lagged = np.hsplit(table, [n, 2 * n])
         yield np.column_stack([following - present, lagged, np.ones(len(table))])
 

@@ -2,14 +2,14 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from tddp_gym import Task
 from tddp_gym.errors import InvalidInputError
-from tddp_gym.validation import Array
+from tddp_gym.validation import Array, finite_array
 
 
 def signal_names(n: int, m: int, states: Sequence[str] = (), inputs: Sequence[str] = ()) -> tuple[str, ...]:
@@ -30,12 +30,13 @@ class Episode:
 
     `states` is (rows, n) and `inputs` (rows, m). The first `lead_in` rows are history that the plant
     need not have produced, such as an env's initial window: only the steps from row `lead_in` on obey
-    the dynamics. The last row's input is never applied.
+    the dynamics. The last row's input is never applied. `setpoints` (rows, n) are those of a loop that ran, if known.
     """
 
     states: Array
     inputs: Array
     lead_in: int = 0
+    setpoints: Array | None = None
 
     @classmethod
     def from_window(cls, window: Array, in_flight: Array, states: Array, inputs: Array) -> "Episode":
@@ -110,6 +111,32 @@ class Trajectories:
         """The rows [x, u] of all episodes, one after another."""
         return np.vstack([run.signals for run in self.episodes])
 
+    def with_setpoints(self, setpoints: Any) -> "Trajectories":
+        """`setpoints` have the shape of the states, or are one for each state that holds throughout."""
+        runs, n = self.episodes, self.n_states
+        by_run = (
+            len(runs) > 1 and isinstance(setpoints, Sequence) and len(setpoints) == len(runs) and np.ndim(setpoints[0])
+        )
+        parts = [finite_array("setpoints", part) for part in (setpoints if by_run else [setpoints])]
+        if parts[0].shape in ((), (n,)):
+            parts = [np.broadcast_to(parts[0], run.states.shape) for run in runs]
+        rows = np.concatenate([part.reshape(-1, part.shape[-1] if part.ndim > 1 else 1) for part in parts])
+        ends = np.cumsum([len(run.states) for run in runs])
+        if rows.shape != (ends[-1], n):
+            raise InvalidInputError(
+                f"`setpoints` must have a row for each of the {ends[-1]:,} rows of outputs, and a column for each of "
+                f"the {n} output(s); got shape {rows.shape}."
+            )
+        pairs = zip(runs, np.split(rows, ends[:-1]), strict=True)
+        return replace(self, episodes=tuple(replace(run, setpoints=part) for run, part in pairs))
+
+    def with_inputs_as_setpoints(self, count: int) -> "Trajectories":
+        """The last `count` inputs were read as such, since they too are held, but are the set points."""
+        if count != self.n_states:
+            raise InvalidInputError(f"`setpoints` must name one column for each of the {self.n_states} output(s).")
+        runs = (replace(run, inputs=run.inputs[:, :-count], setpoints=run.inputs[:, -count:]) for run in self.episodes)
+        return replace(self, episodes=tuple(runs), input_names=self.input_names[:-count], units=self.units[:-count])
+
     def task_with(self, delay: Any, given: dict[str, Any], base: Task | None) -> Task:
         """The task of these data. `delay` and the entries of `given` that are not None replace those of `base`."""
         base = base or self.task
@@ -125,9 +152,9 @@ class Trajectories:
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         about = {"states": self.state_names, "inputs": self.input_names, "task": self.task and self.task.to_dict()}
+        shared = [name for name in self.episodes[0].parts if all(name in run.parts for run in self.episodes)]
         return {
-            "states": np.concatenate([episode.states for episode in self.episodes]),
-            "inputs": np.concatenate([episode.inputs for episode in self.episodes]),
+            **{name: np.concatenate([run.parts[name] for run in self.episodes]) for name in shared},
             "lengths": np.array([len(episode.states) for episode in self.episodes]),
             "lead_ins": np.array([episode.lead_in for episode in self.episodes]),
             "dt": np.array(self.dt),
@@ -137,7 +164,10 @@ class Trajectories:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Trajectories":
         about, cuts = json.loads(str(arrays["about"])), np.cumsum(arrays["lengths"])[:-1]
-        parts = (np.split(arrays["states"], cuts), np.split(arrays["inputs"], cuts), arrays["lead_ins"].tolist())
-        episodes = tuple(Episode(*part) for part in zip(*parts, strict=True))
+        parts = {field.name: np.split(arrays[field.name], cuts) for field in fields(Episode) if field.name in arrays}
+        episodes = tuple(
+            Episode(**{name: runs[index] for name, runs in parts.items()}, lead_in=lead_in)
+            for index, lead_in in enumerate(arrays["lead_ins"].tolist())
+        )
         task = about["task"] and Task(**about["task"])
         return cls(episodes, float(arrays["dt"]), tuple(about["states"]), tuple(about["inputs"]), task)

@@ -39,6 +39,9 @@ class Designer:
         self._scale = self._sizes / inputs[:, None]
         self._plant = models.best.plant() * self._sizes / outputs[:, None]
         self._predictor = Predictor.of(self._plant)
+        if models.best is models.process:
+            # Its own load would only be in the way of the one that the design assumes.
+            self._predictor = self._predictor.simulating()
         self._innovation = models.best.innovation / outputs[:, None]
         self._Q, self._R = task.Q * np.outer(outputs, outputs), task.R * np.outer(inputs, inputs)
 
@@ -57,7 +60,7 @@ class Designer:
 
     def load_regulator(self, factor: float) -> Law:
         """For a white load at the inputs as well."""
-        white = max(Start.suiting(self._plant, self._innovation).white, _ASSUMED_LOAD**2)
+        white = max(Start.suiting(self._predictor, self._plant, self._innovation).white, _ASSUMED_LOAD**2)
         lags = len(self._plant), self._most_lags
         return self._law(LoadFilter.design(self._predictor, self._innovation, 0.0, white, lags), factor)
 
@@ -68,6 +71,6 @@ class Designer:
         )
         return self._law(load_filter, factor)
 
-    def highest_peak(self, law: Array) -> float:
-        """See `Ensemble.highest_peak`."""
-        return self._ensemble.highest_peak(self._ensemble.spectra.feedback(law * self._scale))
+    def peak_spread(self, law: Array) -> float:
+        """See `Ensemble.peak_spread`."""
+        return self._ensemble.peak_spread(self._ensemble.spectra.feedback(law * self._scale))

@@ -26,6 +26,9 @@ _STEPS, _STEPS_WITH_SEVERAL_OUTPUTS = ((4,), (4, 2), (4, 2, 1)), ((4,), (4,), (4
 _PEAK_PRICE, _JITTER_PRICE = 30.0, 3.0
 # Motion of the input has a small price too, so that a hundredth less error is not bought with twice the effort.
 _EFFORT_PRICE = 0.1
+# A step of the set point may move the input this many times as far as following at the bandwidth takes. A harder kick
+# would only meet the actuator's limits, so its price is high.
+_HARDEST_KICK, _KICK_PRICE = 16.0, 1.0
 # The search moves on only for this share less error.
 _WORTHWHILE = 0.005
 
@@ -41,10 +44,10 @@ class Start:
     white: float
 
     @classmethod
-    def suiting(cls, plant: Array, innovation: Array) -> "Start":
-        p = len(innovation)
+    def suiting(cls, predictor: Predictor, plant: Array, innovation: Array) -> "Start":
         frequency = 0.5 / (peak_lag(plant) + 2)
-        rows = np.tensordot(np.exp(-1j * frequency * (1 + np.arange(len(plant)))), plant, 1)
+        p, z = predictor.p, np.exp(1j * frequency) * np.eye(len(predictor.shift))
+        rows = np.linalg.solve(z - predictor.shift, predictor.driven)[:p]
         white = 10 * (np.linalg.norm(innovation) / np.linalg.norm(rows[:, p:])) ** 2
         return cls(frequency, np.linalg.solve(np.eye(p) - rows[:, :p], rows[:, p:]), float(white))
 
@@ -92,8 +95,9 @@ def tune(
 ) -> tuple[float, LoadFilter]:
     """The factor on R, and the filter. `predictor` is the ensemble's likeliest plant, and `weights` are Q and R."""
     (Q, R), plant = weights, ensemble.likeliest
-    start = Start.suiting(plant, innovation)
+    start = Start.suiting(predictor, plant, innovation)
     first_factor = np.vdot(start.gain, Q @ start.gain).real / np.trace(R) if choose_R else 1.0
+    most_motion = _HARDEST_KICK * np.abs(np.linalg.pinv(start.gain)).sum()
 
     @cache
     def regulator(effort: int) -> Array:
@@ -111,8 +115,10 @@ def tune(
             law = load_filter(white, walk).law(regulator(effort))
         except np.linalg.LinAlgError:
             return np.inf
-        overrun = np.maximum(ensemble.overrun(ensemble.spectra.feedback(law), bounds), 1)
-        return float(np.log([*_errors(plant, law), *overrun]) @ [1, 1, _EFFORT_PRICE, _PEAK_PRICE, _JITTER_PRICE])
+        to_set_point, to_load, motion = _errors(plant, law)
+        overruns = np.maximum([*ensemble.overrun(ensemble.spectra.feedback(law), bounds), motion / most_motion], 1)
+        penalty = np.log(overruns) @ [_PEAK_PRICE, _JITTER_PRICE, _KICK_PRICE]
+        return float(np.log(to_set_point * to_load) + _EFFORT_PRICE * np.log(motion) + penalty)
 
     of_white, of_effort, of_walk = _STEPS if predictor.p == 1 else _STEPS_WITH_SEVERAL_OUTPUTS
     white, effort, walk = _nested(score, (of_white, of_effort if choose_R else (), of_walk))

@@ -19,6 +19,20 @@ def refined(law: Array, p: int, stride: int) -> Array:
     return fine / stride**2
 
 
+def coarsened(law: Array, p: int, stride: int) -> Array:
+    """A law that acts at every row, as a model of the means of `stride` rows meets it: each tap at its nearest lag."""
+    if stride == 1:
+        return law
+    coarse = np.zeros((len(law) // stride + 2, *law.shape[1:]))
+    # A mean of outputs is `stride` − 1 rows older than the mean of inputs in its row.
+    for columns, older in ((slice(p), stride - 1), (slice(p, None), 0)):
+        # Halfway between two lags, a tap goes half to each.
+        for nudge in (-0.25, 0.25):
+            lags = np.maximum(np.round((np.arange(len(law)) - older + nudge) / stride).astype(int), 0)
+            np.add.at(coarse[:, :, columns], lags, law[:, :, columns] / 2)
+    return coarse
+
+
 def with_law(task: Task, law: Array) -> tuple[Task, Array]:
     """The task, with a window that holds the law, and the law as its taps."""
     p, samples = task.n_states, max(len(law), task.n_samples)

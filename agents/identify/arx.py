@@ -29,8 +29,8 @@ class Arx:
     is `spreads`[i] times standard normal numbers. One spread may serve for all columns. `steps` were fitted.
     """
 
-    # Normal draws have tails, so a controller may fail on this many of a few dozen.
-    outliers: ClassVar[int] = 1
+    # The disturbances' modes are among the plant's.
+    has_drifts: ClassVar[bool] = True
 
     regressors: Regressors
     mean: Array
@@ -45,6 +45,10 @@ class Arx:
     def plant(self) -> Array:
         """The likeliest weights (lags, n, n + m) of [x; u] at k − lag in x[k + 1]."""
         return self._weights(self.mean)
+
+    def extremes(self) -> list[Array]:
+        """A normal posterior has no edge."""
+        return []
 
     def noise_gains(self, angles: Array) -> Array:
         """The frequency response (angles, n, n) of x in open loop to white errors of size one."""

@@ -34,13 +34,17 @@ def _components(lags: int) -> tuple[Array, Array]:
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """The `covariance` (signals, lags, lags) of each signal's coefficients, and the `variance` of the noise."""
+    """The `covariance` (signals, lags, lags) of each signal's coefficients, and the `variance` of the noise.
+
+    `freedom` is how many of the coefficients the data then determine.
+    """
 
     covariance: Array
     variance: float
+    freedom: float
 
     def shortened(self, lags: int) -> "Prior":
-        return Prior(self.covariance[:, :lags, :lags], self.variance)
+        return Prior(self.covariance[:, :lags, :lags], self.variance, self.freedom)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,8 +104,12 @@ def likeliest_prior(regression: Regression, signals: int) -> Prior:
     # The start is what least squares leaves, if there are rows enough for it.
     variance = regression.rest / (regression.count - size) if regression.count > 1.2 * size else 1e-2
 
+    freedom = 0.0
+
     def prior() -> Prior:
-        return Prior(pulses * (weights @ envelopes.T).reshape(signals, 1, -1) @ pulses.T, float(variance))
+        return Prior(
+            pulses * (weights @ envelopes.T).reshape(signals, 1, -1) @ pulses.T, float(variance), float(freedom)
+        )
 
     for _ in range(_UPDATES):
         latest = prior()
@@ -115,6 +123,6 @@ def likeliest_prior(regression: Regression, signals: int) -> Prior:
         change = explained / (np.where(late, _LATE_PENALTY, 1.0) * by_chance + 1e-300)
         weights *= np.clip(change, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
         error = regression.projection - regression.root @ (latest.covariance @ slopes[:, :, None]).ravel()
-        freedom = regression.count - np.vdot(latest.covariance, precisions)
-        variance = (regression.rest + error @ error) / max(freedom, 1)
+        freedom = np.vdot(latest.covariance, precisions)
+        variance = (regression.rest + error @ error) / max(regression.count - freedom, 1)
     return prior()

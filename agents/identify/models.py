@@ -1,6 +1,8 @@
 """From a log of outputs to the models that explain it, or to the reason why it shows no plant."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,10 +11,13 @@ from tddp_gym.validation import Array
 
 from ..data import Episode, Trajectories
 from ..data.cleaning.averaging import averaged
-from ..data.cleaning.step_tests import is_step_test, with_rest_before
+from ..data.cleaning.compression import Compression, dithered, find_compression
+from ..data.cleaning.feedback import STEP_THE_SET_POINT
+from ..data.cleaning.step_tests import has_sharp_moves, is_step_test, with_rest_before
 from .arx import peak_lag
 from .excitation import MIN_EXCITATION
-from .output_arx import OutputArx, fit_output_arx, refitted
+from .output_arx import OutputArx, fit_output_arx
+from .process_model import MOST_ROWS, Paths, ProcessModel, fit_process
 from .timescale import MOST_LAGS, choose_stride, most_lags, usual_lags
 
 FEWEST_STEPS = 30
@@ -28,6 +33,15 @@ _SIGN_DRAWS, _SIGN_WIDENING = 24, 2.0
 _KEPT_EFFECT = 0.8
 # A log is clean if its outputs are predicted to this share of a typical step.
 _CLEAN = 2e-3
+# Errors below this share of a typical step are no evidence for or against a model.
+_NEGLIGIBLE_ERROR = 1e-2
+# The process model explains the data, and is as good as the regression, if its errors' variance is within these shares
+# of the regression's. Chance alone makes up to this much deviance.
+_EXPLAINS, _AS_GOOD, _BY_CHANCE = 0.2, 0.01, 10.0
+# A process model that is run on the inputs and fits this well has the plant's outline.
+_ROUGH_FIT = 0.75
+# With so many means in the plant's dead time, they cost a controller little.
+_MEANS_PER_DEAD_TIME = 10
 # This share of the longest run is held out.
 _HELD_OUT = 0.25
 
@@ -36,55 +50,80 @@ _HELD_OUT = 0.25
 class HeldOut:
     """A `model` that was fitted without the rows of `run` from `first` on."""
 
-    model: OutputArx
+    model: OutputArx | ProcessModel
     run: Episode
     first: int
 
+    @cached_property
+    def _errors(self) -> Array:
+        return self.model.errors(self.run, self.first)
+
+    @property
+    def variances(self) -> Array:
+        """Of each output's errors in those rows, one step ahead."""
+        return (self._errors[self.first :] ** 2).mean(0)
+
+    @property
+    def error_ratio(self) -> float:
+        """Those errors over the usual ones. Errors that are negligible beside the outputs' steps do not count."""
+        usual = (self.model.innovation**2).sum(1) + _NEGLIGIBLE_ERROR**2 * np.diff(self.run.states, axis=0).var(0)
+        return float(np.sqrt(self.variances / usual).max())
+
     def predicted(self, horizon: int) -> Array:
         """Those rows' outputs, each from the outputs `horizon` rows before it and from the inputs in between."""
-        errors = np.pad(self.model.errors(self.run), ((horizon, 0), (0, 0)))
-        rows = np.arange(self.first, len(self.run.states))
-        unforeseen = (
-            errors[rows + horizon - lag] @ part.T for lag, part in enumerate(self.model.noise_response(horizon))
-        )
-        return self.run.states[rows] - sum(unforeseen)
+        errors, rows = np.pad(self._errors, ((horizon, 0), (0, 0))), np.arange(self.first, len(self.run.states))
+        responses = enumerate(self.model.noise_response(horizon))
+        return self.run.states[rows] - sum(errors[rows + horizon - lag] @ response.T for lag, response in responses)
 
 
 @dataclass(frozen=True, eq=False)
 class Models:
     """- `data`: what they were fitted to. A row is the mean of `stride` rows of the log.
     - `arx`: the long regression, which could choose from `lags`.
+    - `process`: the low-order model, if the log allows one. It need not explain the data.
+    - `plausible`: every model that does, the best first. A controller must hold on them all.
+    - `held_out`: the best one's test; None if too little moves early in the log to hold its end out.
     - `step_test`: whether the log is one, and `from_rest` whether the plant is taken to have been at rest before it.
-    - `held_out`: None if too little moves early in the log to hold its end out.
     """
 
     data: Trajectories
     stride: int
     arx: OutputArx
     lags: int
+    process: ProcessModel | None
+    plausible: tuple[OutputArx | ProcessModel, ...]
+    held_out: HeldOut | None
     step_test: bool
     from_rest: bool
-    held_out: HeldOut | None
+    compressions: tuple[Compression, ...]
 
     @property
-    def best(self) -> OutputArx:
+    def best(self) -> OutputArx | ProcessModel:
         """The model to design on."""
-        return self.arx
-
-    @property
-    def plausible(self) -> tuple[OutputArx, ...]:
-        """Every model that explains the data, the best first. A controller must hold on them all."""
-        return (self.arx,)
+        return self.plausible[0]
 
     @property
     def sizes(self) -> Array:
-        """How far each signal moves in the log."""
-        return self.arx.sizes
+        """How far each signal moves in the log. One step's size says more than its deviation."""
+        return np.ptp(self.data.stacked(), axis=0) if self.step_test else self.arx.sizes
 
     @property
     def shows_disturbances(self) -> bool:
         steps = np.vstack([np.diff(run.states, axis=0) for run in self.data.episodes]).std(0)
         return not self.step_test and bool((np.linalg.norm(self.arx.innovation, axis=1) >= _CLEAN * steps).any())
+
+    @property
+    def averaging_lag(self) -> float:
+        """By how many seconds the models' dead times are longer than the plant's."""
+        return self.data.dt * (1 - 1 / self.stride) / 2
+
+    def in_log_time(self, paths: Paths) -> Paths:
+        """Some paths of `process`, as they are for the log itself."""
+        lag = self.averaging_lag
+        return [[replace(path, dead_time=max(path.dead_time - lag, 0.0)) for path in row] for row in paths]
+
+    def designing_on(self, model: OutputArx | ProcessModel) -> "Models":
+        return replace(self, plausible=(model, *(other for other in self.plausible if other is not model)))
 
 
 def _require_usable(data: Trajectories) -> None:
@@ -109,13 +148,13 @@ def _problem(arx: OutputArx, data: Trajectories, lags: int, track: bool) -> str 
     if arx.excitation < _LEAST_EXCITATION:
         return (
             "The inputs follow from the outputs, so the log shows the controller that ran and not the plant. "
-            "Add an independent random signal to each input, or move the set point often."
+            + STEP_THE_SET_POINT
         )
     silent = [name for name, effect in zip(data.signal_names, arx.effects, strict=False) if effect < _CLEAR_EFFECT]
     if len(silent) >= (1 if track else data.n_states):
         return (
             f"The data show no clear effect of the inputs on {' or '.join(silent)} within {lags * data.dt:.3g} s. "
-            "Check the columns, or record more rows with a stronger input."
+            "Check the columns, or record more rows with a stronger input. In automatic, step the set point."
         )
     peak = peak_lag(arx.plant() * arx.sizes / arx.sizes[: data.n_states, None])
     if lags - peak < min(peak, _LAGS_AFTER_PEAK):
@@ -131,7 +170,7 @@ def _has_clear_static_gain(arx: OutputArx) -> bool:
     p, plants = len(arx.innovation), (arx.plant(), *arx.draws(_SIGN_DRAWS, _SIGN_WIDENING))
     likeliest, *drawn = (plant[:, :, p:].sum(0) * arx.sizes[p:] for plant in plants)
     ratios = np.linalg.eigvals(np.array(drawn) @ np.linalg.pinv(likeliest)).real
-    return bool(np.count_nonzero(ratios.min(1) <= 0) <= arx.outliers)
+    return bool(np.count_nonzero(ratios.min(1) <= 0) <= 1)
 
 
 def _regression(data: Trajectories, room: int, track: bool) -> tuple[OutputArx, int]:
@@ -153,13 +192,53 @@ def _regression(data: Trajectories, room: int, track: bool) -> tuple[OutputArx, 
     return arx, lags
 
 
-def _held_out(arx: OutputArx, data: Trajectories) -> HeldOut | None:
+def _held_out(model: OutputArx | ProcessModel, data: Trajectories) -> HeldOut | None:
     run = max(data.episodes, key=lambda run: run.usable_steps(0))
-    first = len(run.states) - max(int(_HELD_OUT * run.usable_steps(0)), 1)
+    first = len(run.states) - max(min(int(_HELD_OUT * run.usable_steps(0)), MOST_ROWS), 1)
     known = replace(data, episodes=tuple(run[:first] if other is run else other for other in data.episodes))
-    if not (np.ptp(known.stacked(), axis=0).all() and known.usable_steps(arx.lags) > 1):
+    if not np.ptp(known.stacked(), axis=0).all() or first < model.first_row(run) + FEWEST_STEPS:
         return None
-    return HeldOut(refitted(arx, known), run, first)
+    return HeldOut(model.refitted(known), run, first)
+
+
+def _shortfall(process: ProcessModel, arx: OutputArx) -> tuple[float, int]:
+    """The logarithm of how much larger a variance the process model's errors are expected to have on new rows than the
+    regression's, for the output where that is most; and the number of rows that say so.
+    """
+    runs = [(run, max(process.first_row(run), arx.first_row(run))) for run in process.data.episodes]
+    rows = sum(max(len(run.states) - first, 0) for run, first in runs)
+    if rows < FEWEST_STEPS // 2:
+        return np.inf, rows
+    floor = (_NEGLIGIBLE_ERROR * np.diff(runs[0][0].states, axis=0).std(0)) ** 2
+
+    def expected(model: OutputArx | ProcessModel, fitted: int) -> Array:
+        """Akaike's final prediction error."""
+        errors = np.vstack([model.errors(run)[first:] for run, first in runs])
+        return np.log((errors**2).mean(0) + floor) + 2 * model.freedom / fitted
+
+    return float((expected(process, process.data.steps) - expected(arx, arx.steps)).max()), rows
+
+
+def _ranked(
+    arx: OutputArx, process: ProcessModel | None, data: Trajectories
+) -> tuple[tuple[OutputArx | ProcessModel, ...], HeldOut | None]:
+    """The models that explain the data, the best first, and that one's test. The simpler one wins a tie."""
+    of_arx = _held_out(arx, data)
+    if process is None:
+        return (arx,), of_arx
+    shortfall, rows = _shortfall(process, arx)
+    if shortfall > _EXPLAINS + _BY_CHANCE / max(rows, 1):
+        # A smooth input leaves the regression's fast response to its prior, so even a rough second opinion is needed.
+        follows = min(row[0].fit for row in process.paths) > _ROUGH_FIT
+        return (arx, process) if follows and not has_sharp_moves(data) else (arx,), of_arx
+    of_process = _held_out(process, data)
+    if of_arx is not None and of_process is not None:
+        # Fewer rows were held out, so the ratio of their variances scatters more.
+        by_chance = 3 * np.sqrt(_EXPLAINS / (len(of_arx.run.states) - of_arx.first))
+        shortfall = max(shortfall, np.log(of_process.variances / of_arx.variances).max() - _EXPLAINS - by_chance)
+    if shortfall > _AS_GOOD + _BY_CHANCE / rows:
+        return (arx, process), of_arx
+    return (process, arx), of_process
 
 
 def lags_within(samples: int, stride: int) -> int:
@@ -173,10 +252,33 @@ def identify(data: Trajectories, samples: int, track: bool, fixed_window: bool) 
     It raises LearningError if the log does not show the plant.
     """
     _require_usable(data)
+    compressions = () if fixed_window else find_compression(data)
+    inflation = max((compression.spacing for compression in compressions), default=1.0)
     step_test = not fixed_window and is_step_test(data)
+    data = dithered(data, compressions)
     rested = with_rest_before(data, max(data.steps // 2, MOST_LAGS)) if step_test else None
-    data = rested or data
-    stride = 1 if fixed_window else choose_stride(data)
-    data = averaged(data, stride)
-    arx, lags = _regression(data, lags_within(samples, stride), track)
-    return Models(data, stride, arx, lags, step_test, rested is not None, _held_out(arx, data))
+    data, from_rest = rested or data, rested is not None
+
+    def at_stride(stride: int) -> Models:
+        means = averaged(data, stride)
+        arx, lags = _regression(means, lags_within(samples, stride), track)
+        process = fit_process(means, from_rest, max(inflation / stride, 1.0))
+        # What a linear regression explains as well is no fault of the actuator, but more than the process model has.
+        if process is not None and any(process.faults) and _shortfall(process, arx)[0] > -_AS_GOOD:
+            process = process.without_faults()
+        return Models(
+            means, stride, arx, lags, process, *_ranked(arx, process, means), step_test, from_rest, compressions
+        )
+
+    models = at_stride(1 if fixed_window else choose_stride(data))
+    if models.process is None or models.best is not models.process:
+        return models
+    # The long regression needs means for a slow tail, but they also delay the controller.
+    paths = models.in_log_time(models.process.paths)
+    quickest = min(path.apparent_dead_time for row in paths for path in row) / data.dt
+    stride = max(int(quickest / _MEANS_PER_DEAD_TIME), -(-data.steps // MOST_ROWS))
+    if stride < models.stride:
+        with suppress(LearningError):
+            finer = at_stride(stride)
+            return finer if finer.best is finer.process else models
+    return models

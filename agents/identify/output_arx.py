@@ -49,22 +49,43 @@ class OutputArx(Arx):
     def lags(self) -> int:
         return self.regressors.reach
 
-    def errors(self, run: Episode) -> Array:
+    @property
+    def freedom(self) -> Array:
+        """For each output, the effective number of parameters. Choosing the prior fits about as many again."""
+        return 2 * np.array([prior.freedom for prior in self.priors])
+
+    def first_row(self, run: Episode) -> int:
+        """The first that is predicted from a whole window."""
+        return max(run.lead_in + 1, self.lags)
+
+    def errors(self, run: Episode, known: int | None = None) -> Array:
         """Those of the prediction of each row's outputs from the rows before it."""
         signals = np.pad(run.signals - self.origin, ((self.lags, 0), (0, 0)), "edge")
         rows = len(run.states)
         predicted = sum(signals[-rows - 1 - lag : -1 - lag] @ weights.T for lag, weights in enumerate(self.plant()))
         return signals[self.lags :, : len(self.offset)] - predicted - self.offset
 
+    def _response(self, forces: Array) -> Array:
+        """The outputs (length, p, columns) from rest, where `forces` are added to their predictions."""
+        response, on_outputs = forces.copy(), self.plant()[:, :, : len(self.offset)]
+        for row in range(1, len(response)):
+            earlier = response[row - 1 :: -1][: self.lags]
+            response[row] += (on_outputs[: len(earlier)] @ earlier).sum(0)
+        return response
+
     def noise_response(self, length: int) -> Array:
         """The outputs (length, p, p) after a unit error of the prediction."""
-        p, plant = len(self.offset), self.plant()
-        response = np.zeros((length, p, p))
-        response[0] = np.eye(p)
-        for row in range(1, length):
-            earlier = response[row - 1 :: -1][: self.lags]
-            response[row] = (plant[: len(earlier), :, :p] @ earlier).sum(0)
-        return response
+        return self._response(np.pad([np.eye(len(self.offset))], ((0, length - 1), (0, 0), (0, 0))))
+
+    def step_responses(self, length: int) -> Array:
+        """The outputs (length, p, m) after a unit step of each input."""
+        on_inputs = np.pad(self.plant()[:, :, len(self.offset) :], ((1, length), (0, 0), (0, 0)))
+        return self._response(np.cumsum(on_inputs[:length], axis=0))
+
+    def refitted(self, data: Trajectories) -> "OutputArx":
+        """With the likeliest weights for other data, under the same prior."""
+        likeliest = _likeliest(_Moments(data, self.lags, self.origin, self.sizes), self.priors, self.sizes)
+        return replace(self, mean=likeliest["mean"], offset=likeliest["offset"], innovation=likeliest["innovation"])
 
 
 class _Moments:
@@ -189,9 +210,3 @@ def fit_output_arx(data: Trajectories, most_lags: int) -> OutputArx:
         priors=priors,
         **_likeliest(moments, priors, sizes),
     )
-
-
-def refitted(arx: OutputArx, data: Trajectories) -> OutputArx:
-    """With the likeliest weights for other data, under the same prior."""
-    likeliest = _likeliest(_Moments(data, arx.lags, arx.origin, arx.sizes), arx.priors, arx.sizes)
-    return replace(arx, mean=likeliest["mean"], offset=likeliest["offset"], innovation=likeliest["innovation"])

@@ -3,11 +3,15 @@
 import numpy as np
 from scipy.linalg import cholesky
 
+from tddp_gym.errors import InvalidInputError
+
 from ..data import Trajectories
 from ..data.lagged import Regressors, scatter
 
 # A fit with more lags, or more regressors for one output, takes longer than a few seconds.
 MOST_LAGS, MOST_REGRESSORS = 128, 520
+# With more signals, the window would be shorter than ten lags, and each output's fit takes seconds.
+_MOST_SIGNALS = 52
 # A window must leave this share of the steps usable, and this many for each lag.
 _KEPT_SHARE, _FEWEST_STEPS_PER_LAG = 0.7, 3
 # Where the window takes its rows from a short log, one with this many steps for each lag predicts better.
@@ -17,6 +21,14 @@ _USUAL_STEPS_PER_LAG = 7
 _BIN_GROWTH, _FAR_SHARE = 1.3, 0.2
 # The window is to be this many times as long as the lags that are needed.
 _SPARE = 1.5
+
+
+def require_few_signals(data: Trajectories) -> None:
+    if (signals := data.n_states + data.n_inputs) > _MOST_SIGNALS:
+        raise InvalidInputError(
+            f"{data.n_states} outputs and {data.n_inputs} inputs are {signals} signals, and a fit from outputs takes "
+            f"at most {_MOST_SIGNALS}. Fit groups of loops apart, or give the whole state if it is measured."
+        )
 
 
 def _affordable(data: Trajectories, lags: int) -> bool:

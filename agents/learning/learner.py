@@ -13,7 +13,7 @@ from tddp_gym import Gain, Task, TddpWarning, validation
 from tddp_gym.errors import InvalidInputError, LearningError
 
 from ..analysis.report import DEFAULT_TOLERANCE, DEFAULT_TOLERANCE_FROM_OUTPUTS, Report
-from ..data import Episode, Trajectories, load_data
+from ..data import Episode, Trajectories
 from ..data.cleaning.input_timing import InputTiming
 from ..data.trajectories import known_delay, signal_names
 from ..design.objective import Objective
@@ -21,7 +21,7 @@ from ..interface.linear_agent import LinearAgent
 from ..io.files import PathLike
 from .exploration import Explorer
 from .fitting import fit, needed_steps
-from .preparation import prepare, prepare_outputs
+from .preparation import load_with_setpoints, prepare, prepare_outputs
 from .result import Method, Result
 from .rollout import Rollout
 
@@ -228,6 +228,7 @@ class Learner(LinearAgent):
         inputs: Any = None,
         *,
         outputs: Any = None,
+        setpoints: Any = None,
         track: bool = False,
         speed: float = 1.0,
         Q: ArrayLike | None = None,
@@ -255,18 +256,21 @@ class Learner(LinearAgent):
 
         Where the whole state is not measured, give `outputs` in place of `data`, in any of its forms. They need no
         delay, and Q and R are chosen unless given; `window` bounds the controller's memory. With `track`, the
-        controller holds set points. `speed` makes it brisker above 1 and gentler below.
+        controller holds set points. `speed` makes it brisker above 1 and gentler below. `setpoints` are those of
+        the loop that ran during the log, in the shape of the outputs or as the names of columns.
         """
         if data is None and outputs is None:
             raise InvalidInputError("Give either the states, as the first argument, or outputs=.")
         source, columns = (outputs, None) if data is None else (data, outputs)
-        data = load_data(source, inputs, dt=dt, task=task, columns=columns)
+        data = load_with_setpoints(source, inputs, setpoints, dt=dt, task=task, columns=columns)
         given = {"Q": Q, "R": R, "window": window, "max_input": max_input}
         cleaning: dict[str, Any] = {"input_timing": input_timing, "keep_spikes": keep_spikes}
         if outputs is not None or getattr(task or data.task, "outputs_only", False):
             if delay is not None or isinstance(input_delay, str) or np.any(input_delay):
                 raise InvalidInputError("With outputs, every delay is learned; leave out `delay` and `input_delay`.")
             task, data, goal = prepare_outputs(data, task, given, track=track, speed=speed, **cleaning)
+        elif setpoints is not None:
+            raise InvalidInputError("`setpoints` go with `outputs`: name the signals that the loop held.")
         elif track or speed != 1:
             raise InvalidInputError("`track` and `speed` go with `outputs`: name the signals that are to be held.")
         else:

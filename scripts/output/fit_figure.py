@@ -9,6 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from agents.analysis.loop import step_responses
 from agents.identify.models import HeldOut, Models
+from agents.identify.process_model import ProcessModel
 from tddp_gym.validation import Array
 
 from .plots import as_text, new_figure
@@ -56,17 +57,38 @@ def _draw_responses(panels: list[Axes], responses: Array, names: tuple[str, ...]
         panels[0].legend(title="step in", fontsize="small")
 
 
+def _draw_process(panels: list[Axes], models: Models, process: ProcessModel) -> None:
+    """The open loop's response to a step of each input. The long regression's is dashed."""
+    data, p, paths = models.data, models.data.n_states, models.in_log_time(process.paths)
+    duration = np.clip(max(path.settling_time for row in paths for path in row), 5 * data.dt, data.steps * data.dt)
+    fine, rows = duration / _MOST_SHOWN, max(int(duration / data.dt), 2)
+    regression = models.arx.step_responses(rows)
+    for output, (panel, row) in enumerate(zip(panels[:p], paths, strict=True)):
+        for source, path in enumerate(row):
+            curve = path.step_response(fine, _MOST_SHOWN)
+            (line,) = panel.plot(fine * np.arange(_MOST_SHOWN), curve, label=as_text(f"{path.input}, process model"))
+            times = data.dt * np.arange(rows) - models.averaging_lag
+            label = "long regression" if source == len(row) - 1 else None
+            panel.plot(times, regression[:, output, source], "--", color=line.get_color(), linewidth=1, label=label)
+    for panel in panels[p:]:
+        panel.plot([0, 0, duration], [0, 1, 1], **_MEASURED)
+    panels[0].set_title("Input up by 1, in manual", fontsize="medium")
+    panels[0].legend(fontsize="small")
+
+
 def fit_figure(models: Models, law: Array, track: bool) -> Figure:
     """A row for each signal. The bands hold nine in ten of the plants that the data leave possible."""
     names, p, dt = models.data.signal_names, models.data.n_states, models.data.dt
     steps = {"Set point up by 1": slice(p)} if track else {}
     steps["Load of 1 at the input"] = slice(p, None)
-    figure, axes = new_figure(len(names), 1 + len(steps), 4.6, 2.4, sharex="col")
+    figure, axes = new_figure(len(names), len(steps) + (2 if models.process else 1), 4.2, 2.4, sharex="col")
     plants = (models.best.plant(), *models.best.draws(_DRAWS))
     responses = np.array([step_responses(plant, law, 6 * len(law) + 256) for plant in plants])
-    for panels, (title, sources) in zip(axes.T[1:], steps.items(), strict=True):
+    for panels, (title, sources) in zip(axes.T[-len(steps) :], steps.items(), strict=True):
         shown = responses[:, : _settling_steps(responses[0, :, :, sources], p), :, sources]
         _draw_responses(panels, shown, names[sources], dt, f"{title}, with a 90% band")
+    if models.process is not None:
+        _draw_process(list(axes[:, 1]), models, models.process)
     # A controller must see as far ahead as a load takes to do its worst.
     errors = np.abs(responses[0, :, :p, p:]) / models.sizes[:p, None] * models.sizes[p:]
     _draw_held_out(list(axes[:, 0]), models.held_out, dt, max(int(errors.max(axis=(1, 2)).argmax()), 1))

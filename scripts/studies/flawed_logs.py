@@ -16,7 +16,7 @@ from agents.learning.result import Result
 from tddp_gym import TddpWarning
 from tddp_gym.errors import LearningError
 
-from .machines import FLAWS, Log, random_log
+from .machines.flawed import FLAWS, Log, random_log
 
 _LOGS_PER_SEED = 3 * len(FLAWS)
 # The verdict was developed, and is tested, on lower seeds.

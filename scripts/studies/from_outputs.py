@@ -13,7 +13,7 @@ from tddp_gym.errors import LearningError
 from tddp_gym.validation import Array
 
 from ..output.numbers import percent
-from .output_machines import KINDS, random_machine
+from .machines.hidden import KINDS, random_machine
 
 Row = dict[str, str]
 

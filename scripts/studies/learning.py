@@ -135,15 +135,18 @@ def plants(seeds: int) -> Rows:
     unstable = sum(theory.characteristic_roots(system, count=1)[0].real > 0 for system in systems)
     for name, kind in LEARNERS.items():
         trials = [_trials(env, 10_000, [seed], kind)[0] for seed, env in enumerate(envs)]
-        good = [(trial, system) for trial, system in zip(trials, systems, strict=True) if trial.agent.report.good]
+        used = [
+            (trial.agent, system) for trial, system in zip(trials, systems, strict=True) if trial.agent.result.usable
+        ]
+        good = [trial for trial in trials if trial.agent.report.good]
         yield {
             "Agent": name,
             "Plants (unstable)": f"{len(envs)} ({unstable})",
             "Within 0.2%": str(sum(trial.excess <= _MISS for trial in trials)),
             "Median excess": percent(float(np.median([trial.excess for trial in trials]))),
             "Called good": str(len(good)),
-            "Misses called good": str(sum(trial.excess > _MISS for trial, _ in good)),
-            "Unstable called good": str(sum(growth_rate(s, t.agent.task, t.agent.taps) >= 0 for t, s in good)),
+            "Misses called good": str(sum(trial.excess > _MISS for trial in good)),
+            "Unstable handed out": str(sum(growth_rate(system, a.task, a.taps) >= 0 for a, system in used)),
         }
 
 
@@ -156,7 +159,7 @@ def _open_loop_log(env: EnvSpec, seed: int, inputs: Callable[[np.ndarray], np.nd
     return Trajectories((Episode.from_window(window, in_flight, np.array(states), applied),), task.dt, task=task)
 
 
-def verdicts(seeds: int) -> Rows:
+def verdicts(seeds: int, plants_per_seed: int = 5) -> Rows:
     """Poor data from five random plants a seed: what the agent says, and whether it was right."""
 
     def explored(env: EnvSpec, seed: int, steps: int, noise: float = 0.0) -> Trajectories:
@@ -176,8 +179,8 @@ def verdicts(seeds: int) -> Rows:
         "half the true delay": wrong_delay,
     }
     for name, record in cases.items():
-        counts = dict.fromkeys(("Refused", "Doubtful", "Good", "Unstable called good"), 0)
-        for seed in range(5 * seeds):
+        counts = dict.fromkeys(("Refused", "Doubtful", "Good", "Unstable handed out"), 0)
+        for seed in range(plants_per_seed * seeds):
             env = random_plant(seed)
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", TddpWarning)
@@ -187,8 +190,8 @@ def verdicts(seeds: int) -> Rows:
                     counts["Refused"] += 1
                     continue
             counts[agent.report.status.title()] += 1
-            if agent.report.good:
-                counts["Unstable called good"] += growth_rate(env.keywords["system"], agent.task, agent.taps) >= 0
+            if growth_rate(env.keywords["system"], agent.task, agent.taps) >= 0:
+                counts["Unstable handed out"] += 1
         yield {"Data": name, **{column: str(count) for column, count in counts.items()}}
 
 

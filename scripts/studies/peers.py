@@ -10,9 +10,9 @@ from tddp_gym.validation import Array
 from ..output.numbers import percent
 from . import lab_heater
 from .from_outputs import Row, fitted
-from .output_machines import KINDS, random_machine
+from .machines.hidden import KINDS, random_machine
 from .rivals import fitted_pi, subspace_regulator, subspace_tracker
-from .set_points import logs, performance, random_process
+from .set_points import logs, performance, random_process, simc
 
 _METHODS = ("ADP from outputs", "nfoursid, then LQG", "PI from a fitted lag and dead time")
 
@@ -24,7 +24,7 @@ def _trackers(y: Array, u: Array, limits: tuple[float, float] | None = None) -> 
 
 def _cell(cases: Array, text: Callable[[float], str]) -> str:
     failed, median = np.isinf(cases).sum(), np.median(cases)
-    return f"{failed} failed" if np.isinf(median) else text(median) + f" ({failed} failed)" * bool(failed)
+    return f"{failed} failed" if np.isinf(median) else text(median) + (f" ({failed} failed)" if failed else "")
 
 
 def _rows(log: str, figures: Mapping[str, Callable[[float], str]], outcomes: list) -> Iterator[Row]:
@@ -61,10 +61,10 @@ def peers(seeds: int) -> Iterator[Row]:
         ratios = []
         for seed in range(3 * seeds):
             process = random_process(seed)[1]
-            simc = np.array([*performance(process, process.simc())[:2], 1.0])
+            rival = np.array([*performance(process, simc(process))[:2], 1.0])
             ratios.append(
                 [
-                    performance(process, made) / simc if made else np.inf * simc
+                    performance(process, made) / rival if made else np.inf * rival
                     for made in _trackers(*logs(process, seed)[name])
                 ]
             )

@@ -90,8 +90,12 @@ def improved_feedback(transition: Array, weight: Array, P: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def discrete_riccati(transition: Array, weight: Array) -> Array:
-    """P of the optimum for z⁺ = transition @ [z; u] and the step cost [z; u]' weight [z; u]."""
+def discrete_riccati(transition: Array, weight: Array, *, cascade: bool = True) -> Array:
+    """P of the optimum for z⁺ = transition @ [z; u] and the step cost [z; u]' weight [z; u].
+
+    It is several times as quick on a small plant that is known to be no long `cascade`.
+    """
+    invert = _inverse if cascade else np.linalg.inv
     size = len(transition)
     B, R = transition[:, size:], weight[size:, size:]
     shift = np.linalg.solve(R, weight[size:, :size])
@@ -100,7 +104,7 @@ def discrete_riccati(transition: Array, weight: Array) -> Array:
     # A trace of weight on every state makes an unstable mode that Q ignores worth stabilising.
     P = P + 1e-12 * (np.abs(P).max() or 1.0) * np.eye(size)
     for _ in range(_DOUBLINGS):
-        inverse = _inverse(np.eye(size) + G @ P)
+        inverse = invert(np.eye(size) + G @ P)
         through = inverse @ A
         A, G, P = A @ through, G + A @ (inverse @ G) @ A.T, P + A.T @ P @ through
         G, P = (G + G.T) / 2, (P + P.T) / 2

@@ -51,6 +51,15 @@ def test_version_3_agents_keep_their_set_points_and_their_reference():
     assert load_agent(SAMPLES / "agent-v3-reference.zip").predict(observation)[0] == pytest.approx(-0.164366, rel=1e-4)
 
 
+def test_version_4_agents_keep_their_process_model_and_the_logged_set_points():
+    loaded = load_agent(SAMPLES / "agent-v4-process.zip")
+    process, controller = loaded.report.process, loaded.controller()
+    assert (process.gain, process.dead_time) == pytest.approx((0.605, 7.00), rel=1e-3)
+    assert loaded.data.episodes[0].setpoints.shape == (525, 1)
+    controller.reset(20, 5)
+    assert [controller(y, setpoint=21)[0] for y in (20, 20.1, 20.3)] == pytest.approx([11.290649, 8.088541, 6.737212])
+
+
 def test_version_1_results_still_report(tmp_path):
     runs = read_results(SAMPLES / "results-v1.json")
     assert [run.config.agent for run in runs] == ["optimal", "initial-gain", "adp"]

@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 from agents import load_agent
 from tddp_scripts import fit
 from tddp_scripts.output.flags import with_flags
+from tddp_scripts.studies.machines.loops import random_log
 
 U = np.random.default_rng(0).normal(size=500)
 POSED = "--time 1 --states 2 --inputs 3 --Q 1 --R 1"
@@ -69,6 +70,7 @@ def test_outputs_give_a_controller_a_header_and_a_figure(tddp):
     save(5)
     printed = tddp("fit log.dat --time 1 --outputs 2 --inputs 3 --track --limits 0,100 --export lag.h --taps taps.csv")
     assert "holds set points" in printed
+    assert "column3 to column2: gain 1, time constant 4.75 s, dead time 2.5 s; fit 100%" in printed
     assert "B of RAM" in printed
     assert "Wrote controller.zip, controller-fit.png, taps.csv, lag.h." in printed
     assert "lag_highest[LAG_INPUTS] = {100.0}" in Path("lag.h").read_text()
@@ -76,6 +78,15 @@ def test_outputs_give_a_controller_a_header_and_a_figure(tddp):
     assert table == pytest.approx(load_agent("controller.zip").controller().weights[:, 0])
     # Integral action: a steady input repeats itself.
     assert table[:, 1].sum() == pytest.approx(1)
+
+
+def test_a_log_at_a_fixed_set_point_is_refused(tddp):
+    log = random_log("fixed set point", "balanced", 0)
+    np.savetxt(
+        "log.csv", np.transpose([log.outputs, log.inputs, log.setpoints]), delimiter=",", header="PV,OP,SP", comments=""
+    )
+    with pytest.raises(SystemExit, match=r"set point hardly moves.*Step the set point.*leave out --setpoints"):
+        tddp("fit log.csv --dt 1 --outputs PV --inputs OP --setpoints SP --track")
 
 
 @pytest.mark.parametrize(

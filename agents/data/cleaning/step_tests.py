@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import maximum_filter1d, median_filter
 
 from tddp_gym.validation import Array
 
@@ -11,20 +11,25 @@ from ..trajectories import Episode, Trajectories
 
 # With more steps in a run, the first one is not needed, and so nothing has to be assumed of the time before it.
 _MOST_STEPS = 3
+# From so many steps on, their sharp edges stand out of the noise.
+_MANY_STEPS = 15
 # A signal that moves by less than this share of its range stands still.
 _STILL = 0.1
+# Resampling makes a step ring for about this many rows on each side.
+_RINGING = 2
 # A random input in a very short run also has few steps.
 _FEWEST_ROWS = 30
 
 
 def _steps(inputs: Array, span: Array) -> np.ndarray | None:
     """Which inputs start a step after each row, or None if they also move between their steps."""
-    changes = np.diff(inputs, axis=0)
+    levels = median_filter(inputs, (2 * _RINGING + 1, 1), mode="nearest")
+    changes = np.diff(levels, axis=0)
     directions = np.where(np.abs(changes) > _STILL * span, np.sign(changes), 0)
     jumps = directions != 0
-    # Resampling spreads a step over two rows.
-    between = np.where(maximum_filter1d(jumps, 3, axis=0), 0, changes)
-    if (np.abs(np.cumsum(between, axis=0)) > _STILL * span).any():
+    near = maximum_filter1d(jumps, 2 * _RINGING + 1, axis=0)
+    wander, flicker = np.cumsum(np.where(near, 0, changes), axis=0), np.where(near, 0, (inputs - levels)[1:])
+    if (np.maximum(np.abs(wander), np.abs(flicker)) > _STILL * span).any():
         return None
     return jumps & (np.diff(directions, axis=0, prepend=0) != 0)
 
@@ -49,6 +54,13 @@ def first_steps(data: Trajectories) -> list[int] | None:
 
 def is_step_test(data: Trajectories) -> bool:
     return first_steps(data) is not None
+
+
+def has_sharp_moves(data: Trajectories) -> bool:
+    """Whether every input jumps often enough to show how the plant responds at high frequencies."""
+    span = np.ptp(np.vstack([run.inputs for run in data.episodes]), axis=0)
+    jumps = sum(np.count_nonzero(np.abs(np.diff(run.inputs, axis=0)) > _STILL * span, axis=0) for run in data.episodes)
+    return bool(np.min(jumps) >= _MANY_STEPS)
 
 
 def with_rest_before(data: Trajectories, rows: int) -> Trajectories | None:

@@ -9,7 +9,8 @@ from agents.deploy.controller import Controller
 from agents.deploy.feedforward import Feedforward
 from tddp_gym import TddpError
 from tddp_scripts.studies.from_outputs import fitted
-from tddp_scripts.studies.output_machines import Machine, Plant
+from tddp_scripts.studies.machines.hidden import Machine
+from tddp_scripts.studies.machines.plant import Plant
 
 PLANT = Plant.lags(2, 30, 3).delayed(6)
 

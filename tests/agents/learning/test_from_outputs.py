@@ -13,10 +13,12 @@ from tddp_gym import TddpError, TddpWarning
 from tddp_gym.errors import LearningError
 from tddp_scripts.studies import lab_heater
 from tddp_scripts.studies.from_outputs import fitted
-from tddp_scripts.studies.output_machines import Machine, Plant, random_machine
-from tddp_scripts.studies.set_points import Process, logs, performance, random_process
+from tddp_scripts.studies.machines.hidden import Machine, random_machine
+from tddp_scripts.studies.machines.loops import Process
+from tddp_scripts.studies.machines.plant import Plant
+from tddp_scripts.studies.set_points import logs, performance, random_process, simc
 
-LAG = Process(2.0, 30.0, 3.0, 6)
+LAG = Process(2.0, (30.0, 3.0), 6)
 
 
 @pytest.mark.parametrize("seed", range(198, 206))
@@ -26,11 +28,12 @@ def test_one_log_gives_nearly_the_kalman_filter_and_regulator(seed):
     assert -1e-6 < machine.excess(agent.controller()) < 0.1
 
 
-@pytest.mark.parametrize("seed", range(207, 214))
-def test_a_short_log_gives_a_stable_controller_or_none(seed):
-    _, machine = random_machine(seed)
-    agent = fitted(*machine.log(500, seed), Q=1, R=machine.R)
-    assert agent is None or np.isfinite(machine.excess(agent.controller()))
+def test_short_logs_give_stable_controllers_and_are_seldom_refused():
+    machines = {seed: random_machine(seed)[1] for seed in range(207, 214)}
+    agents = {seed: fitted(*machine.log(500, seed), Q=1, R=machine.R) for seed, machine in machines.items()}
+    excesses = [machines[seed].excess(agent.controller()) for seed, agent in agents.items() if agent]
+    assert len(excesses) >= 6
+    assert np.isfinite(excesses).all()
 
 
 def test_policy_iteration_and_the_riccati_equation_agree_in_any_units():
@@ -70,15 +73,15 @@ def test_set_points_and_loads_are_met_as_well_as_by_simc(seed):
     process = random_process(seed)[1]
     agent = fitted(*logs(process, seed)["random input"], track=True)
     *errors, peak = performance(process, agent.controller())
-    assert (np.divide(errors, performance(process, process.simc())[:2]) < 1.25).all()
+    assert (np.divide(errors, performance(process, simc(process))[:2]) < 1.25).all()
     assert peak < 2
     assert agent.report.margins.peak_sensitivity == pytest.approx(peak, rel=0.1)
 
 
 def test_the_yardstick_has_the_published_figures_of_simc():
     """Skogestad (2003), table 3: for a delay and a lag, Ms = 1.59, and the set point's error is 2.17 delays."""
-    process = Process(1.0, 100.0, 0.01, 50)
-    set_point, _, peak = performance(process, process.simc())
+    process = Process(1.0, (100.0, 0.01), 50)
+    set_point, _, peak = performance(process, simc(process))
     assert (set_point / 50.5, peak) == pytest.approx((2.17, 1.59), rel=0.01)
 
 
@@ -89,7 +92,7 @@ def test_speed_orders_the_controllers():
     assert gentle[2] < 1.45 < brisk[2]
 
 
-def test_a_step_test_gives_a_cautious_controller_and_says_so(tmp_path):
+def test_a_step_test_gives_a_controller_and_says_what_it_assumed(tmp_path):
     y, u = logs(LAG, 0)["one step"]
     with pytest.warns(TddpWarning, match="step test.*at rest before it.*switch each input"):
         agent = ADPAgent.from_data(outputs=21 + y[19:], inputs=u[19:], dt=1, track=True)
@@ -97,13 +100,13 @@ def test_a_step_test_gives_a_cautious_controller_and_says_so(tmp_path):
     *errors, peak = performance(LAG, loaded.controller())
     assert (loaded.track, loaded.report) == (True, agent.report)
     assert peak < 1.8
-    assert (np.divide(errors, performance(LAG, LAG.simc())[:2]) < 3).all()
+    assert (np.divide(errors, performance(LAG, simc(LAG))[:2]) < 3).all()
 
 
 def test_a_log_that_is_sampled_far_too_finely_is_fitted_to_means():
-    random, slow = np.random.default_rng(0), Process(1.0, 2000.0, 200.0, 600)
+    random, slow = np.random.default_rng(0), Process(1.0, (2000.0, 200.0), 600)
     u = random.choice([-1.0, 1.0], 150).repeat(700)
-    b, a = slow.polynomials()
+    b, a = slow.polynomials
     y = lfilter(
         b[600:], a, np.pad(u, (600, 0))[: len(u)] + lfilter([0.003], [1, -0.9995], random.standard_normal(len(u)))
     )
@@ -168,7 +171,7 @@ def test_bad_arguments_are_named(keywords, cause):
 
 
 def test_a_window_that_ends_near_the_dead_time_is_refused():
-    y, u = logs(Process(1.0, 100.0, 5.0, 15), 0)["random input"]
+    y, u = logs(Process(1.0, (100.0, 5.0), 15), 0)["random input"]
     with pytest.raises(LearningError, match="longer `window`"):
         ADPAgent.from_data(outputs=y, inputs=u, dt=1, window=18)
 
@@ -183,7 +186,7 @@ def test_a_log_without_noise_gives_the_lqr_of_the_predicted_state():
 
 
 def test_a_regulator_from_a_step_test_works_against_a_load():
-    machine = Machine(LAG.prompt.delayed(LAG.late), 0.3, 0.98, np.array([0.02]), 1, 0.05, False)
+    machine = Machine(LAG.plant, 0.3, 0.98, np.array([0.02]), 1, 0.05, False)
     idle = Controller(np.zeros((1, 1, 2)), 1, ("y", "u"), False)
     agent = fitted(*logs(LAG, 0)["one step"], Q=1, R=0.05)
     assert 1 + machine.excess(agent.controller()) < 0.6 * (1 + machine.excess(idle))

@@ -14,7 +14,7 @@ from tddp_gym.errors import LearningError
 from tddp_gym.theory.sampled import growth_rate
 from tddp_scripts.studies.flawed_logs import outcome
 from tddp_scripts.studies.learning import verdicts
-from tddp_scripts.studies.machines import FLAWS, random_log
+from tddp_scripts.studies.machines.flawed import FLAWS, random_log
 
 LEARNERS = pytest.mark.parametrize("kind", [ADPAgent, IdentifiedLQRAgent])
 POSED = {"dt": 0.05, "delay": 1.3, "Q": 100, "R": 1}
@@ -29,10 +29,12 @@ def test_a_good_report():
 
 
 def test_poor_data_never_pass_a_destabilising_controller():
-    for row in verdicts(1):
-        assert row["Unstable called good"] == "0"
+    for row in verdicts(1, plants_per_seed=2):
+        assert row["Unstable handed out"] == "0"
         if row["Data"] in ("constant input", "one sine", "2,000 steps, 50% noise"):
-            assert int(row["Refused"]) + int(row["Doubtful"]) >= 4
+            assert row["Good"] == "0"
+        if row["Data"] == "400 steps":
+            assert row["Good"] == "2"
 
 
 def test_on_flawed_machines_nothing_unstable_is_used_and_most_of_the_rest_is():

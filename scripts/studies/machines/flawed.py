@@ -14,7 +14,8 @@ from agents.data import Episode, Trajectories
 from tddp_gym import Task
 from tddp_gym.validation import Array
 
-Random = np.random.Generator
+from .plant import Plant, Random, between
+
 _SUBSTEPS = 3
 _SETTLING_ROWS = 200
 
@@ -41,10 +42,6 @@ FLAWS = (
 _SECOND_FLAWS = ("undeclared dead time", "sensor filter", "load", "coloured noise", "smooth input")
 
 
-def _between(random: Random, low: float, high: float) -> float:
-    return float(np.exp(random.uniform(np.log(low), np.log(high))))
-
-
 @dataclass
 class _Plant:
     """x' = A x + echo · x₁(t − delay) + B u, which moves at about `rate` radians a sample."""
@@ -57,12 +54,12 @@ class _Plant:
 
 
 def _heater(random: Random) -> _Plant:
-    rate = _between(random, 1 / 200, 1 / 8)
+    rate = between(random, 1 / 200, 1 / 8)
     return _Plant(np.array([[-rate]]), np.array([[rate]]), rate)
 
 
 def _tanks(random: Random) -> _Plant:
-    rate, ratio = _between(random, 1 / 80, 1 / 10), random.uniform(1.2, 3)
+    rate, ratio = between(random, 1 / 80, 1 / 10), random.uniform(1.2, 3)
     return _Plant(rate * np.array([[-1, 1], [0, -ratio]]), rate * np.array([[0], [ratio]]), rate)
 
 
@@ -71,31 +68,31 @@ def _mass(rate: float, stiffness: float, damping: float) -> _Plant:
 
 
 def _servo(random: Random) -> _Plant:
-    return _mass(_between(random, 0.03, 0.2), 0, random.uniform(0.3, 1.5))
+    return _mass(between(random, 0.03, 0.2), 0, random.uniform(0.3, 1.5))
 
 
 def _spring(random: Random) -> _Plant:
-    return _mass(_between(random, 0.06, 0.4), 1, random.uniform(0.04, 0.6))
+    return _mass(between(random, 0.06, 0.4), 1, random.uniform(0.04, 0.6))
 
 
 def _pendulum(random: Random) -> _Plant:
-    return _mass(_between(random, 0.02, 0.1), -1, random.uniform(0, 0.3))
+    return _mass(between(random, 0.02, 0.1), -1, random.uniform(0, 0.3))
 
 
 def _cutter(random: Random) -> _Plant:
     force = random.uniform(0.2, 0.8)
-    tool = _mass(_between(random, 0.08, 0.25), 1 + force, random.uniform(0.1, 0.4))
+    tool = _mass(between(random, 0.08, 0.25), 1 + force, random.uniform(0.1, 0.4))
     return _Plant(tool.A, tool.B, tool.rate, tool.rate * np.array([0, force]), int(random.integers(8, 25)))
 
 
 def _recycle(random: Random) -> _Plant:
-    rate = _between(random, 0.04, 0.2)
+    rate = between(random, 0.04, 0.2)
     echo = np.array([rate * random.choice([-1.2, -0.8, 0.5, 0.8])])
     return _Plant(np.array([[-rate]]), np.array([[rate]]), rate, echo, int(random.integers(6, 25)))
 
 
 def _coupled(random: Random) -> _Plant:
-    rate, A = _between(random, 0.03, 0.15), random.standard_normal((3, 3)) / 2
+    rate, A = between(random, 0.03, 0.15), random.standard_normal((3, 3)) / 2
     A -= (np.linalg.eigvals(A).real.max() + random.uniform(0.2, 0.8)) * np.eye(3)
     return _Plant(rate * A, rate * random.standard_normal((3, 2)), rate)
 
@@ -114,13 +111,13 @@ _PLANTS: tuple[Callable[[Random], _Plant], ...] = (
 
 def _actuator(flaws: set[str], rate: float, random: Random) -> tuple[Array, Array, Array, float]:
     """(A, B, C, D) of what lies between one command and the plant. Its steady gain is 1."""
-    lag = np.clip(_between(random, 0.03, 0.5) / rate, 0.5, 30)
+    lag = np.clip(between(random, 0.03, 0.5) / rate, 0.5, 30)
     if "actuator lag" in flaws:
         return np.array([[-1 / lag]]), np.array([[1 / lag]]), np.ones((1, 1)), 0.0
     if "inverse response" in flaws:
         return np.array([[-1 / lag]]), np.array([[1 / lag]]), np.array([[1.7]]), -0.7
     if "hidden resonance" in flaws:
-        mode = _mass(min(rate * _between(random, 3, 12), 2.0), 1, random.uniform(0.1, 0.5))
+        mode = _mass(min(rate * between(random, 3, 12), 2.0), 1, random.uniform(0.1, 0.5))
         return mode.A, mode.B, np.eye(1, 2), 0.0
     return np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), 1.0
 
@@ -139,6 +136,10 @@ class Machine:
     D: Array
     cost: Array
     driven: int
+
+    @property
+    def plant(self) -> Plant:
+        return Plant(self.A, self.B, self.C)
 
     def optimum(self) -> tuple[Array, Array]:
         """The value and the gain of the best controller that sees all of s."""
@@ -171,7 +172,7 @@ def _machine(plant: _Plant, flaws: set[str], dead_time: int, Q: Array, R: Array,
     *parts, through = _actuator(flaws, plant.rate, random)
     Aa, Ba, Ca = (np.kron(np.eye(m), part) for part in parts)
     filters = n * ("sensor filter" in flaws)
-    smoothing = np.clip(_between(random, 0.03, 0.4) / plant.rate, 0.5, 20)
+    smoothing = np.clip(between(random, 0.03, 0.4) / plant.rate, 0.5, 20)
     flow = block_diag(plant.A, Aa, -np.eye(filters) / smoothing)
     moving = len(flow)
     flow[:order, order : order + len(Aa)] = plant.B @ Ca
@@ -199,9 +200,9 @@ def _machine(plant: _Plant, flaws: set[str], dead_time: int, Q: Array, R: Array,
             cost = cost + weight / 6 / _SUBSTEPS * point[:n].T @ Q @ point[:n]
 
     # The test input has size 1, and the states that it moves have about that size.
-    noise = _between(random, 1e-3, 3e-2)
-    load_memory = 0.999 if "drift" in flaws else np.exp(-plant.rate * _between(random, 0.1, 2))
-    load_size = _between(random, 0.05, 0.5) * np.sqrt(1 - load_memory**2)
+    noise = between(random, 1e-3, 3e-2)
+    load_memory = 0.999 if "drift" in flaws else np.exp(-plant.rate * between(random, 0.1, 2))
+    load_size = between(random, 0.05, 0.5) * np.sqrt(1 - load_memory**2)
     if "hum" in flaws:
         turn = random.uniform(0.5, 2.8)
         colour, heard = 0.999 * expm(turn * np.array([[0, 1], [-1, 0]])), np.outer(np.ones(n), [1, 0])
@@ -251,18 +252,18 @@ def _record(machine: Machine, flaws: set[str], rate: float, random: Random) -> t
 
     A machine that would run away is logged in closed loop, and so is a fifth of the others.
     """
-    rows, (size, m) = int(_between(random, 400, 4_000)) + _SETTLING_ROWS, machine.B.shape
-    hold = max(int(_between(random, 0.1, 1.7) / rate), 1) if random.random() < 0.8 else 1
+    rows, (size, m) = int(between(random, 400, 4_000)) + _SETTLING_ROWS, machine.B.shape
+    hold = max(int(between(random, 0.1, 1.7) / rate), 1) if random.random() < 0.8 else 1
     hold = min(hold, rows // 15)
     test = np.repeat(random.choice([-1.0, 1.0], (rows // hold + 1, m)), hold, axis=0)
     if "smooth input" in flaws:
-        tones = random.uniform(0, min(rate * _between(random, 2, 10), 1.0), (30, m))
+        tones = random.uniform(0, min(rate * between(random, 2, 10), 1.0), (30, m))
         test = np.sin(np.arange(rows)[:, None, None] * tones + random.uniform(0, 2 * np.pi, tones.shape)).sum(1) / 4
     if "dead band" in flaws:
         test *= np.repeat(random.uniform(0.3, 1.3, (rows // hold + 1, m)), hold, axis=0)[: len(test)]
     feedback = np.zeros((m, size))
     if np.abs(np.linalg.eigvals(machine.A)).max() > 0.9995 or random.random() < 0.2:
-        gentle = machine.C.T @ machine.C * _between(random, 0.3, 3)
+        gentle = machine.C.T @ machine.C * between(random, 0.3, 3)
         feedback = Machine(**{**vars(machine), "cost": block_diag(gentle, np.eye(m))}).optimum()[1]
     # The loop acts on a Kalman filter's estimate, so the sensors' errors reach the input as in a real one.
     A, B, G, C, D = machine.A, machine.B, machine.G, machine.C, machine.D
@@ -281,7 +282,7 @@ def _record(machine: Machine, flaws: set[str], rate: float, random: Random) -> t
     if "sensor drift" in flaws:
         readings += np.linspace(0, 1, rows)[:, None] * random.normal(0, 0.5 * spread)
     if "coarse sensor" in flaws:
-        resolution = spread * _between(random, 0.03, 0.3)
+        resolution = spread * between(random, 0.03, 0.3)
         readings = np.round(readings / resolution) * resolution
     if "spikes" in flaws:
         readings += (random.random(readings.shape) < 0.003) * random.normal(0, 3 * spread, readings.shape)
@@ -301,10 +302,10 @@ def random_log(seed: int) -> Log:
 
     dead_time = declared = 0
     if {"undeclared dead time", "wrong dead time"} & set(flaws):
-        dead_time = int(np.clip(_between(random, 0.03, 0.8) / plant.rate, 1, 40))
+        dead_time = int(np.clip(between(random, 0.03, 0.8) / plant.rate, 1, 40))
         declared = max(dead_time + round(random.choice([-1, 1]) * max(0.3 * dead_time, 1)), 0)
     delay = plant.delay * (random.choice([0, 0.5, 0.8, 1.25]) if "wrong state delay" in flaws else 1)
-    Q, R = np.diag([1.0, *random.uniform(0, 1, n - 1)]), np.eye(m) * _between(random, 1e-3, 1)
+    Q, R = np.diag([1.0, *random.uniform(0, 1, n - 1)]), np.eye(m) * between(random, 1e-3, 1)
     machine = _machine(plant, set(flaws), dead_time, Q, R, random)
     states, readings, commands = _record(machine, set(flaws), plant.rate, random)
     input_delay = declared * ("wrong dead time" in flaws)

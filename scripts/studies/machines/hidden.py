@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag, expm, solve_discrete_are, solve_discrete_lyapunov
-from scipy.signal import tf2ss
+from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
 
 from agents.deploy.controller import Controller
 from tddp_gym.validation import Array
+
+from .plant import Plant, between, closed_loop
 
 KINDS = (
     "lags",
@@ -24,60 +25,6 @@ KINDS = (
     "2 × 2",
     "3 × 3",
 )
-
-
-@dataclass(frozen=True, eq=False)
-class Plant:
-    """x⁺ = Ax + Bu, y = Cx."""
-
-    A: Array
-    B: Array
-    C: Array
-
-    @classmethod
-    def sampled(cls, numerator: Array | list[float], denominator: Array | list[float]) -> "Plant":
-        A, B, C, _ = tf2ss(numerator, denominator)
-        step = expm(np.vstack([np.hstack([A, B]), np.zeros(len(A) + 1)]))
-        return cls(step[:-1, :-1], step[:-1, -1:], C)
-
-    @classmethod
-    def lags(cls, gain: float, *time_constants: float) -> "Plant":
-        return cls.sampled([gain / np.prod(time_constants)], np.poly(-1 / np.array(time_constants)))
-
-    @classmethod
-    def grid(cls, entries: list[list["Plant"]], delays: np.ndarray) -> "Plant":
-        """Output i is the sum of `entries`[i][j] on input j, `delays`[i, j] steps late."""
-        (p, m), flat, depth = delays.shape, [entry for row in entries for entry in row], int(delays.max())
-        inner = sum(len(entry.A) for entry in flat)
-        size = inner + depth * m
-        # The inputs of each lag, as rows on [x; u].
-        past = np.vstack([np.eye(m, size + m, size), np.eye(depth * m, size + m, inner)])
-        arriving = past[(delays * m + np.arange(m)).ravel()]
-        lags = block_diag(*(entry.A for entry in flat)) @ np.eye(inner, size + m)
-        step = np.vstack([lags + block_diag(*(entry.B for entry in flat)) @ arriving, past[:-m]])
-        C = np.kron(np.eye(p), np.ones(m)) @ block_diag(*(entry.C for entry in flat)) @ np.eye(inner, size)
-        return cls(step[:, :size], step[:, size:], C)
-
-    def delayed(self, steps: int) -> "Plant":
-        return Plant.grid([[self]], np.array([[steps]]))
-
-    def response(self, frequency: float) -> Array:
-        return self.C @ np.linalg.solve(np.exp(1j * frequency) * np.eye(len(self.A)) - self.A, self.B)
-
-
-def closed_loop(plant: Plant, controller: Controller) -> tuple[Array, Array, Array]:
-    """The loop's transition on [its state; a sensor's error; a load], and the clean y and u as rows on those."""
-    (p, n), m = plant.C.shape, plant.B.shape[1]
-    on_y, on_u = -controller.weights[:, :, :p], -controller.weights[1:, :, p:]
-    order = m * max(len(on_u), 1)
-    x, memory, error, load = np.split(np.eye(n + order + p + m), np.cumsum([n, order, p]))
-    read = plant.C @ x + error
-    u = memory[:m] - on_y[0] @ read
-    later_y, later_u = (
-        np.pad(part.reshape(-1, part.shape[2]), ((0, order - m * len(part)), (0, 0))) for part in (on_y[1:], on_u)
-    )
-    remembered = np.eye(order, k=m) @ memory - later_y @ read - later_u @ u
-    return np.vstack([plant.A @ x + plant.B @ (u + load), remembered]), plant.C @ x, u
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,27 +92,26 @@ class Machine:
 def _plant(kind: str, random: np.random.Generator) -> tuple[Plant, float]:
     """And the steps that it takes to respond."""
 
-    def between(low: float, high: float) -> float:
-        return float(np.exp(random.uniform(np.log(low), np.log(high))))
-
     gain, slow, fast, late = (
-        between(0.1, 10) * random.choice([-1, 1]),
-        between(8, 80),
-        between(1, 8),
-        int(between(1, 16)),
+        between(random, 0.1, 10) * random.choice([-1, 1]),
+        between(random, 8, 80),
+        between(random, 1, 8),
+        int(between(random, 1, 16)),
     )
     if kind == "lags":
-        return Plant.lags(gain, slow, fast, between(0.5, 4)).delayed(late), late + fast
+        return Plant.lags(gain, slow, fast, between(random, 0.5, 4)).delayed(late), late + fast
     if kind == "dead time":
-        return Plant.lags(gain, between(3, 60), fast).delayed(late := int(random.integers(20, 51))), late + fast
+        return Plant.lags(gain, between(random, 3, 60), fast).delayed(late := int(random.integers(20, 51))), late + fast
     if kind == "integrator":
         return Plant.sampled([gain / slow], [fast, 1, 0]).delayed(late), late + fast
     if kind == "inverse response":
-        zero = between(2, 15)
+        zero = between(random, 2, 15)
         return Plant.sampled([-gain * zero, gain], np.polymul([slow, 1], [fast, 1])).delayed(late), late + zero
     if kind == "resonance":
-        omega = between(0.08, 0.6)
-        return Plant.sampled([gain * omega**2], [1, 2 * between(0.02, 0.3) * omega, omega**2]).delayed(late), 1 / omega
+        omega = between(random, 0.08, 0.6)
+        return Plant.sampled([gain * omega**2], [1, 2 * between(random, 0.02, 0.3) * omega, omega**2]).delayed(
+            late
+        ), 1 / omega
     if kind == "state delay":
         # A recycle: part of the output comes back to the input.
         inner, echo = Plant.lags(1.0, slow / 4, fast / 2), int(random.integers(8, 36))
@@ -175,11 +121,13 @@ def _plant(kind: str, random: np.random.Generator) -> tuple[Plant, float]:
         return looped.delayed(late // 3), late // 3 + fast
     if kind == "unstable":
         return Plant.sampled([gain], np.polymul([slow, -1], [fast / 2, 1])).delayed(
-            late := int(slow * between(0.03, 0.3))
+            late := int(slow * between(random, 0.03, 0.3))
         ), late + fast
     size = int(kind[0])
     gains = np.where(np.eye(size), 1, random.uniform(-0.7, 0.7, (size, size)))
-    entries = [[Plant.lags(gain * share, between(5, 50), between(0.5, 4)) for share in row] for row in gains]
+    entries = [
+        [Plant.lags(gain * share, between(random, 5, 50), between(random, 0.5, 4)) for share in row] for row in gains
+    ]
     return Plant.grid(entries, random.integers(0, 3 * late + 3, (size, size))), 1.5 * late + fast
 
 

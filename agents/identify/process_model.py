@@ -1,0 +1,262 @@
+"""A process model for each output of a log, with the others that the log leaves possible."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+from scipy.signal import freqz, lfilter
+
+from tddp_gym.validation import Array
+
+from ..data import Episode, Trajectories
+from .actuator_faults import Curvature, Fault, likeliest_fault
+from .prediction_error import Fit, Record, Run
+from .process import Process, plant_of
+from .structures import PLAUSIBLE, covariance, extremes, first_guesses, fit_structures
+
+Paths = list[list[Process]]
+"""For each output, the path from each input."""
+
+# These bound the time. A few parameters need no more rows.
+MOST_ROWS, _MOST_RUNS, MOST_PATHS = 3_000, 4, 9
+_FEWEST_ROWS = 25
+# No reading is trusted beyond this share of a typical step.
+_RESOLUTION = 1e-3
+# A fault is named if it lowers the deviance by this much, and the errors' variance by this share.
+_CLEAR_FAULT, _FAULT_SHARE = 30.0, 0.03
+# An input that changes in more than this share of the rows may also move between them.
+_MOVING = 0.5
+# A plant that is not stable is run on its inputs for about this share of the log at a time.
+_UNSTABLE_HORIZON = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class _Output:
+    """The `fits` of several structures, the best first, to a `record` whose inputs have passed the `fault`.
+
+    `rivals` are fits with another view of the fault, which count too, and `linear` is the output without its fault.
+    """
+
+    record: Record
+    fits: list[Fit]
+    inflation: float = 1.0
+    fault: Fault | None = None
+    rivals: tuple[Fit, ...] = ()
+    linear: "_Output | None" = None
+
+    @property
+    def best(self) -> Fit:
+        return self.fits[0]
+
+    @cached_property
+    def extremes(self) -> tuple[Fit, ...]:
+        return (*extremes(self.record, self.fits, self.inflation), *self.rivals)
+
+    @cached_property
+    def _spread(self) -> Array:
+        return np.linalg.cholesky(self.inflation * covariance(self.record, self.best))
+
+    def drawn(self, random: np.random.Generator, widening: float) -> Iterator[Fit]:
+        """A mirrored pair from the normal approximation to the posterior, pulled in where that is too wide."""
+        candidate = self.best.candidate
+        normal = widening * random.standard_normal(len(self._spread))
+        change, of_numerators = self._spread @ normal, widening * random.standard_normal(len(self.best.gram))
+        limit = self.best.deviance + self.inflation * (normal @ normal + PLAUSIBLE / 2)
+        for sign in (1, -1):
+            vectors = (candidate.vector + sign * share * change for share in (1, 0.5, 0.25))
+            fits = (self.record.fitted(candidate.at(np.clip(each, *self.record.bounds(candidate)))) for each in vectors)
+            fit = next((fit for fit in fits if fit.deviance < limit), self.best)
+            root = np.linalg.cholesky(fit.gram / (self.inflation * fit.variance))
+            yield replace(fit, numerators=fit.numerators + sign * np.linalg.solve(root.T, of_numerators))
+
+    def noise_model(self) -> tuple[Array, Array]:
+        """The numerator and denominator from the errors to the output."""
+        drift, C = self.best.candidate.noise_filter()
+        A = np.poly(np.exp(self.best.candidate.paths[0].poles)).real
+        return C, np.convolve(np.convolve(A, drift), self.record.whitening)
+
+    def share_explained(self) -> float:
+        """See `Process.fit`."""
+        candidate, record = self.best.candidate, replace(self.record, whitening=np.ones(1))
+        horizon = (_UNSTABLE_HORIZON if candidate.paths[0].slow else 1e2) * record.longest
+        missed = record.errors(replace(self.best, candidate=replace(candidate, noise=(-math.log(horizon), 2.0))))
+        return max(
+            1 - float(missed.std() / np.concatenate([run.output[run.first :] for run in record.runs]).std()), 0.0
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class ProcessModel:
+    """The fits to `data`, which may be a part of the log. Its plants are for the period of those data.
+
+    If the inputs move `between_rows`, the log may show a dead time that is off by half a step.
+    """
+
+    has_drifts: ClassVar[bool] = False
+
+    data: Trajectories
+    outputs: tuple[_Output, ...]
+    between_rows: bool
+
+    def _paths(self, fits: list[Fit]) -> Paths:
+        return [fit.processes(self.data.dt) for fit in fits]
+
+    @cached_property
+    def paths(self) -> Paths:
+        """The likeliest."""
+        names, p = self.data.signal_names, self.data.n_states
+        return [
+            [
+                replace(path, fit=output.share_explained(), output=name, input=source)
+                for path, source in zip(row, names[p:], strict=True)
+            ]
+            for row, output, name in zip(
+                self._paths([output.best for output in self.outputs]), self.outputs, names, strict=False
+            )
+        ]
+
+    @cached_property
+    def extreme_paths(self) -> list[Paths]:
+        """Those at the edge of what explains the data. A controller must hold on every one."""
+        found = [
+            [*self.paths[:index], fit.processes(self.data.dt), *self.paths[index + 1 :]]
+            for index, output in enumerate(self.outputs)
+            for fit in output.extremes
+        ]
+        for shift in (-self.data.dt / 2, self.data.dt / 2) if self.between_rows else ():
+            found.append(
+                [[replace(path, dead_time=max(path.dead_time + shift, 0)) for path in row] for row in self.paths]
+            )
+        for index, fault in enumerate(self.faults):
+            for size in (-fault.size, fault.size) if isinstance(fault, Curvature) else ():
+                row = [replace(path, gain=path.gain * math.exp(size)) for path in self.paths[index]]
+                found.append([*self.paths[:index], row, *self.paths[index + 1 :]])
+        return found
+
+    def drawn_paths(self, count: int, widening: float = 1.0) -> Iterator[Paths]:
+        """From the posterior of the likeliest structure, spread `widening` times as far."""
+        for pair in range(count // 2):
+            random = np.random.default_rng(pair)
+            for fits in zip(*(list(output.drawn(random, widening)) for output in self.outputs), strict=True):
+                yield self._paths(list(fits))
+
+    @property
+    def faults(self) -> list[Fault | None]:
+        """What each output shows of the actuator."""
+        return [output.fault for output in self.outputs]
+
+    @property
+    def innovation(self) -> Array:
+        return np.diag([math.sqrt(output.best.variance) for output in self.outputs])
+
+    @property
+    def freedom(self) -> Array:
+        """For each output, the number of parameters."""
+        return np.array([output.best.candidate.size + len(output.record.whitening) - 1 for output in self.outputs])
+
+    def first_row(self, run: Episode) -> int:
+        """The first that is predicted."""
+        return max(_run(run, index, output.record).first for index, output in enumerate(self.outputs))
+
+    def plant(self) -> Array:
+        return plant_of(self.paths, self.data.dt)
+
+    def draws(self, count: int, widening: float = 1.0) -> Iterator[Array]:
+        return (plant_of(paths, self.data.dt) for paths in self.drawn_paths(count, widening))
+
+    def extremes(self) -> list[Array]:
+        return [plant_of(paths, self.data.dt) for paths in self.extreme_paths]
+
+    def noise_gains(self, angles: Array) -> Array:
+        gains = np.transpose([freqz(*output.noise_model(), angles)[1] for output in self.outputs])
+        return gains[:, :, None] * self.innovation
+
+    def noise_response(self, length: int) -> Array:
+        pulses = np.transpose([lfilter(*output.noise_model(), np.eye(1, length)[0]) for output in self.outputs])
+        return pulses[:, :, None] * np.eye(len(self.outputs))
+
+    def errors(self, run: Episode, known: int | None = None) -> Array:
+        """As `OutputArx.errors`, and zero before `first_row`. The run's start is fitted to the rows before `known`."""
+        errors = np.zeros(run.states.shape)
+        for index, output in enumerate(self.outputs):
+            own = _run(run, index, output.record)
+            record = _behind(output.fault, replace(output.record, runs=(own,)))
+            errors[own.first :, index] = record.errors(output.best, known and known - own.first)
+        return errors
+
+    def without_faults(self) -> "ProcessModel":
+        return replace(self, outputs=tuple(output.linear or output for output in self.outputs))
+
+    def refitted(self, data: Trajectories) -> "ProcessModel":
+        """With the likeliest parameters for other data, in the same structure."""
+        outputs, data = [], _liveliest(data)
+        for index, output in enumerate(self.outputs):
+            runs = tuple(_run(run, index, output.record) for run in data.episodes)
+            record = _behind(output.fault, replace(output.record, runs=runs))
+            outputs.append(_Output(record, [record.refined(output.best.candidate)], fault=output.fault))
+        return replace(self, data=data, outputs=tuple(outputs))
+
+
+def _behind(fault: Fault | None, record: Record) -> Record:
+    return record if fault is None else record.with_inputs(fault)
+
+
+def _run(run: Episode, index: int, record: Record) -> Run:
+    """Unless it starts from rest, its first rows show inputs that are not on record, and are left out."""
+    unknown = 0 if record.from_rest else min(record.unknown_rows, run.usable_steps(0) // 4)
+    return Run(run.states[:, index] - run.states[0, index], run.inputs, run.lead_in + 1 + unknown)
+
+
+def _liveliest(data: Trajectories) -> Trajectories:
+    """The longest runs, and of a very long one the part where the inputs move most."""
+    runs, room = [], MOST_ROWS if len(data.signal_names) == 2 else MOST_ROWS // 2
+    for run in sorted(data.episodes, key=lambda run: -run.usable_steps(0))[:_MOST_RUNS]:
+        if min(run.usable_steps(0), room) < _FEWEST_ROWS:
+            break
+        starts = range(run.lead_in, max(len(run.states) - room, run.lead_in + 1), room // 2)
+        start = max(starts, key=lambda start: run.inputs[start : start + room].std(0).prod())
+        runs.append(run[: start + room] if start == run.lead_in else replace(run[start : start + room], lead_in=0))
+        room -= runs[-1].usable_steps(0)
+    return replace(data, episodes=tuple(runs))
+
+
+def _fit_output(data: Trajectories, index: int, from_rest: bool, inflation: float) -> _Output:
+    steps = np.concatenate([np.diff(run.states[run.lead_in :, index]) for run in data.episodes])
+    record = Record((), from_rest, _RESOLUTION**2 * float(np.mean(steps**2)) + 1e-300)
+
+    def with_runs(record: Record) -> Record:
+        return replace(record, runs=tuple(_run(run, index, record) for run in data.episodes))
+
+    guesses = first_guesses(with_runs(record))
+    dead_time = max(path.dead_time for path in guesses[0].paths)
+    record = with_runs(replace(record, unknown_rows=round(1.3 * dead_time) + record.unknown_rows))
+    record, fits = fit_structures(record, guesses)
+    linear = _Output(record, fits, inflation)
+
+    worthwhile = max(inflation * _CLEAR_FAULT, _FAULT_SHARE * record.rows)
+    if len(data.signal_names) > 2 or (fault := likeliest_fault(record, fits[0], worthwhile / 4)) is None:
+        return linear
+    behind, behind_fits = fit_structures(replace(record, whitening=np.ones(1)).with_inputs(fault), guesses)
+    if behind_fits[0].deviance > fits[0].deviance - worthwhile:
+        return replace(linear, rivals=(behind_fits[0],)) if behind_fits[0].deviance < fits[0].deviance else linear
+    # The fault's own model is a rough one, so the plant as it seems without it still counts.
+    return _Output(behind, behind_fits, inflation, fault, (fits[0],), linear)
+
+
+def fit_process(data: Trajectories, from_rest: bool, inflation: float = 1.0) -> ProcessModel | None:
+    """None if there are too many paths, or if no run is long enough.
+
+    `inflation` is the number of rows whose errors count as one.
+    """
+    part = _liveliest(data)
+    if data.n_states * data.n_inputs > MOST_PATHS or not part.episodes or not np.ptp(part.stacked(), axis=0).all():
+        return None
+    from_rest = from_rest and all(run.lead_in for run in part.episodes)
+    outputs = tuple(_fit_output(part, index, from_rest, inflation) for index in range(data.n_states))
+    changes = np.vstack([np.diff(run.inputs[run.lead_in :], axis=0) for run in part.episodes])
+    moving = np.count_nonzero(changes, axis=0).max() > _MOVING * len(changes)
+    # An env holds its inputs.
+    return ProcessModel(part, outputs, bool(moving) and data.task is None)
