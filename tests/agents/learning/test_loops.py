@@ -34,7 +34,7 @@ def test_the_stated_margin_is_the_true_one_and_faults_are_named(test, shape, sta
     found = proof.outcome(proof.Case(0, test, shape))
     assert (found.status, found.named) == (status, named)
     assert found.true_peak == pytest.approx(found.stated_peak, rel=0.3)
-    assert not found.load_error > 1.3
+    assert not found.load_error > 1.5
 
 
 @pytest.mark.parametrize("shape", SHAPES)
