@@ -15,10 +15,12 @@ from agents.learning.learner import Learner
 from tddp_gym.errors import InvalidInputError, LearningError
 from tddp_scripts.output.command import run_command
 from tddp_scripts.output.export_flags import ExportFlags
+from tddp_scripts.output.feedforward_summary import feedforward_summary
 from tddp_scripts.output.fit_figure import fit_figure
 from tddp_scripts.output.flag_groups import with_flag_groups
 from tddp_scripts.output.flags import naming_flags, parse_numbers, with_flags
 from tddp_scripts.output.log_flags import LogFlags
+from tddp_scripts.output.pid_summary import pid_summary, proposals
 from tddp_scripts.output.plots import kernel_figure
 
 
@@ -63,7 +65,6 @@ def fit(
     outputs: str = "",
     track: bool = False,
     speed: float = 1.0,
-    setpoints: str = "",
     *,
     log: LogFlags,
     results: ExportFlags,
@@ -92,7 +93,6 @@ def fit(
             No delay is needed then, and --Q and --R are chosen unless given.
         track: hold the outputs at set points, with no steady error.
         speed: with --outputs, above 1 for a brisker controller and below 1 for a gentler one.
-        setpoints: for a log in automatic, the column of each output's set point.
     """
     if not files:
         raise InvalidInputError("Name at least one file of data.")
@@ -100,12 +100,11 @@ def fit(
         raise InvalidInputError("Give --states if the columns are the whole state, or else --outputs; not both.")
     if not (states or outputs) and is_table(Path(files[0])):
         raise InvalidInputError("Name the log's measured columns with --outputs, or its whole state with --states.")
-    if setpoints and not (outputs and inputs):
-        raise InvalidInputError("--setpoints goes with --outputs and --inputs.")
-    data = log.read(files, states or outputs, f"{inputs},{setpoints}")
-    if setpoints:
-        data = data.with_inputs_as_setpoints(len(setpoints.split(",")))
-    results.check(files, data.n_inputs)
+    if states and (log.setpoints or log.disturbances or results.pid):
+        raise InvalidInputError("--setpoints, --disturbances and --pid go with --outputs, in place of --states.")
+    data = log.read(files, states or outputs, inputs)
+    results.check(files, data.n_states, data.n_inputs)
+    track = track or results.pid
     lag = delay if delay == "estimate" else parse_numbers("--delay", delay)
     if is_table(Path(files[0])) and log.dt is None and isinstance(lag, np.ndarray) and 0 < lag.max() < data.dt:
         raise InvalidInputError(
@@ -127,6 +126,7 @@ def fit(
             input_timing=input_timing,
             keep_spikes=keep_spikes,
         )
+        tunings = proposals(learner, results.pid_dt) if results.pid else []
     except LearningError as error:
         raise LearningError(f"{', '.join(files)}: {error}") from None
     models, law = learner.result.models, learner.result.law
@@ -135,7 +135,11 @@ def fit(
     else:
         summary, figure = _window(learner), fit_figure(models, law, track)
     print(f"{summary}\n\n{with_flags(str(learner.report), fit)}\n")
-    results.write(learner, figure, "K1" if models is None else "fit")
+    if tunings:
+        print(f"{with_flags(pid_summary(tunings, data, learner.report.problems), fit)}\n")
+    if models is not None and (feedforward := (tunings[-1] if tunings else learner.result).feedforward):
+        print(f"{feedforward_summary(feedforward, models)}\n")
+    results.write(learner, figure, "K1" if models is None else "fit", tunings)
 
 
 def main(argv: Sequence[str] | None = None) -> None:

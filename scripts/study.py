@@ -15,10 +15,12 @@ from tddp_gym.errors import InvalidInputError
 from tddp_scripts.output.command import run_command
 from tddp_scripts.studies import learning
 from tddp_scripts.studies.dead_times import dead_times, log_faults
+from tddp_scripts.studies.feedforward import feedforward
 from tddp_scripts.studies.flawed_logs import flawed_logs
 from tddp_scripts.studies.from_outputs import outputs
 from tddp_scripts.studies.open_problems import open_problems
 from tddp_scripts.studies.peers import peers
+from tddp_scripts.studies.pid_gains import pid_gains
 from tddp_scripts.studies.plain_sb3 import plain_sb3
 from tddp_scripts.studies.proof import proof
 from tddp_scripts.studies.set_points import set_points
@@ -31,6 +33,8 @@ STUDIES = learning.STUDIES | {
     "outputs": outputs,
     "set-points": set_points,
     "peers": peers,
+    "pid": pid_gains,
+    "feedforward": feedforward,
     "open-problems": open_problems,
 }
 _BY_DEFAULT = (
@@ -46,8 +50,8 @@ def study(
 
     Args:
         names: the studies to run. The others are fast-plants, sizes, flawed-logs, dead-times, log-faults, outputs,
-            set-points, peers, open-problems; proof, which goes on where it was stopped; and plain-sb3, which takes
-            most of an hour a seed.
+            set-points, peers, pid, feedforward, open-problems; proof, which goes on where it was stopped; and
+            plain-sb3, which takes most of an hour a seed.
         seeds: training seeds of each case.
         out: the folder for the tables, as CSV.
     """

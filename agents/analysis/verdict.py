@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import ClassVar, Protocol
+from typing import Protocol
 
 import numpy as np
 
@@ -21,7 +21,8 @@ OUTLIERS = 1
 class Model(Protocol):
     """Plants that explain the data, as the weights of `loop_of`: the likeliest, random ones, and those at the edge."""
 
-    has_drifts: ClassVar[bool]
+    @property
+    def has_drifts(self) -> bool: ...
 
     def plant(self) -> Array: ...
 
@@ -38,8 +39,8 @@ def unresolved_growth(data: Trajectories) -> float:
     return float(max(3 / lengths.sum(), 2 * lengths.sum() / (lengths @ lengths)))
 
 
-def holds(law: Array, models: Sequence[Model], rate: float = 0.0) -> bool:
-    """Whether the law stabilises each model's plants. The first model is the best, and its draws are widened.
+def holds(law: Array, models: Sequence[Model], rate: float = 0.0, best_first: bool = True) -> bool:
+    """Whether the law stabilises each model's plants. The best model's draws are widened.
 
     Where a model has drifts among its modes, those may grow by up to `rate` a step.
     """
@@ -50,7 +51,7 @@ def holds(law: Array, models: Sequence[Model], rate: float = 0.0) -> bool:
     if any(fails(plant, model) for model in models for plant in (model.plant(), *model.extremes())):
         return False
     for model in models:
-        draws = model.draws(_DRAWS, _WIDENING if model is models[0] else 1.0)
+        draws = model.draws(_DRAWS, _WIDENING if best_first and model is models[0] else 1.0)
         if len([plant for plant in draws if fails(plant, model)]) > OUTLIERS:
             return False
     return True

@@ -6,11 +6,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from tddp_gym import Task
 from tddp_gym.errors import InvalidInputError
 
 from .readers.arrays import from_arrays, read_npz
-from .readers.frames import frame_columns, has_time_index, is_frame
+from .readers.frames import frame_columns, has_time_index
 from .readers.logs import read_log
 from .readers.minari_data import from_minari, open_minari
 from .trajectories import Trajectories
@@ -29,36 +31,64 @@ def _are_names(value: Any) -> bool:
     return isinstance(value, str)
 
 
-def _from_columns(measured: Any, inputs: Any, dt: float | None) -> Trajectories:
-    """Two series or frames, which keep their names. An index of times is the clock."""
-    parts = [frame_columns(measured), frame_columns(inputs)]
-    states, held = (tuple(name for name, _ in part) for part in parts)
-    named = all(name and not name.isdecimal() for name in states + held) and len({*states, *held}) == len(states + held)
-    if not has_time_index(measured) or len(measured) != len(inputs):
-        data = from_arrays(measured, inputs, dt)
-    else:
-        columns = {f"column{index}": values for index, (_, values) in enumerate(parts[0] + parts[1])}
-        keys = list(columns)
-        data = read_log(columns | {"time": measured.index}, keys[: len(states)], keys[len(states) :], dt=dt)
-    return replace(data, state_names=states if named else (), input_names=held if named else ())
+def _is_labelled(value: Any) -> bool:
+    """Whether it is a series or a frame."""
+    return hasattr(value, "to_frame") or hasattr(value, "columns")
 
 
-def load_data(
-    data: Any, inputs: Any = None, *, dt: float | None = None, task: Task | None = None, columns: Any = None
+def _names_of(value: Any) -> tuple[str, ...]:
+    """Those of a series or a frame, if all its columns have one of their own."""
+    names = tuple(name for name, _ in frame_columns(value)) if _is_labelled(value) else ()
+    return names if len(set(names)) == len(names) and all(name and not name.isdecimal() for name in names) else ()
+
+
+def _with_clock(signals: dict[str, Any], dt: float | None) -> Trajectories:
+    """`read_log`'s signals, as series, frames or arrays of one length, where the states have an index of times."""
+    frame, keys = {"time": signals["states"].index}, {}
+    for kind, value in signals.items():
+        columns = (
+            [values for _, values in frame_columns(value)]
+            if _is_labelled(value)
+            else np.atleast_2d(np.transpose(value))
+        )
+        keys[kind] = [f"{kind} {index + 1}" for index in range(len(columns))]
+        frame |= zip(keys[kind], columns, strict=True)
+    named: dict[str, Any] = keys
+    return read_log(frame, dt=dt, **named)
+
+
+def load_signals(
+    data: Any, inputs: Any, outputs: Any, others: dict[str, Any], *, dt: float | None, task: Task | None
 ) -> Trajectories:
-    """See `Learner.from_data`. With `columns`, the names of the measured ones, `data` is a data frame or a log."""
+    """The arguments of `Learner.from_data`, where `others` are its `setpoints` and `disturbances`."""
+    others = {kind: value for kind, value in others.items() if value is not None}
     dt = task.dt if dt is None and task is not None else dt
-    if columns is not None:
-        if not (_are_names(columns) and _are_names(inputs)):
-            raise InvalidInputError(
-                "Give either the states, as the first argument, or outputs=. "
-                "With a data frame or a log as the first argument, `outputs` and `inputs` name its columns."
-            )
-        return read_log(data, columns, inputs, dt=dt)
-    if is_frame(data) and _are_names(inputs):
-        raise InvalidInputError("Name the data frame's measured columns too, with `outputs`.")
-    if all(hasattr(part, "to_frame") or hasattr(part, "columns") for part in (data, inputs)):
-        return _from_columns(data, inputs, dt)
+    if data is not None and _are_names(outputs) and all(map(_are_names, (inputs, *others.values()))):
+        return read_log(data, outputs, inputs, dt=dt, **others)
+    if (data is None) == (outputs is None) or any(map(_are_names, (inputs, *others.values()))):
+        raise InvalidInputError(
+            "Give either the states, as the first argument, or outputs=. Or give a data frame as the first argument, "
+            "and name its columns with `outputs`, `inputs` and any others."
+        )
+    measured = outputs if data is None else data
+    signals = {"states": measured, "inputs": inputs, **others}
+    if has_time_index(measured) and all(np.shape(value)[:1] == (len(measured),) for value in signals.values()):
+        loaded = _with_clock(signals, dt)
+    else:
+        loaded = load_data(measured, inputs, dt=dt, task=task)
+        loaded = loaded.with_setpoints(others["setpoints"]) if "setpoints" in others else loaded
+        loaded = loaded.with_disturbances(others["disturbances"]) if "disturbances" in others else loaded
+    if _is_labelled(measured):
+        loaded = replace(loaded, state_names=_names_of(measured), input_names=_names_of(inputs))
+    if "disturbances" in others:
+        numbered = tuple(f"d{index + 1}" for index in range(len(loaded.disturbance_names)))
+        loaded = replace(loaded, disturbance_names=_names_of(others["disturbances"]) or numbered)
+    return loaded
+
+
+def load_data(data: Any, inputs: Any = None, *, dt: float | None = None, task: Task | None = None) -> Trajectories:
+    """See `Learner.from_data`."""
+    dt = task.dt if dt is None and task is not None else dt
     if isinstance(data, str | os.PathLike):
         if is_table(Path(data)):
             raise InvalidInputError(
@@ -72,7 +102,7 @@ def load_data(
     if not data.episodes:
         raise InvalidInputError("The data hold no episodes.")
     if dt is not None and abs(dt - data.dt) > 1e-3 * data.dt:
-        raise InvalidInputError(f"The data are sampled every {data.dt:g} s, but dt is given as {dt:g}.")
+        raise InvalidInputError(f"The data are sampled every {data.dt:g} s, but `dt` is given as {dt:g}.")
     return data
 
 
@@ -86,6 +116,8 @@ def combine(parts: Sequence[Trajectories], names: Sequence[str]) -> Trajectories
             )
         if (part.n_states, part.n_inputs) != (first.n_states, first.n_inputs):
             raise InvalidInputError(f"{name} and {names[0]} differ in their numbers of states or inputs.")
+        if part.disturbance_names != first.disturbance_names:
+            raise InvalidInputError(f"{name} and {names[0]} differ in their measured disturbances.")
         for signal, ours, theirs in zip(first.signal_names, first.units, part.units, strict=False):
             if ours and theirs and ours != theirs:
                 raise InvalidInputError(f"{name} has {signal} in {theirs}, but {names[0]} in {ours}. Convert one.")

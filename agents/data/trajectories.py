@@ -30,13 +30,15 @@ class Episode:
 
     `states` is (rows, n) and `inputs` (rows, m). The first `lead_in` rows are history that the plant
     need not have produced, such as an env's initial window: only the steps from row `lead_in` on obey
-    the dynamics. The last row's input is never applied. `setpoints` (rows, n) are those of a loop that ran, if known.
+    the dynamics. The last row's input is never applied. `setpoints` (rows, n) are those of a loop that ran, if known,
+    and `disturbances` (rows, q) are measured ones, which are held like the inputs.
     """
 
     states: Array
     inputs: Array
     lead_in: int = 0
     setpoints: Array | None = None
+    disturbances: Array | None = None
 
     @classmethod
     def from_window(cls, window: Array, in_flight: Array, states: Array, inputs: Array) -> "Episode":
@@ -87,6 +89,7 @@ class Trajectories:
     input_names: tuple[str, ...] = ()
     task: Task | None = None
     units: tuple[str, ...] = ()
+    disturbance_names: tuple[str, ...] = ()
 
     @property
     def n_states(self) -> int:
@@ -130,12 +133,46 @@ class Trajectories:
         pairs = zip(runs, np.split(rows, ends[:-1]), strict=True)
         return replace(self, episodes=tuple(replace(run, setpoints=part) for run, part in pairs))
 
-    def with_inputs_as_setpoints(self, count: int) -> "Trajectories":
-        """The last `count` inputs were read as such, since they too are held, but are the set points."""
-        if count != self.n_states:
-            raise InvalidInputError(f"`setpoints` must name one column for each of the {self.n_states} output(s).")
-        runs = (replace(run, inputs=run.inputs[:, :-count], setpoints=run.inputs[:, -count:]) for run in self.episodes)
-        return replace(self, episodes=tuple(runs), input_names=self.input_names[:-count], units=self.units[:-count])
+    def with_disturbances(self, disturbances: Any) -> "Trajectories":
+        """`disturbances` have a row for each row of the states, in one array or in one for each episode."""
+        runs = self.episodes
+        by_run = len(runs) > 1 and np.ndim(disturbances[0] if isinstance(disturbances, Sequence) else 0) > 0
+        parts = [finite_array("disturbances", part) for part in (disturbances if by_run else [disturbances])]
+        widths = {part.shape[-1] if part.ndim > 1 else 1 for part in parts}
+        ends = np.cumsum([len(run.states) for run in runs])
+        if len(widths) != 1 or 0 in widths or sum(part.size for part in parts) != ends[-1] * max(widths):
+            raise InvalidInputError(
+                f"`disturbances` must have a row for each of the {ends[-1]:,} rows of outputs, and a column for each "
+                f"disturbance; got shape {parts[0].shape}."
+            )
+        rows = np.concatenate([part.reshape(-1, *widths) for part in parts])
+        pairs = zip(runs, np.split(rows, ends[:-1]), strict=True)
+        names = tuple(f"d{index + 1}" for index in range(rows.shape[1]))
+        return replace(
+            self, episodes=tuple(replace(run, disturbances=part) for run, part in pairs), disturbance_names=names
+        )
+
+    def disturbances_as_inputs(self) -> "Trajectories":
+        runs = (
+            replace(run, inputs=np.hstack([run.inputs, run.parts["disturbances"]]), disturbances=None)
+            for run in self.episodes
+        )
+        names = (*self.signal_names[self.n_states :], *self.disturbance_names)
+        return replace(self, episodes=tuple(runs), input_names=names, disturbance_names=())
+
+    def last_inputs_as(self, field: str, names: Sequence[str]) -> "Trajectories":
+        """With the last inputs, which have these `names`, as the "setpoints" or the "disturbances"."""
+        if not names:
+            return self
+        m = self.n_inputs - len(names)
+        moved: list[dict[str, Any]] = [{"inputs": run.inputs[:, :m], field: run.inputs[:, m:]} for run in self.episodes]
+        return replace(
+            self,
+            episodes=tuple(replace(run, **parts) for run, parts in zip(self.episodes, moved, strict=True)),
+            input_names=self.input_names[:m],
+            units=self.units[: self.n_states + m],
+            disturbance_names=tuple(names) if field == "disturbances" else self.disturbance_names,
+        )
 
     def task_with(self, delay: Any, given: dict[str, Any], base: Task | None) -> Task:
         """The task of these data. `delay` and the entries of `given` that are not None replace those of `base`."""
@@ -152,6 +189,8 @@ class Trajectories:
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         about = {"states": self.state_names, "inputs": self.input_names, "task": self.task and self.task.to_dict()}
+        if self.disturbance_names:
+            about["disturbances"] = self.disturbance_names
         shared = [name for name in self.episodes[0].parts if all(name in run.parts for run in self.episodes)]
         return {
             **{name: np.concatenate([run.parts[name] for run in self.episodes]) for name in shared},
@@ -170,4 +209,5 @@ class Trajectories:
             for index, lead_in in enumerate(arrays["lead_ins"].tolist())
         )
         task = about["task"] and Task(**about["task"])
-        return cls(episodes, float(arrays["dt"]), tuple(about["states"]), tuple(about["inputs"]), task)
+        states, inputs, disturbances = (tuple(about.get(kind, ())) for kind in ("states", "inputs", "disturbances"))
+        return cls(episodes, float(arrays["dt"]), states, inputs, task, disturbance_names=disturbances)

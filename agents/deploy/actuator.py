@@ -35,7 +35,7 @@ def _checked_limits(limits: Any, count: int) -> Array:
     except (TypeError, ValueError):
         pass
     raise InvalidInputError(
-        f"limits must be (lowest, highest), each one number or {count}, with the lowest below the highest; "
+        f"`limits` must be (lowest, highest), each one number or {count}, with the lowest below the highest; "
         f"got {limits!r:.80}."
     )
 
@@ -47,7 +47,7 @@ def _checked_rate(rate: Any, count: int) -> Array:
             return rates
     except (TypeError, ValueError):
         pass
-    raise InvalidInputError(f"rate must be positive, and one number or {count}; got {rate!r:.80}.")
+    raise InvalidInputError(f"`rate` must be positive, and one number or {count}; got {rate!r:.80}.")
 
 
 class Actuator:
@@ -66,7 +66,7 @@ class Actuator:
         self.timeout = None if timeout is None else validation.number("timeout", timeout)
         self.safe = np.clip(np.zeros(count), *self.limits) if safe is None else one_or_each("safe", safe, count)
         if (np.clip(self.safe, *self.limits) != self.safe).any():
-            raise InvalidInputError(f"safe must lie within the limits, got {safe!r:.80}.")
+            raise InvalidInputError(f"`safe` must lie within the limits, got {safe!r:.80}.")
 
     def timeout_steps(self, dt: float) -> int | None:
         """The count of missing readings in a row at which the timeout is reached."""

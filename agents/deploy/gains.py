@@ -31,10 +31,10 @@ class Gains:
     def td(self) -> float:
         return self.kd / self.kp if self.kd else 0.0
 
-    def at(self, dt: float) -> "Gains":
+    def at(self, dt: float, least_filter: float = 0.0) -> "Gains":
         """Those that act most alike at another period. A backward difference lags by half a period."""
         shift = (self.dt - dt) / 2
-        lag = max(self.derivative_filter + shift, 0.0) if self.kd else 0.0
+        lag = max(self.derivative_filter + shift, least_filter) if self.kd else 0.0
         return Gains(self.kp + self.ki * shift, self.ki, self.kd, lag, dt, self.setpoint_weight)
 
     def rounded(self, digits: int = 3) -> "Gains":

@@ -22,7 +22,7 @@ from .timescale import MOST_LAGS, choose_stride, most_lags, usual_lags
 
 FEWEST_STEPS = 30
 # The inputs must make an output e¹⁵ times as likely. Chance gave up to e¹³ on 200 logs in which they had no effect.
-_CLEAR_EFFECT = 15.0
+CLEAR_EFFECT = 15.0
 # With less of their innovation independent of the outputs, the inputs count as pure feedback.
 _LEAST_EXCITATION = 0.02
 # The window must go on for this many lags after the inputs' strongest one, or as long again.
@@ -84,6 +84,7 @@ class Models:
     - `plausible`: every model that does, the best first. A controller must hold on them all.
     - `held_out`: the best one's test; None if too little moves early in the log to hold its end out.
     - `step_test`: whether the log is one, and `from_rest` whether the plant is taken to have been at rest before it.
+    - `whole`: with measured disturbances, the same models with those as further inputs.
     """
 
     data: Trajectories
@@ -96,6 +97,7 @@ class Models:
     step_test: bool
     from_rest: bool
     compressions: tuple[Compression, ...]
+    whole: "Models | None" = None
 
     @property
     def best(self) -> OutputArx | ProcessModel:
@@ -150,7 +152,7 @@ def _problem(arx: OutputArx, data: Trajectories, lags: int, track: bool) -> str 
             "The inputs follow from the outputs, so the log shows the controller that ran and not the plant. "
             + STEP_THE_SET_POINT
         )
-    silent = [name for name, effect in zip(data.signal_names, arx.effects, strict=False) if effect < _CLEAR_EFFECT]
+    silent = [name for name, effect in zip(data.signal_names, arx.effects, strict=False) if effect < CLEAR_EFFECT]
     if len(silent) >= (1 if track else data.n_states):
         return (
             f"The data show no clear effect of the inputs on {' or '.join(silent)} within {lags * data.dt:.3g} s. "

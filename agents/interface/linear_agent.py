@@ -1,7 +1,7 @@
 """What every linear agent shares: acting on a window, saving and loading."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, astuple
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
@@ -15,6 +15,7 @@ from tddp_gym.validation import Array
 
 from ..data.trajectories import signal_names
 from ..deploy.controller import Controller
+from ..deploy.feedforward import Feedforward
 from ..env_spec import EnvSpec
 from ..io.files import PathLike
 from ..io.storage import read_agent, write_agent
@@ -29,14 +30,17 @@ class LinearAgent(Model):
     """The controller u = −taps @ observation, with the interface of an SB3 model.
 
     `gain` is the continuous-time gain behind the taps, where there is one. `track` says that `controller` holds set
-    points. Every constructor also takes SB3's
-    arguments: a policy's name before the env, and `seed`, `verbose`, `tensorboard_log`, `stats_window_size`, `device`.
+    points, and `feedforward` is what it adds for the measured disturbances of `disturbance_names`. Every constructor
+    also takes SB3's arguments: a policy's name before the env, and `seed`, `verbose`, `tensorboard_log`,
+    `stats_window_size`, `device`.
     """
 
     def __init__(self, env: Any, *, task: Task | None = None) -> None:
         super().__init__(env, task)
         self.gain: Gain | None = None
         self.track = False
+        self.feedforward: Feedforward | None = None
+        self.disturbance_names: tuple[str, ...] = ()
         self._taps: Array = np.zeros((self.task.n_inputs, self.task.window_size))
 
     def use(self, law: Gain | Array) -> None:
@@ -122,8 +126,9 @@ class LinearAgent(Model):
         `limits` are (lowest, highest), and `rate` is the most that an input moves in a second. After `timeout` seconds
         without a reading, the inputs go to `safe`.
         """
-        weights, dt = self._weights_by_lag(), self.task.dt
-        return Controller(weights, dt, self.signal_names, self.track, limits, rate=rate, timeout=timeout, safe=safe)
+        names = self.signal_names + (() if self.feedforward is None else self.disturbance_names)
+        options: dict[str, Any] = {"rate": rate, "timeout": timeout, "safe": safe, "feedforward": self.feedforward}
+        return Controller(self._weights_by_lag(), self.task.dt, names, self.track, limits, **options)
 
     def export_taps(self, path: PathLike, names: Sequence[str] = ()) -> None:
         """Write a CSV table with a row for each lag: an input is the sum of its entries times the lagged signals.
@@ -141,7 +146,7 @@ class LinearAgent(Model):
         """Write the agent atomically, adding `.zip` if it is missing, and return the path."""
         agent = self.preview()
         arrays = {"taps": agent._taps}
-        header = {
+        header: dict[str, Any] = {
             "agent": self._stored_name(),
             "task": self.task.to_dict(),
             "env": None if self.env_spec is None else asdict(self.env_spec),
@@ -152,6 +157,9 @@ class LinearAgent(Model):
         }
         if agent.gain is not None:
             arrays["gain"] = agent.gain.matrix
+        if agent.feedforward is not None:
+            header["disturbances"] = agent.disturbance_names
+            arrays["feedforward"] = np.array(astuple(agent.feedforward))
         agent._store(header, arrays)
         return write_agent(path, header, arrays)
 
@@ -174,6 +182,9 @@ class LinearAgent(Model):
             agent._taps = validation.matrix(f"The taps in {path}", arrays["taps"], agent._taps.shape)
             if header["gain"] is not None:
                 agent.gain = Gain(HistorySpace.from_dict(header["gain"]), arrays["gain"])
+            if "feedforward" in arrays:
+                agent.feedforward = Feedforward(*arrays["feedforward"])
+                agent.disturbance_names = tuple(header["disturbances"])
             agent._restore_log({} if header["version"] == 1 else header["log"])
             agent._restore(header, arrays)
         agent._configure(**{**(settings.get("custom_objects") or {}), **settings})

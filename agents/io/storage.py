@@ -20,7 +20,8 @@ from .files import PathLike, atomic_path, check_format
 # From version 2 on, an SB3Agent's `normalize` setting is read as rl-zoo3 reads it.
 # Version 3 adds `track`, a learner's `goal` and an optimum's `reference`. Its task may have `outputs_only`, `n_phases`
 # and several input delays.
-# Version 4 adds the report's `processes` and `process_role`, and the data's `setpoints`.
+# Version 4 adds the report's `processes` and `process_role`, the `feedforward` of measured `disturbances`, and the
+# data's `setpoints` and `disturbances`.
 FORMAT, VERSION = "tddp-gym agent", 4
 _HEADER = "agent.json"
 

@@ -17,10 +17,13 @@ from ..analysis.robustness import Bounds
 from ..analysis.verdict import confirmed, cost_doubts, holds, unresolved_growth
 from ..data import Trajectories
 from ..design.designer import Designer, Law
+from ..design.feedforward import FeedforwardDesign
 from ..design.objective import Objective
 from ..design.regulator import Solver
 from ..design.taps import coarsened, refined, with_law
-from ..identify.models import Models, identify, lags_within
+from ..identify.disturbances import identify_disturbed
+from ..identify.models import Models, lags_within
+from .feeding_forward import feedforward_for
 from .result import Result
 
 # Until a law holds, R is raised by these factors in turn, or the speed for set points lowered by the first two.
@@ -33,7 +36,7 @@ def fit_outputs(data: Trajectories, objective: Objective, solver: Solver) -> Res
     """It raises LearningError if the data give no controller."""
     task, p = objective.task, data.n_states
     samples = task.n_samples if task.window or objective.fixed_window else MAX_OBSERVATION_SIZE // (p + data.n_inputs)
-    models = identify(data, samples, objective.track, objective.fixed_window)
+    models = identify_disturbed(data, samples, objective.track, objective.fixed_window)
     # The best regulator for a log without disturbances does nothing, which nobody wants of one.
     for_steps = objective.track or not (objective.fixed_window or models.shows_disturbances)
     if not for_steps:
@@ -52,12 +55,21 @@ def fit_outputs(data: Trajectories, objective: Objective, solver: Solver) -> Res
     stated = margins(loop_of(models.best.plant(), met), models.data.dt, task.R)
     doubts = [
         *data_doubts(models),
-        *_design_doubts(objective, back_off, stated.peak_sensitivity, designer.peak_spread(met)),
+        *design_doubts(objective, back_off, stated.peak_sensitivity, designer.peak_spread(met)),
         *cost_doubts(excess, objective.tolerance),
     ]
     report = confirmed(_own_report(models, law), stated, excess, doubts)
     task, taps = with_law(task if objective.fixed_window else replace(task, window=0.0), shipped)
-    return Result(task, report, taps, notices=tuple(_notices(models)), models=models, law=met)
+    feedforward = feedforward_for(models, met)
+    return Result(
+        task,
+        report,
+        taps,
+        notices=tuple(_notices(models, feedforward)),
+        models=models,
+        law=met,
+        feedforward=feedforward,
+    )
 
 
 def _briskest(designer: Designer, models: Models, objective: Objective, for_steps: bool) -> tuple[Law, int]:
@@ -100,7 +112,10 @@ def _own_report(models: Models, law: Law) -> Report:
     )
 
 
-def _notices(models: Models) -> Iterator[str]:
+def _notices(models: Models, feedforward: FeedforwardDesign | None) -> Iterator[str]:
+    for name, left in zip(models.data.disturbance_names, feedforward.left if feedforward else (), strict=True):
+        if left >= 1:
+            yield f"The data do not show the effect of {name} well enough, so it is not fed forward."
     if models.stride > 1:
         yield (
             f"The plant is slow for a row every {models.data.dt / models.stride:g} s, so it was fitted to the means "
@@ -108,7 +123,7 @@ def _notices(models: Models) -> Iterator[str]:
         )
 
 
-def _design_doubts(objective: Objective, back_off: int, peak: float, spread: float) -> Iterator[str]:
+def design_doubts(objective: Objective, back_off: int, peak: float, spread: float) -> Iterator[str]:
     """`spread` is how many times the stated `peak` sensitivity that of another plausible plant is."""
     if back_off > 1:
         weight = "" if objective.track else f", for {back_off} times the weight on the inputs"

@@ -15,13 +15,15 @@ from tddp_gym.errors import InvalidInputError, LearningError
 from ..analysis.report import DEFAULT_TOLERANCE, DEFAULT_TOLERANCE_FROM_OUTPUTS, Report
 from ..data import Episode, Trajectories
 from ..data.cleaning.input_timing import InputTiming
+from ..data.sources import load_signals
 from ..data.trajectories import known_delay, signal_names
 from ..design.objective import Objective
 from ..interface.linear_agent import LinearAgent
 from ..io.files import PathLike
 from .exploration import Explorer
 from .fitting import fit, needed_steps
-from .preparation import load_with_setpoints, prepare, prepare_outputs
+from .pid import PID, fit_pid, models_for_pid, require_one_loop
+from .preparation import prepare, prepare_outputs
 from .result import Method, Result
 from .rollout import Rollout
 
@@ -92,7 +94,10 @@ class Learner(LinearAgent):
     def data(self) -> Trajectories:
         """Every step recorded so far."""
         fresh = [] if self._explorer is None else self._explorer.episodes
-        return Trajectories((*self._episodes, *fresh), self.task.dt, *self._names)
+        runs = (*self._episodes, *fresh)
+        # An env's steps have no measured disturbances.
+        measured = self.disturbance_names if all(run.disturbances is not None for run in runs) else ()
+        return Trajectories(runs, self.task.dt, *self._names, disturbance_names=measured)
 
     @property
     def input_delay(self) -> float | tuple[float, ...]:
@@ -120,6 +125,7 @@ class Learner(LinearAgent):
         if result.taps is None or not result.usable:
             return
         self.result, self._taps, self.gain, self.delay = result, result.taps, result.gain, result.task.delay
+        self.feedforward = None if result.feedforward is None else result.feedforward.blocks
         if self.task.outputs_only:
             # From here on, envs and stored files rely on the window and the weights.
             self.task, self._goal = result.task, self._goal | {"fixed_window": True, "choose_R": False}
@@ -229,6 +235,7 @@ class Learner(LinearAgent):
         *,
         outputs: Any = None,
         setpoints: Any = None,
+        disturbances: Any = None,
         track: bool = False,
         speed: float = 1.0,
         Q: ArrayLike | None = None,
@@ -257,33 +264,62 @@ class Learner(LinearAgent):
         Where the whole state is not measured, give `outputs` in place of `data`, in any of its forms. They need no
         delay, and Q and R are chosen unless given; `window` bounds the controller's memory. With `track`, the
         controller holds set points. `speed` makes it brisker above 1 and gentler below. `setpoints` are those of
-        the loop that ran during the log, in the shape of the outputs or as the names of columns.
+        the loop that ran during the log, in the shape of the outputs. Measured `disturbances` (rows, q) enter the fit,
+        and the controller feeds them forward. With a data frame as `data`, all four are names of its columns.
         """
-        if data is None and outputs is None:
-            raise InvalidInputError("Give either the states, as the first argument, or outputs=.")
-        source, columns = (outputs, None) if data is None else (data, outputs)
-        data = load_with_setpoints(source, inputs, setpoints, dt=dt, task=task, columns=columns)
+        others = {"setpoints": setpoints, "disturbances": disturbances}
+        data = load_signals(data, inputs, outputs, others, dt=dt, task=task)
         given = {"Q": Q, "R": R, "window": window, "max_input": max_input}
         cleaning: dict[str, Any] = {"input_timing": input_timing, "keep_spikes": keep_spikes}
         if outputs is not None or getattr(task or data.task, "outputs_only", False):
             if delay is not None or isinstance(input_delay, str) or np.any(input_delay):
                 raise InvalidInputError("With outputs, every delay is learned; leave out `delay` and `input_delay`.")
             task, data, goal = prepare_outputs(data, task, given, track=track, speed=speed, **cleaning)
-        elif setpoints is not None:
-            raise InvalidInputError("`setpoints` go with `outputs`: name the signals that the loop held.")
+        elif setpoints is not None or data.disturbance_names:
+            raise InvalidInputError("`setpoints` and `disturbances` go with `outputs`: name the signals to be held.")
         elif track or speed != 1:
             raise InvalidInputError("`track` and `speed` go with `outputs`: name the signals that are to be held.")
         else:
             goal, (task, data) = {}, prepare(data, task, given, delay=delay, input_delay=input_delay, **cleaning)
         agent = cls(None, task=task, **options)
         agent._episodes, agent._names, agent._goal = list(data.episodes), (data.state_names, data.input_names), goal
-        agent.track = bool(track)
+        agent.track, agent.disturbance_names = bool(track), data.disturbance_names
         agent._start_run()
         try:
             agent._conclude(agent._fit())
         finally:
             agent._end_run()
         return agent
+
+    def pid(self, derivative: bool = True, *, dt: float | None = None, speed: float | None = None) -> PID:
+        """The PID, or without `derivative` the PI, with the least error after a load at the input.
+
+        It keeps the bounds of the agent's own controller, on every plant that the data leave possible.
+
+        Args:
+            derivative: whether it may have one.
+            dt: the seconds between its steps. The default is the log's period.
+            speed: as for `from_data`. The default is the agent's.
+
+        Returns:
+            The gains, with their margins, their doubts, and the tuning that ran during the log.
+
+        Raises:
+            LearningError: if the data confirm no such controller as stable.
+        """
+        require_one_loop(self.task.n_states, self.task.n_inputs)
+        period = self.task.dt if dt is None else validation.number("dt", dt, positive=True)
+        speed = self._goal.get("speed", 1.0) if speed is None else validation.number("speed", speed, positive=True)
+        models = self.result.models if self.track else None
+        if models is None:
+            models = models_for_pid(self.data)
+            self.result = replace(self.result, models=models) if self.track else self.result
+        full = -self._weights_by_lag() if self.track else None
+        objective = Objective(self.task, self.tolerance, track=True, speed=speed)
+        pid = fit_pid(self.data, objective, models, full, period, derivative)
+        if new := [problem for problem in pid.problems if problem not in self.report.problems]:
+            warnings.warn(" ".join(new), TddpWarning, stacklevel=2)
+        return pid
 
     def _store(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         header |= {"seed": self.seed, "delay": self.delay, "report": self.report.to_dict()}

@@ -10,7 +10,7 @@ import numpy as np
 from tddp_gym import Task, TddpWarning, validation
 from tddp_gym.errors import InvalidInputError
 
-from ..data import Trajectories, load_data
+from ..data import Trajectories
 from ..data.cleaning.feedback import require_excitation
 from ..data.cleaning.input_timing import InputTiming, check_input_timing, with_input_timing
 from ..data.cleaning.spikes import without_spikes
@@ -22,16 +22,6 @@ from ..identify.timescale import require_few_signals
 def _tell(notices: Iterable[str]) -> None:
     for notice in notices:
         warnings.warn(notice, TddpWarning, stacklevel=4)
-
-
-def load_with_setpoints(source: Any, inputs: Any, setpoints: Any, **options: Any) -> Trajectories:
-    """As `load_data`. Where columns are named, so may the set points be."""
-    if setpoints is None:
-        return load_data(source, inputs, **options)
-    if options["columns"] is None or not all(isinstance(name, str) for name in np.ravel(np.array(setpoints, object))):
-        return load_data(source, inputs, **options).with_setpoints(setpoints)
-    held = np.append(np.array(inputs, object), setpoints).tolist()
-    return load_data(source, held, **options).with_inputs_as_setpoints(np.size(setpoints))
 
 
 def prepare(

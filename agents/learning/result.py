@@ -8,6 +8,7 @@ from tddp_gym import Gain, Task
 from tddp_gym.validation import Array
 
 from ..analysis.report import Report
+from ..design.feedforward import FeedforwardDesign
 from ..design.regulator import Solver, riccati_solver
 from ..identify.models import Models
 from ..identify.survey import Survey
@@ -22,6 +23,7 @@ class Result:
     - `notices`: what the fit did that a user should know of.
     - `details`: what a method keeps of its way there from states.
     - `models`, `law`: from outputs, what the fit found, and the controller as their plants see it.
+    - `feedforward`: that of the measured disturbances, if there are any.
     """
 
     task: Task
@@ -32,6 +34,7 @@ class Result:
     details: Any = None
     models: Models | None = None
     law: Array | None = None
+    feedforward: FeedforwardDesign | None = None
 
     @property
     def usable(self) -> bool:

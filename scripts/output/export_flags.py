@@ -16,10 +16,12 @@ from agents.deploy.c_header import CType
 from agents.interface.linear_agent import LinearAgent
 from agents.io.files import is_same_file, require_writable
 from agents.io.storage import with_zip_suffix
-from tddp_gym import TddpWarning
+from agents.learning.pid import PID, require_one_loop
+from tddp_gym import TddpWarning, validation
 from tddp_gym.errors import InvalidInputError
 
 from .flags import parse_numbers
+from .pid_summary import pid_figure
 from .plots import require_figure_suffix, save_figure
 
 _FIGURE_KINDS = ("fit", "K1")
@@ -47,6 +49,12 @@ class ExportFlags:
     ] = None
     safe: Annotated[str | None, arg(help="the input after the timeout; or one each.")] = None
     c_type: Annotated[CType, arg(help="the type of the header's numbers.")] = "double"
+    pid: Annotated[
+        bool, arg(help="also give the best PI and PID, draw them in OUT-pid.png, and put the PID into --export.")
+    ] = False
+    pid_dt: Annotated[
+        float | None, arg(help="the seconds between the PID's steps, if that is not the log's period.")
+    ] = None
 
     def _actuator(self) -> dict[str, Any]:
         return {
@@ -61,9 +69,10 @@ class ExportFlags:
         out = with_zip_suffix(self.out)
         plot = self.plot or out.with_name(f"{out.stem}-{figure_kind}.png")
         paths = {"--out": out, "--plot": plot, "--taps": self.taps, "--export": self.export}
+        paths["--pid"] = out.with_name(f"{out.stem}-pid{plot.suffix}") if self.pid else None
         return {flag: path for flag, path in paths.items() if path is not None}
 
-    def check(self, files: Sequence[str], n_inputs: int) -> None:
+    def check(self, files: Sequence[str], n_outputs: int, n_inputs: int) -> None:
         """Refuse whatever would make `write` fail. `files` are those being read."""
         for paths in map(self._paths, _FIGURE_KINDS):
             require_figure_suffix(paths["--plot"])
@@ -72,6 +81,12 @@ class ExportFlags:
                     raise InvalidInputError(f"{first} and {second} would both write {paths[first]}. Rename one.")
             for path in paths.values():
                 require_writable(path, files)
+        if self.pid:
+            require_one_loop(n_outputs, n_inputs)
+        if self.pid_dt is not None:
+            validation.number("--pid-dt", self.pid_dt, positive=True)
+            if not self.pid:
+                raise InvalidInputError("--pid-dt goes with --pid.")
         actuator = self._actuator()
         Actuator(n_inputs, **actuator)
         given = [f"--{name}" for name, value in actuator.items() if value is not None]
@@ -80,17 +95,20 @@ class ExportFlags:
             message = f"{', '.join(given)} only {verb} into --export. In Python, give them to controller()."
             warnings.warn(message, TddpWarning, stacklevel=1)
 
-    def write(self, agent: LinearAgent, figure: Figure, figure_kind: str, exported: Any = None) -> None:
+    def write(self, agent: LinearAgent, figure: Figure, figure_kind: str, tunings: Sequence[PID] = ()) -> None:
         """Write every file and say so. `figure_kind` ends the figure's default name.
 
-        The header holds `exported.controller(...)`, which is the agent's by default.
+        With `pid`, the `tunings` are the proposed ones, and the header holds the last.
         """
         paths = self._paths(figure_kind)
         # Drawing is the likeliest step to fail, so it comes before any controller is replaced.
         save_figure(figure, paths["--plot"])
+        if tunings:
+            save_figure(pid_figure(tunings), paths["--pid"])
         if self.export is not None:
-            footprint = (exported or agent).controller(**self._actuator()).export(self.export, self.c_type)
-            print(f"{self.export} takes {footprint}.")
+            exported, kind = (tunings[-1], " holds the PID, and") if tunings else (agent, "")
+            footprint = exported.controller(**self._actuator()).export(self.export, self.c_type)
+            print(f"{self.export}{kind} takes {footprint}.")
         if self.taps is not None:
             agent.export_taps(self.taps, agent.signal_names)
         agent.save(paths["--out"])

@@ -31,7 +31,7 @@ def _draw_held_out(panels: list[Axes], held_out: HeldOut | None, dt: float, hori
     for panel, measured, expected in zip(panels[:p], run.states[rows].T, predicted.T, strict=True):
         panel.plot(times, measured, label="measured", **_MEASURED)
         panel.plot(times, expected, label=f"predicted {horizon * dt:.3g} s ahead")
-    for panel, inputs, span in zip(panels[p:], run.inputs[rows].T, np.ptp(run.inputs, axis=0), strict=True):
+    for panel, inputs, span in zip(panels[p:], run.inputs[rows].T, np.ptp(run.inputs, axis=0), strict=False):
         panel.step(times, inputs, where="post", **_MEASURED)
         # An input that stands still here would be magnified until its rounding shows.
         panel.update_datalim([(times[0], inputs.mean() - span / 10), (times[0], inputs.mean() + span / 10)])

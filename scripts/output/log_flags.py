@@ -9,6 +9,7 @@ from tyro.conf import arg
 
 from agents.data import Trajectories, load_data, read_log
 from agents.data.sources import combine, is_table
+from tddp_gym.errors import InvalidInputError
 
 from .flags import parse_numbers
 
@@ -36,11 +37,16 @@ class LogFlags:
         str | None,
         arg(help="the numbers that stand for a failed reading, with commas, or none. By default they are found."),
     ] = None
+    setpoints: Annotated[str, arg(help="with --outputs, their set points' columns, if the loop ran in automatic.")] = ""
+    disturbances: Annotated[str, arg(help="with --outputs, the columns of measured disturbances to feed forward.")] = ""
 
     def read(self, files: Sequence[str], measured: str, held: str) -> Trajectories:
         """The runs in all files. The columns, named with commas, become the states and the inputs."""
+        if (self.setpoints or self.disturbances) and not all(is_table(Path(file)) for file in files):
+            raise InvalidInputError("--setpoints and --disturbances name columns, so the files must be logs.")
         codes = () if self.fault_codes == "none" else parse_numbers("--fault-codes", self.fault_codes)
         options: dict[str, Any] = asdict(self) | {"fault_codes": codes}
+        options |= {"setpoints": _listed(self.setpoints), "disturbances": _listed(self.disturbances)}
         parts = [
             read_log(file, _listed(measured), _listed(held), **options)
             if is_table(Path(file))

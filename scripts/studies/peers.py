@@ -1,6 +1,7 @@
-"""One log, three ways to a controller."""
+"""One log, four ways to a controller."""
 
 from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -11,15 +12,25 @@ from ..output.numbers import percent
 from . import lab_heater
 from .from_outputs import Row, fitted
 from .machines.hidden import KINDS, random_machine
+from .machines.loops import Process
+from .pid_gains import SimplePID, proposed, true_performance
 from .rivals import fitted_pi, subspace_regulator, subspace_tracker
 from .set_points import logs, performance, random_process, simc
 
-_METHODS = ("ADP from outputs", "nfoursid, then LQG", "PI from a fitted lag and dead time")
+_METHODS = ("ADP from outputs", "nfoursid, then LQG", "PI from a fitted lag and dead time", "Our PID, in simple-pid")
 
 
-def _trackers(y: Array, u: Array, limits: tuple[float, float] | None = None) -> list[Controller | None]:
+def _trackers(y: Array, u: Array, limits: tuple[float, float] | None = None) -> list[Any]:
     agent = fitted(y, u, track=True)
-    return [agent and agent.controller(limits), subspace_tracker(y, u, limits), fitted_pi(y, u, limits)]
+    pid = proposed(agent)
+    rivals = subspace_tracker(y, u, limits), fitted_pi(y, u, limits)
+    return [agent and agent.controller(limits), *rivals, pid and SimplePID(pid, limits)]
+
+
+def _on_process(process: Process, controller: Any) -> tuple[float, float, float]:
+    if isinstance(controller, SimplePID):
+        return true_performance(process, controller.gains)
+    return performance(process, controller)
 
 
 def _cell(cases: Array, text: Callable[[float], str]) -> str:
@@ -64,7 +75,7 @@ def peers(seeds: int) -> Iterator[Row]:
             rival = np.array([*performance(process, simc(process))[:2], 1.0])
             ratios.append(
                 [
-                    performance(process, made) / rival if made else np.inf * rival
+                    _on_process(process, made) / rival if made else np.inf * rival
                     for made in _trackers(*logs(process, seed)[name])
                 ]
             )

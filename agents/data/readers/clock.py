@@ -70,7 +70,7 @@ def given_unit(time_unit: str | None) -> float | None:
     if time_unit is None:
         return None
     if (seconds := SECONDS.get(" ".join(words(str(time_unit))))) is None:
-        raise InvalidInputError(f"time_unit must be ns, us, ms, s, min, h or d, got {time_unit!r:.80}.")
+        raise InvalidInputError(f"`time_unit` must be ns, us, ms, s, min, h or d, got {time_unit!r:.80}.")
     return seconds
 
 

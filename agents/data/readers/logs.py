@@ -60,6 +60,8 @@ def read_log(
     sheet: str | None = None,
     time_unit: str | None = None,
     fault_codes: Sequence[float] | None = None,
+    setpoints: Column | Sequence[Column] | None = None,
+    disturbances: Column | Sequence[Column] | None = None,
 ) -> Trajectories:
     """Read columns of a text file, an Excel workbook, a MATLAB file or a data frame.
 
@@ -76,6 +78,8 @@ def read_log(
         sheet: a workbook's sheet; by default the first that has the columns.
         time_unit: what the stamps count, if the log does not say: "ns", "us", "ms", "s", "min", "h" or "d".
         fault_codes: the numbers that stand for a failed reading. By default they are found.
+        setpoints: the set point of each measured column, for a loop that ran in automatic.
+        disturbances: the columns of measured disturbances.
 
     Example:
         >>> log = read_log({"time (min)": [0, 1, 2], "T": [20.0, 20.5, 21.5], "Q": [0, 50, 50]}, "T", "Q")
@@ -86,12 +90,14 @@ def read_log(
     if not states or not inputs:
         raise InvalidInputError("Name at least one column of states and one of inputs, each once.")
     if decimal not in (None, ".", ","):
-        raise InvalidInputError(f"decimal must be '.' or ',', got {decimal!r}.")
+        raise InvalidInputError(f"`decimal` must be '.' or ',', got {decimal!r}.")
     dt = None if dt is None else validation.number("dt", dt, positive=True)
     unit = given_unit(time_unit)
     codes = None if fault_codes is None else validation.finite_array("fault_codes", fault_codes).ravel().tolist()
-    with _opened(path, [*states, *inputs, *filter(None, times + labels)], sheet) as table:
-        signals = [column for name in (*states, *inputs) for column in table.columns(name)]
+    kinds = states, inputs, _names(disturbances), _names(setpoints)
+    chosen = [name for kind in kinds for name in kind]
+    with _opened(path, [*chosen, *filter(None, times + labels)], sheet) as table:
+        signals = [column for name in chosen for column in table.columns(name)]
         if len(set(signals)) < len(signals):
             raise table.error(0, "a column is chosen twice. Name the columns of states and of inputs each once.")
         clock = table.column(times[0]) if any(times) else find_clock(table, signals)
@@ -104,17 +110,20 @@ def read_log(
             table, clock, signals + marks, table.column(labels[0] if any(labels) else "episode"), decimal
         )
 
-    state_names, input_names = (
-        tuple(label for name in part for label in table.labels(name)) for part in (states, inputs)
-    )
-    rows = usable_rows(table, contents, [*state_names, *input_names, *map(table.label, marks)], len(state_names), codes)
+    measured, *held = (tuple(label for name in kind for label in table.labels(name)) for kind in kinds)
+    if held[2] and len(held[2]) != len(measured):
+        raise InvalidInputError(f"Name one column of `setpoints` for each of the {len(measured)} measured column(s).")
+    # Set points and disturbances are read as further inputs.
+    all_held = sum(held, ())
+    rows = usable_rows(table, contents, [*measured, *all_held, *map(table.label, marks)], len(measured), codes)
     if clock is None:
         unit = dt
     elif contents.stamp_unit or unit is None:
         unit = _stated_unit(table, clock, contents)
     known = Clock(unit, dt, two_fields=contents.stamped, unknown_unit=bool(contents.units[0]))
-    data = even_runs(table, rows, state_names, input_names, known)
-    return replace(data, units=tuple(contents.units[1 : 1 + len(signals)]))
+    data = even_runs(table, rows, measured, all_held, known)
+    data = replace(data, units=tuple(contents.units[1 : 1 + len(signals)]))
+    return data.last_inputs_as("setpoints", held[2]).last_inputs_as("disturbances", held[1])
 
 
 def write_log(path: PathLike, data: Trajectories) -> None:

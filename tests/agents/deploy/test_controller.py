@@ -163,11 +163,11 @@ def test_a_measured_load_is_cancelled_by_its_feedforward(agent):
     ("attempt", "cause"),
     [
         (lambda: random_controller(True, (1, 0)), "lowest below the highest"),
-        (lambda: random_controller(True, 5), "limits must be"),
+        (lambda: random_controller(True, 5), "`limits` must be"),
         (lambda: random_controller(True)([1, 2, 3]), "y must be 2"),
         (lambda: random_controller(True)([1, 2], np.nan), "setpoint contains NaN"),
         (lambda: random_controller(False)([1, 2], 1), "track=True"),
-        (lambda: random_controller(True, rate=0), "rate must be positive"),
+        (lambda: random_controller(True, rate=0), "`rate` must be positive"),
         (lambda: random_controller(True, rate=[1, 2, 3]), "one number or 2"),
         (lambda: random_controller(True, timeout=5), "needs `safe`"),
         (lambda: random_controller(True, safe=0), "needs `timeout`"),

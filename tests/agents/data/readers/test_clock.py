@@ -160,7 +160,7 @@ def test_no_unit_is_assumed_in_silence(read, times, heading, period, taken_for, 
 def test_the_unit_can_be_given(read):
     assert_whole(read(20 * COUNT, time_unit="ms"), 0.02)
     assert_whole(read([f"{row // 60:02}:{row % 60:02}" for row in COUNT], time_unit="min"), 60)
-    with pytest.raises(TddpError, match="time_unit must be"):
+    with pytest.raises(TddpError, match="`time_unit` must be"):
         read(COUNT, time_unit="fortnights")
 
 

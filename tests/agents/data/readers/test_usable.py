@@ -9,7 +9,8 @@ from scipy.signal import lfilter
 from support import read_with_notices
 
 from agents import ADPAgent
-from agents.data import load_data, read_log
+from agents.data import read_log
+from agents.data.sources import load_signals
 from tddp_gym import TddpError, TddpWarning
 
 ROWS = 300
@@ -205,7 +206,7 @@ INDICES = {
 def test_a_data_frame_brings_its_clock(name):
     frame = FRAME.set_index(INDICES[name])
     forms = [read_log(frame, "y", "u"), read_log(frame.rename_axis(frame.index.name or "when").reset_index(), "y", "u")]
-    forms.append(load_data(frame["y"], frame[["u"]], dt=60 if name == "named" else None))
+    forms.append(load_signals(frame["y"], frame[["u"]], None, {}, dt=60 if name == "named" else None, task=None))
     for data in forms:
         assert (data.dt, data.signal_names) == (60, ("y", "u"))
         assert np.array_equal(data.stacked(), LOG)

@@ -1,0 +1,104 @@
+"""Measured disturbances are fitted as further inputs, and then hidden from the design of the feedback."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tddp_gym.errors import LearningError
+from tddp_gym.validation import Array
+
+from ..data import Trajectories
+from ..data.cleaning.step_tests import is_step_test
+from .models import CLEAR_EFFECT, Models, identify
+from .output_arx import OutputArx, fit_output_arx
+from .process_model import Paths, ProcessModel
+
+# An input that the disturbances explain to within this share of its deviation shows nothing of its own.
+_OWN_SHARE = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class _ArxOfInputs(OutputArx):
+    """Its plants have the first `signals` columns: the outputs and the inputs."""
+
+    signals: int = 0
+
+    def _weights(self, coefficients: Array) -> Array:
+        return super()._weights(coefficients)[:, :, : self.signals]
+
+
+@dataclass(frozen=True, eq=False)
+class _ProcessOfInputs(ProcessModel):
+    """Its plants have the paths from the first `inputs` of those of the `whole` model."""
+
+    whole: Any = None
+    inputs: int = 0
+
+    def _kept(self, paths: Paths) -> Paths:
+        return [row[: self.inputs] for row in paths]
+
+    @cached_property
+    def paths(self) -> Paths:
+        return self._kept(self.whole.paths)
+
+    @cached_property
+    def extreme_paths(self) -> list[Paths]:
+        return list(map(self._kept, self.whole.extreme_paths))
+
+    def drawn_paths(self, count: int, widening: float = 1.0) -> Iterator[Paths]:
+        return map(self._kept, self.whole.drawn_paths(count, widening))
+
+
+def _of_inputs(model: OutputArx | ProcessModel, p: int, m: int) -> Any:
+    own = {field.name: getattr(model, field.name) for field in fields(model)}
+    if isinstance(model, ProcessModel):
+        return _ProcessOfInputs(**own, whole=model, inputs=m)
+    return replace(_ArxOfInputs(**own, signals=p + m), sizes=model.sizes[: p + m])
+
+
+def _untold(data: Trajectories) -> LearningError:
+    inputs, disturbances = data.signal_names[data.n_states :], data.disturbance_names
+    return LearningError(
+        f"The data show no clear effect of {' or '.join(inputs)} beyond that of {' and '.join(disturbances)}. "
+        "Move the input, or the set point, at times when the disturbance does not move."
+    )
+
+
+def _require_own_motion(data: Trajectories, joined: Trajectories) -> None:
+    inputs, disturbances = np.hsplit(joined.stacked()[:, data.n_states :], [data.n_inputs])
+    causes = disturbances - disturbances.mean(0)
+    own = inputs - causes @ np.linalg.lstsq(causes, inputs)[0]
+    if (own.std(0) < _OWN_SHARE * inputs.std(0)).any():
+        raise _untold(data)
+
+
+def _require_own_effect(data: Trajectories, whole: Models, track: bool) -> None:
+    """The outputs must be much likelier with the inputs than with the disturbances alone."""
+    runs = tuple(replace(run, inputs=run.inputs[:, data.n_inputs :]) for run in whole.data.episodes)
+    without = fit_output_arx(replace(whole.data, episodes=runs), whole.lags)
+    silent = whole.arx.effects - np.maximum(without.effects, 0) < CLEAR_EFFECT
+    if silent.any() if track else silent.all():
+        raise _untold(data)
+
+
+def identify_disturbed(data: Trajectories, samples: int, track: bool, fixed_window: bool) -> Models:
+    """As `identify`. With measured disturbances, the models' `whole` has the paths from those too."""
+    if not data.disturbance_names:
+        return identify(data, samples, track, fixed_window)
+    joined, p, m = data.disturbances_as_inputs(), data.n_states, data.n_inputs
+    _require_own_motion(data, joined)
+    whole = identify(joined, samples, track, fixed_window)
+    _require_own_effect(data, whole, track)
+    narrowed = {model: _of_inputs(model, p, m) for model in (whole.arx, whole.process) if model is not None}
+    return replace(
+        whole,
+        data=whole.data.last_inputs_as("disturbances", data.disturbance_names),
+        arx=narrowed[whole.arx],
+        process=whole.process and narrowed[whole.process],
+        plausible=tuple(narrowed[model] for model in whole.plausible),
+        step_test=not fixed_window and is_step_test(data),
+        whole=whole,
+    )

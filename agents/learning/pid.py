@@ -1,0 +1,167 @@
+"""From the models of one loop to a PID, its verdict, and how it compares."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tddp_gym.errors import InvalidInputError, LearningError
+from tddp_gym.system import MAX_OBSERVATION_SIZE
+from tddp_gym.validation import Array
+
+from ..analysis.doubts import data_doubts
+from ..analysis.periods import AtPeriod
+from ..analysis.report import Margins, Status
+from ..analysis.robustness import Bounds
+from ..analysis.single_loop import Performance, Polynomials, performance
+from ..analysis.verdict import unresolved_growth
+from ..data import Trajectories
+from ..deploy.gains import Gains
+from ..deploy.pid import PIDController
+from ..design.feedforward import FeedforwardDesign
+from ..design.objective import Objective
+from ..design.pid import PIDDesigner, polynomials
+from ..design.taps import coarsened
+from ..identify.disturbances import identify_disturbed
+from ..identify.models import Models
+from ..identify.present_tuning import present_tuning
+from .feeding_forward import feedforward_for
+from .from_outputs import design_doubts
+
+# If the best gains do not hold, the speed is lowered by the second factor.
+_BACK_OFFS = (1, 4)
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """A PID's `gains`, and their `performance` on the fitted plant.
+
+        u = kp (e + ∫ e dt / ti − td dy/dt) = kp e + ki ∫ e dt − kd dy/dt,  where e = setpoint − y
+
+    dy/dt passes a lag of `derivative_filter`. Times are in seconds, and kp is in the input's unit over the output's.
+    """
+
+    gains: Gains
+    performance: Performance
+
+    @property
+    def kp(self) -> float:
+        return self.gains.kp
+
+    @property
+    def ti(self) -> float:
+        return self.gains.ti
+
+    @property
+    def td(self) -> float:
+        return self.gains.td
+
+    @property
+    def ki(self) -> float:
+        return self.gains.ki
+
+    @property
+    def kd(self) -> float:
+        return self.gains.kd
+
+    @property
+    def derivative_filter(self) -> float:
+        return self.gains.derivative_filter
+
+    @property
+    def dt(self) -> float:
+        """The period that the gains are for."""
+        return self.gains.dt
+
+    @property
+    def margins(self) -> Margins | None:
+        """None if the loop is unstable, which only a recovered tuning can be."""
+        return self.performance.margins
+
+    def __str__(self) -> str:
+        derivative = f", td {self.td:.3g} s, filter {self.derivative_filter:.3g} s" if self.td else ""
+        margins = "unstable on the fitted plant" if self.margins is None else f"margins: {self.margins}"
+        return f"kp {self.kp:.3g}, ti {self.ti:.3g} s{derivative}, every {self.dt:g} s; {margins}"
+
+
+@dataclass(frozen=True, eq=False)
+class PID(Tuning):
+    """The tuning that `Learner.pid` proposes. It is confirmed as stable.
+
+    - `problems`: what is in doubt, as in a `Report`.
+    - `present`: the tuning that ran during the log, if that was in automatic and has its set points.
+    - `full`: the performance of the agent's own controller, if that holds set points.
+    - `feedforward`: that of the measured disturbances, if there are any.
+    """
+
+    problems: tuple[str, ...] = ()
+    present: Tuning | None = None
+    full: Performance | None = None
+    feedforward: FeedforwardDesign | None = None
+    names: tuple[str, ...] = field(default=("y", "u"), repr=False)
+
+    @property
+    def status(self) -> Status:
+        return "doubtful" if self.problems else "good"
+
+    def controller(
+        self,
+        limits: Any = None,
+        *,
+        rate: ArrayLike | None = None,
+        timeout: float | None = None,
+        safe: ArrayLike | None = None,
+    ) -> PIDController:
+        """One that runs these gains. The arguments are those of the agent's `controller`."""
+        options: dict[str, Any] = {"limits": limits, "rate": rate, "timeout": timeout, "safe": safe}
+        options["feedforward"] = None if self.feedforward is None else self.feedforward.blocks
+        return PIDController(self.kp, self.ti, self.td, self.derivative_filter, dt=self.dt, names=self.names, **options)
+
+
+def require_one_loop(n_outputs: int, n_inputs: int) -> None:
+    if (n_outputs, n_inputs) != (1, 1):
+        raise InvalidInputError(
+            f"A PID is for one output and one input, and there are {n_outputs} and {n_inputs}. "
+            "Fit each loop apart, and name the other loops' inputs as `disturbances`."
+        )
+
+
+def models_for_pid(data: Trajectories) -> Models:
+    """For an agent that has none, or none for set points: one that was loaded, or that is a regulator."""
+    if not data.episodes:
+        raise LearningError("Nothing has been learned yet; call learn().")
+    return identify_disturbed(data, MAX_OBSERVATION_SIZE // 2, track=True, fixed_window=False)
+
+
+def fit_pid(
+    data: Trajectories, objective: Objective, models: Models, full: Array | None, period: float, derivative: bool
+) -> PID:
+    """`models` are those of the `data`, and `full` is a law for the data's period to compare with."""
+    views = [AtPeriod(models, model, period) for model in models.plausible]
+    growth = unresolved_growth(models.data) / models.data.dt
+    designer = PIDDesigner(views, models.sizes, growth)
+
+    def on_best(gains: Gains) -> Performance:
+        best = views[0]
+        return performance(best, polynomials(gains, best.dt), best.dt, growth * best.dt)
+
+    for back_off in _BACK_OFFS:
+        gains = designer.tune(Bounds.at_speed(objective.speed / back_off), derivative)
+        if gains is not None and designer.holds(gains):
+            break
+    else:
+        raise LearningError(
+            f"The data do not confirm that any {'PID' if derivative else 'PI'} that runs every {period:g} s "
+            "stabilises the plant. It may need a shorter period, or the full controller."
+        )
+    own = on_best(gains)
+    peak = np.inf if own.margins is None else own.margins.peak_sensitivity
+    problems = (*data_doubts(models), *design_doubts(objective, back_off, peak, designer.peak_spread(gains)))
+    of_full, dt = None, models.data.dt
+    if full is not None:
+        of_full = performance(models.best, Polynomials.of_law(coarsened(full, 1, models.stride)), dt, growth * dt)
+    ran = present_tuning(data)
+    present = None if ran is None else Tuning(ran.at(period), on_best(ran.at(period)))
+    feedforward = feedforward_for(models, polynomials(gains, views[0].dt).law, period)
+    return PID(gains, own, problems, present, of_full, feedforward, (*data.signal_names, *data.disturbance_names))
