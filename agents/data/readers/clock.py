@@ -29,11 +29,13 @@ _IN_SECONDS = _CLOCK_NAMES[-2:]
 # A column with such a word in its name is the clock if it runs like one.
 _CLOCK_WORDS = frozenset(
     (
-        *("t", "ts", "time", "timestamp", "datetime", "date", "elapsed", "epoch", "unixtime", "uptime", "runtime"),
+        *("time", "timestamp", "datetime", "date", "elapsed", "epoch", "unixtime", "uptime", "runtime"),
         *("zeit", "zeitstempel", "uhrzeit", "temps", "tiempo", "tempo", "tijd", "tid", "czas", "время", "时间"),
         *(unit for unit in SECONDS if len(unit) > 3 or unit in ("ms", "sec")),
     )
 )
+# The steps of a clock under a doubtful name differ by less than this share.
+_UNEVEN = 0.35
 # The counts that stand for the years from about 1990 to 2040, the seconds in one, and what they count.
 _EPOCHS = (
     (6e8, 4.3e9, 1.0, "seconds"),
@@ -46,11 +48,17 @@ _EPOCHS = (
 _DAY_COUNTS = ((3e4, 7e4, "a spreadsheet's"), (7.2e5, 7.5e5, "MATLAB's"), (2.44e6, 2.47e6, "Julian"))
 
 
+def _words(text: str) -> list[str]:
+    """Also of `timems` and `Time1`."""
+    return re.sub(r"\b(timestamp|time)(?=(?:[mun]s|sec|min|\d+)\b)", r"\1 ", " ".join(words(text))).split()
+
+
 def named_unit(text: str) -> float | None:
     """The seconds in the unit that a heading such as `Time (mins)` or `timeMs` names."""
-    if re.search(r"(?<![\w.])[\d.]*[02-9] ?[^\W\d]|\d0 ?[^\W\d]", text):
-        return None  # A multiple, as in "10 ms".
-    joined = re.sub(r"\b(milli|micro|nano) ", r"\1", " ".join(words(text)))
+    text = re.split(r"(?i)\bsince\b", text)[0]
+    if re.search(r"(?<!\w)\d", text):
+        return None  # A multiple, as in "10 ms" or "s/10".
+    joined = re.sub(r"\b(milli|micro|nano) ", r"\1", " ".join(_words(text)))
     units = {SECONDS[word] for word in joined.split() if word in SECONDS}
     if {"time", "of", "day"} <= set(joined.split()):
         units.discard(DAY)
@@ -100,35 +108,46 @@ def _steps(cells: list[str]) -> np.ndarray:
 
 
 def _runs_like_a_clock(heading: str, cells: list[str]) -> bool:
-    name, unit = name_and_unit(heading)
     steps = _steps(cells)
     against, along = sorted([np.sum(steps < 0), np.sum(steps > 0)])
     if along < 2 or against > along / 10:
         return False
     if holds_stamps(cells):
         return bool(along > len(steps) / 2) or not any(map(is_date, cells))
-    if named_unit(heading):
+    if heading.strip() in ("t", "ts") or (_words(heading)[0:1] in (["t"], ["ts"]) and named_unit(heading)):
         return True
-    if unit and name in ("t", "ts"):
-        return False
-    if heading.strip() in ("T", "Ts", "TS"):
-        # A temperature can rise for long, but not by equal steps.
-        usual = np.median(steps)
-        return bool(np.mean(np.abs(steps - usual) < JITTER * abs(usual)) > 0.9)
-    return True
+    # A temperature or a counter can rise for long too, but not by steps that stay the same.
+    usual, (early, late) = np.median(steps), (np.median(half) for half in np.array_split(steps, 2))
+    regular = np.mean(np.abs(steps - usual) < _UNEVEN * abs(usual)) > 0.9
+    return bool(regular and not against and abs(late - early) < JITTER * abs(usual))
+
+
+def _bare_name(heading: str) -> str:
+    """Without a unit in brackets or as its last word."""
+    name = name_and_unit(heading)[0] if name_and_unit(heading)[1] else heading
+    *first, last = _words(name) or [""]
+    return " ".join(first if first and last in SECONDS else [*first, last])
+
+
+def _may_name_a_clock(heading: str) -> bool:
+    spelled = _words(heading)
+    return bool(_CLOCK_WORDS.intersection(spelled)) or [word for word in spelled if word not in SECONDS] in (
+        ["t"],
+        ["ts"],
+    )
 
 
 def find_clock(table: Table, taken: Sequence[int]) -> int | None:
     """The column that is named as only a clock is, or else the first that has stamps or such a name and advances."""
-    free = [column for column in range(len(table.header)) if column not in taken]
-    spelled = {column: words(table.header[column]) for column in free}
-    bare = {column: " ".join(words(name_and_unit(table.header[column])[0])) for column in free}
+    headings = {column: heading for column, heading in enumerate(table.header) if column not in taken}
+    bare = {_bare_name(heading): column for column, heading in reversed(headings.items())}
     for name in _CLOCK_NAMES:
-        if named := [column for column in free if name in (bare[column], " ".join(spelled[column]))]:
-            return named[0]
-    suspects = [column for column in free if _CLOCK_WORDS.intersection(spelled[column])]
-    for column in itertools.chain(suspects, (column for column in free if _holds_times(table.sample(column)))):
-        if _runs_like_a_clock(table.header[column], table.sample(column)):
+        if name in bare:
+            return bare[name]
+    suspects = [column for column, heading in headings.items() if _may_name_a_clock(heading)]
+    stamped = (column for column in headings if _holds_times(table.sample(column)))
+    for column in itertools.chain(suspects, stamped):
+        if _runs_like_a_clock(headings[column], table.sample(column)):
             return column
     return None
 

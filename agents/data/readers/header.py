@@ -1,5 +1,6 @@
 """Finding a table's header among the first rows of a file."""
 
+import heapq
 import itertools
 import re
 from collections import Counter
@@ -41,19 +42,25 @@ def find_header(readings: Iterable[Reading], names: Sequence[str]) -> Table:
     )
 
 
+def _headers(reading: Reading, stacked: bool) -> Iterator[Table]:
+    """Each row as a header, or each pair of rows of words."""
+    table, head = reading
+    for (above_line, above), (line, cells) in itertools.pairwise([(0, []), *head]):
+        paired = table.delimiter != " " and above_line == line - 1 and _is_worded(above) and _is_worded(cells)
+        if stacked and paired:
+            yield _stacked(table, above, cells, line)
+        elif paired:
+            # A cell that is merged over both rows has its text in the upper one.
+            filled = [lower if lower.strip() else upper for upper, lower in _side_by_side(above, cells)]
+            yield replace(table, header=filled, header_line=line)
+        elif cells and not stacked:
+            yield replace(table, header=cells, header_line=line)
+
+
 def _candidates(readings: list[Reading]) -> Iterator[Table]:
-    """Each row as a header, from the top; and then each pair of rows."""
-    rows, pairs = [], []
-    for table, head in readings:
-        for (above_line, above), (line, cells) in itertools.pairwise([(0, []), *head]):
-            if table.delimiter != " " and above_line == line - 1 and _is_worded(above) and _is_worded(cells):
-                pairs.append(_stacked(table, above, cells, line))
-                # A cell that is merged over both rows has its text in the upper one.
-                cells = [lower if lower.strip() else upper for upper, lower in _side_by_side(above, cells)]
-            if cells:
-                rows.append(replace(table, header=cells, header_line=line))
-    for tables in (rows, pairs):
-        yield from sorted(tables, key=lambda table: table.header_line)
+    """From the top, and single rows first."""
+    for stacked in (False, True):
+        yield from heapq.merge(*(_headers(each, stacked) for each in readings), key=lambda table: table.header_line)
 
 
 def _side_by_side(above: list[str], below: list[str]) -> list[tuple[str, str]]:
@@ -61,8 +68,7 @@ def _side_by_side(above: list[str], below: list[str]) -> list[tuple[str, str]]:
 
 
 def _is_worded(cells: list[str]) -> bool:
-    filled = [tidy(cell) for cell in cells if cell.strip()]
-    return len(cells) > 1 and bool(filled) and not any(map(is_value, filled))
+    return len(cells) > 1 and bool("".join(cells).strip()) and not any(is_value(tidy(cell)) for cell in cells)
 
 
 def _stacked(table: Table, above: list[str], below: list[str], line: int) -> Table:

@@ -52,6 +52,10 @@ def _tags_named(tags: list[str], name: str) -> list[str]:
 
 def long_table(table: Table, names: Sequence[str]) -> Table | None:
     """The table with a column for each of the tags `names`, or None if it has no row for any of them."""
+    # InfluxDB puts a row of types above its header.
+    line, cells = next(table.rows(), (0, []))
+    if any(words(cell) == ["value"] for cell in cells):
+        table = replace(table, header=cells, header_line=line)
     tag, value = _tag_column(table), _value_column(table)
     if tag is None or value is None:
         return None

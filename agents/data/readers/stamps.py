@@ -42,6 +42,8 @@ _COUNT_OF_DAYS = re.compile(r"(?:day )?(\d{1,5})(?: ?d| days?)?", re.IGNORECASE)
 def _match(cell: str) -> re.Match[str] | None:
     if len(cell) > _LONGEST_STAMP:
         return None
+    if not cell.isascii():
+        cell = re.sub(r"(?:下午|午後|오후) ?(\S+)", r"\1 PM", re.sub(r"(?:上午|午前|오전) ?(\S+)", r"\1 AM", cell))
     if stamp := _STAMP.fullmatch(cell):
         return stamp
     if _DATE_ALONE.fullmatch(cell):

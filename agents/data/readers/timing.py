@@ -175,7 +175,7 @@ def even_runs(table: Table, rows: Rows, states: tuple[str, ...], inputs: tuple[s
     mismatch = max(period / found, found / period)
     if (sampling.even and mismatch > _CONTRADICTION) or found > 10 * period:
         raise table.error(
-            rows.lines[1], f"the time stamps are {found:g} apart, but `dt` is given as {dt:g} s. Correct or omit --dt."
+            rows.lines[1], f"the time stamps are {found:g} apart, but dt is given as {dt:g} s. Correct or omit --dt."
         )
     cuts = np.flatnonzero(~rows.joined | sampling.gaps) + 1
     runs = np.split(rows.values[:, 1:], cuts)

@@ -59,6 +59,7 @@ def test_any_date_with_any_time_of_day(read, date):
         (lambda t: f"{t:%d/%m/%Y %I:%M:%S} {'p.m.' if t.hour > 11 else 'a. m.'}", 1200),
         (lambda t: f"{t:%H:%M:%S}:{t.microsecond // 1000:03}", 0.02),
         (lambda t: f"{t:%H:%M:%S}:{t.microsecond // 1000}", 0.02),
+        (lambda t: f"{t:%Y/%m/%d} {'下午' if t.hour > 11 else '上午'} {t:%I:%M:%S}", 1200),
         (lambda t: f"{t:%Y-%m-%d}", 86_400),
         (lambda t: f"{t:%d/%m/%Y}", 86_400),
         (lambda t: f"{t:%m/%d/%Y}", 7 * 86_400),
@@ -114,6 +115,8 @@ def test_the_newest_row_may_come_first(read, form):
         ("Time (mins)", [], 60),
         ("time (hr)", [], 3600),
         ("timeMs", [], 1e-3),
+        ("timems", [], 1e-3),
+        ("Time1 (s since 1 May)", [], 1),
         ("t_us", [], 1e-6),
         ("Elapsed [µs]", [], 1e-6),
         ("Time in days", [], 86_400),
@@ -135,6 +138,8 @@ def test_a_named_unit_counts(read, heading, below, unit):
         (COUNT, "ts", 1, "seconds"),
         (COUNT, "time (ticks)", 1, "seconds"),
         (COUNT, "time (10 ms)", 1, "seconds"),
+        (COUNT, "time (0.1 s)", 1, "seconds"),
+        (COUNT, "time (s/10)", 1, "seconds"),
         (45_323 + COUNT / 1_000, "time", 0.001, "seconds"),
         (1_700_000_000 + 2 * COUNT, "time", 2, "seconds"),
         (1_700_000_000_000 + 20 * COUNT, "time", 0.02, "milliseconds since 1970"),
@@ -164,12 +169,22 @@ def test_the_unit_can_be_given(read):
         read(COUNT, time_unit="fortnights")
 
 
-@pytest.mark.parametrize("heading", ["T", "Ts", "T (°C)", "t [K]", "cycle time"])
+@pytest.mark.parametrize("heading", ["T", "Ts", "T (°C)", "t [K]", "T_in", "T1", "cycle time"])
 def test_a_temperature_is_no_clock(read, heading):
     values = np.round(60 - 40 * np.exp(-COUNT / 30), 2) if "cycle" not in heading else Y
     assert_whole(read(values, heading, dt=3), 3)
     with pytest.raises(TddpError, match="no column is named time"):
         read(values, heading)
+
+
+def test_a_counter_is_no_clock_and_a_jittering_T_is(read):
+    assert_whole(read(COUNT // 30, "Run hours", dt=3), 3)
+    assert_whole(read(COUNT % 60, "minute", dt=60), 60)
+    assert read(COUNT / 2 + 0.05 * np.sin(COUNT**2), "T")[0].dt == 0.5
+
+
+def test_a_column_named_time_is_the_clock_however_it_runs(read):
+    assert read(1_000 * (COUNT // 4), "time_ms")[0].dt == 0.25
 
 
 def test_stamps_are_found_under_any_name(read):

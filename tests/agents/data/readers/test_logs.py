@@ -174,7 +174,7 @@ def test_a_footer_is_left_out_with_a_notice(read):
 def test_the_period_can_be_given(read):
     assert read(text(header="count,position,velocity,force"), dt=0.02).dt == 0.02
     assert read(stamped(lambda index: 50 * index), dt=0.05).dt == 0.05
-    with pytest.raises(TddpError, match=r"0\.05 apart, but `dt` is given as 0\.02"):
+    with pytest.raises(TddpError, match=r"0\.05 apart, but dt is given as 0\.02"):
         read(text(), dt=0.02)
 
 

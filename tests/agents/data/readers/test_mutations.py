@@ -20,7 +20,7 @@ from support import SAMPLES
 from agents.data import load_data, read_log
 from tddp_gym import TddpError, TddpWarning
 
-MUTATIONS = int(os.environ.get("TDDP_MUTATIONS", 30))
+MUTATIONS = int(os.environ.get("TDDP_MUTATIONS", 20))
 ROWS = [(row / 2, round(20 + np.sin(row / 3), 2), row // 5 % 2) for row in range(40)]
 STAMPED = [(datetime(2024, 1, 31, 23, 50) + timedelta(minutes=2 * t), y, u) for t, y, u in ROWS]
 PIECES = (

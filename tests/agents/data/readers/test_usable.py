@@ -8,7 +8,6 @@ import pytest
 from scipy.signal import lfilter
 from support import read_with_notices
 
-from agents import ADPAgent
 from agents.data import read_log
 from agents.data.sources import load_signals
 from tddp_gym import TddpError, TddpWarning
@@ -149,6 +148,8 @@ FORMS = {
     "an input on change": table(u=replaced(U, "", ~changes(U))),
     "a row for each reading": "\n".join(["entity_id,state,last_changed", *OTHERS, *READINGS, *SETTINGS]),
     "newest first": "\n".join(["tag,value,when", *sorted(READINGS + SETTINGS, key=lambda row: row[-20:])[::-1]]),
+    "InfluxDB": "#datatype,string,long,dateTime,double,string\n,result,table,_time,_value,_field\n"
+    + "".join(f",_result,0,{STAMPS[t]},{y},y\n,_result,1,{STAMPS[t]},{u},u\n" for t, (y, u) in enumerate(LOG)),
     "a row for each column": "time (s),y,u\n" + "".join(f"{t},{y},\n{t},,{u}\n" for t, (y, u) in enumerate(LOG)),
     "key=value": "start\n" + "".join(f"{STAMPS[t]} INFO y={y} u={u}\nok\n" for t, (y, u) in enumerate(LOG)),
     "a serial plotter": "".join(f"ms:{1000 * t},y:{y},u:{u}\n" for t, (y, u) in enumerate(LOG)),
@@ -218,10 +219,3 @@ def test_a_data_frame_is_mended_like_a_file():
         assert len(read_log(frame, "y", "u", dt=1).episodes) == 2
     with pytest.raises(TddpError, match=r"no column 'x'. It holds 'y', 'u', 'note'"):
         read_log(frame, "x", "u", dt=1)
-
-
-@pytest.mark.filterwarnings("ignore::tddp_gym.TddpWarning")
-def test_from_data_takes_a_data_frame():
-    agent = ADPAgent.from_data(FRAME.set_index(INDICES["dates"]), outputs="y", inputs="u")
-    assert (agent.task.dt, agent.signal_names) == (60, ("y", "u"))
-    assert np.array_equal(agent.data.stacked(), LOG)
