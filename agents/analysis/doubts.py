@@ -46,6 +46,6 @@ def data_doubts(models: Models) -> Iterator[str]:
             )
     if models.held_out is not None and (ratio := models.held_out.error_ratio) > _HELD_OUT_LIMIT:
         yield (
-            f"A fit without the end of the log misses that end by {ratio:.2g} times its usual error. "
+            f"A fit without the end of the log misses that end by at least {ratio:.2g} times its usual error. "
             "The plant may be nonlinear or change with time, or a load upset it there."
         )

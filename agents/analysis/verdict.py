@@ -22,7 +22,8 @@ class Model(Protocol):
     """Plants that explain the data, as the weights of `loop_of`: the likeliest, random ones, and those at the edge."""
 
     @property
-    def has_drifts(self) -> bool: ...
+    def has_drifts(self) -> bool:
+        """Whether the plants have slow modes that are the model's own, which no controller need move."""
 
     def plant(self) -> Array: ...
 

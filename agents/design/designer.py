@@ -1,6 +1,6 @@
 """The laws for one set of models."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -49,6 +49,10 @@ class Designer:
     def _ensemble(self) -> Ensemble:
         return Ensemble(self._models.plausible, self._sizes, self._most_lags)
 
+    @cached_property
+    def _start(self) -> Start:
+        return Start.suiting(self._predictor, self._plant, self._innovation)
+
     def _law(self, estimator: Predictor | LoadFilter, factor: float) -> Law:
         size = np.trace(self._R)
         K, iterations = self._solver(*self._predictor.problem(self._Q / size / factor, self._R / size))
@@ -60,7 +64,7 @@ class Designer:
 
     def load_regulator(self, factor: float) -> Law:
         """For a white load at the inputs as well."""
-        white = max(Start.suiting(self._predictor, self._plant, self._innovation).white, _ASSUMED_LOAD**2)
+        white = max(self._start.white, _ASSUMED_LOAD**2)
         lags = len(self._plant), self._most_lags
         return self._law(LoadFilter.design(self._predictor, self._innovation, 0.0, white, lags), factor)
 
@@ -69,7 +73,8 @@ class Designer:
         factor, load_filter = tune(
             self._predictor, self._innovation, self._ensemble, bounds, (self._Q, self._R), choose_R, self._most_lags
         )
-        return self._law(load_filter, factor)
+        law = self._law(load_filter, factor)
+        return replace(law, weights=self._start.softened(law.weights * self._scale) / self._scale)
 
     def peak_spread(self, law: Array) -> float:
         """See `Ensemble.peak_spread`."""

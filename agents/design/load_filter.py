@@ -86,7 +86,7 @@ def _gain_of_window(entering: Array, noise: Array, walk: float, white: float, mo
     # Row i of the band holds the i-th diagonal below the main one.
     band = np.transpose([np.pad(covariances[column:, column], (0, column)) for column in range(p)])
     # A filter that has not settled by then is too slow for its taps anyway.
-    blocks = 2 * (lags + most_lags)
+    blocks = 2 * lags + most_lags
     factor = cholesky_banded(np.tile(band, blocks), lower=True, check_finite=False)
     start = (blocks - lags - 1) * p
     root = np.transpose([np.pad(factor[: len(band) - column, start + column], (column, 0)) for column in range(p)])

@@ -26,9 +26,9 @@ _STEPS, _STEPS_WITH_SEVERAL_OUTPUTS = ((4,), (4, 2), (4, 2, 1)), ((4,), (4,), (4
 _PEAK_PRICE, _JITTER_PRICE = 30.0, 3.0
 # Motion of the input has a small price too, so that a hundredth less error is not bought with twice the effort.
 _EFFORT_PRICE = 0.1
-# A step of the set point may move the input this many times as far as following at the bandwidth takes. A harder kick
-# would only meet the actuator's limits, so its price is high.
-_HARDEST_KICK, _KICK_PRICE = 16.0, 1.0
+# A step of the set point may move the input at once by this many times what following at the bandwidth takes. A harder
+# kick would only meet the actuator's limits.
+_HARDEST_KICK = 4.0
 # The search moves on only for this share less error.
 _WORTHWHILE = 0.005
 
@@ -50,6 +50,20 @@ class Start:
         rows = np.linalg.solve(z - predictor.shift, predictor.driven)[:p]
         white = 10 * (np.linalg.norm(innovation) / np.linalg.norm(rows[:, p:])) ** 2
         return cls(frequency, np.linalg.solve(np.eye(p) - rows[:, :p], rows[:, p:]), float(white))
+
+    def softened(self, law: Array) -> Array:
+        """The same feedback, with a lag on the set point where its kick is too hard.
+
+        The lag is a factor that the weights of the outputs share with those of the inputs.
+        """
+        p = len(self.gain)
+        kick = np.linalg.norm(law[:, :, :p].sum(0), 2) / np.linalg.norm(np.linalg.pinv(self.gain), 2)
+        if kick <= _HARDEST_KICK:
+            return law
+        pole, softer = 1 - _HARDEST_KICK / kick, np.pad(law, ((0, 1), (0, 0), (0, 0)))
+        softer[1:] -= pole * law
+        softer[1, :, p:] -= pole * np.eye(law.shape[1])
+        return softer
 
 
 def _errors(plant: Array, law: Array) -> tuple[float, float, float]:
@@ -97,7 +111,6 @@ def tune(
     (Q, R), plant = weights, ensemble.likeliest
     start = Start.suiting(predictor, plant, innovation)
     first_factor = np.vdot(start.gain, Q @ start.gain).real / np.trace(R) if choose_R else 1.0
-    most_motion = _HARDEST_KICK * np.abs(np.linalg.pinv(start.gain)).sum()
 
     @cache
     def regulator(effort: int) -> Array:
@@ -107,17 +120,17 @@ def tune(
     def load_filter(white: int, walk: int) -> LoadFilter:
         variance = start.white * _FACTOR**white
         walk_variance = variance * start.frequency**2 * _FACTOR**walk
-        return LoadFilter.design(predictor, innovation, walk_variance, variance, (len(plant), most_lags))
+        return LoadFilter.design(predictor, innovation, walk_variance, variance, (len(plant), most_lags - 1))
 
     @cache
     def score(white: int, effort: int, walk: int) -> float:
         try:
-            law = load_filter(white, walk).law(regulator(effort))
+            law = start.softened(load_filter(white, walk).law(regulator(effort)))
         except np.linalg.LinAlgError:
             return np.inf
         to_set_point, to_load, motion = _errors(plant, law)
-        overruns = np.maximum([*ensemble.overrun(ensemble.spectra.feedback(law), bounds), motion / most_motion], 1)
-        penalty = np.log(overruns) @ [_PEAK_PRICE, _JITTER_PRICE, _KICK_PRICE]
+        overruns = np.maximum(ensemble.overrun(ensemble.spectra.feedback(law), bounds), 1)
+        penalty = np.log(overruns) @ [_PEAK_PRICE, _JITTER_PRICE]
         return float(np.log(to_set_point * to_load) + _EFFORT_PRICE * np.log(motion) + penalty)
 
     of_white, of_effort, of_walk = _STEPS if predictor.p == 1 else _STEPS_WITH_SEVERAL_OUTPUTS

@@ -10,6 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import block_diag, cholesky, solve_triangular
+from scipy.linalg.blas import dtrmm
 
 from tddp_gym.validation import Array
 
@@ -20,6 +21,8 @@ _ENVELOPE_DECAYS = (0.4, 0.8, 0.93)
 _LATE_PENALTY = 3.0
 # MacKay's updates, and the most that one changes a weight by.
 _UPDATES, _LARGEST_CHANGE = 25, 1e2
+# They end early once two of them change the logarithm of the marginal likelihood by less than this.
+_SETTLED = 1.0
 # The weights to start from, of the components that begin at once and of all the late ones together.
 _FIRST_WEIGHT, _FIRST_LATE_WEIGHT = 1e-1, 1e-3
 
@@ -60,14 +63,15 @@ class Regression:
         """The lower Cholesky factor of the projection's covariance under the prior."""
         size = len(self.root)
         by_signal = self.root.reshape(size, len(prior.covariance), -1).swapaxes(0, 1)
-        spread = (by_signal @ prior.covariance).swapaxes(0, 1).reshape(size, -1) @ self.root.T
+        half = (by_signal @ prior.covariance).swapaxes(0, 1).reshape(size, -1)
+        spread = dtrmm(1.0, self.root.T, half.T, lower=True, trans_a=True, overwrite_b=True)
         # The second term outweighs what rounding does to the first.
         spread[np.diag_indices(size)] += prior.variance + 1e-14 * np.diag(spread)
-        return cholesky(spread, lower=True, check_finite=False)
+        return cholesky(spread, lower=True, overwrite_a=True, check_finite=False)
 
-    def evidence(self, prior: Prior) -> float:
-        """The logarithm of the marginal likelihood."""
-        factor = self.covariance_root(prior)
+    def evidence(self, prior: Prior, factor: Array | None = None) -> float:
+        """The logarithm of the marginal likelihood. `factor` is the `covariance_root`, if that is at hand."""
+        factor = self.covariance_root(prior) if factor is None else factor
         white = solve_triangular(factor, self.projection, lower=True, check_finite=False)
         misfit = white @ white + self.rest / prior.variance + (self.count - len(factor)) * np.log(prior.variance)
         return float(-misfit / 2 - np.log(np.diag(factor)).sum())
@@ -111,9 +115,13 @@ def likeliest_prior(regression: Regression, signals: int) -> Prior:
             pulses * (weights @ envelopes.T).reshape(signals, 1, -1) @ pulses.T, float(variance), float(freedom)
         )
 
+    evidences: list[float] = []
     for _ in range(_UPDATES):
         latest = prior()
         factor = regression.covariance_root(latest)
+        evidences.append(regression.evidence(latest, factor))
+        if len(evidences) > 2 and np.ptp(evidences[-3:]) < _SETTLED:
+            break
         root = solve_triangular(factor, regression.root, lower=True, check_finite=False)
         projection = solve_triangular(factor, regression.projection, lower=True, check_finite=False)
         by_signal = root.reshape(size, signals, lags).swapaxes(0, 1)

@@ -48,11 +48,12 @@ _HELD_OUT = 0.25
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """A `model` that was fitted without the rows of `run` from `first` on."""
+    """A `model` that was fitted without the rows of `run` from `first` on, and the `whole` fit with them."""
 
     model: OutputArx | ProcessModel
     run: Episode
     first: int
+    whole: OutputArx | ProcessModel
 
     @cached_property
     def _errors(self) -> Array:
@@ -65,9 +66,11 @@ class HeldOut:
 
     @property
     def error_ratio(self) -> float:
-        """Those errors over the usual ones. Errors that are negligible beside the outputs' steps do not count."""
+        """Those errors over the usual ones, as far as the whole fit has them too: the rest only says that
+        the end is its most telling part. Errors that are negligible beside the outputs' steps do not count.
+        """
         usual = (self.model.innovation**2).sum(1) + _NEGLIGIBLE_ERROR**2 * np.diff(self.run.states, axis=0).var(0)
-        return float(np.sqrt(self.variances / usual).max())
+        return float(np.sqrt(np.minimum(self.variances, replace(self, model=self.whole).variances) / usual).max())
 
     def predicted(self, horizon: int) -> Array:
         """Those rows' outputs, each from the outputs `horizon` rows before it and from the inputs in between."""
@@ -200,7 +203,7 @@ def _held_out(model: OutputArx | ProcessModel, data: Trajectories) -> HeldOut | 
     known = replace(data, episodes=tuple(run[:first] if other is run else other for other in data.episodes))
     if not np.ptp(known.stacked(), axis=0).all() or first < model.first_row(run) + FEWEST_STEPS:
         return None
-    return HeldOut(model.refitted(known), run, first)
+    return HeldOut(model.refitted(known), run, first, model)
 
 
 def _shortfall(process: ProcessModel, arx: OutputArx) -> tuple[float, int]:

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 from scipy.signal import freqz, lfilter
@@ -95,8 +94,6 @@ class ProcessModel:
     If the inputs move `between_rows`, the log may show a dead time that is off by half a step.
     """
 
-    has_drifts: ClassVar[bool] = False
-
     data: Trajectories
     outputs: tuple[_Output, ...]
     between_rows: bool
@@ -142,6 +139,11 @@ class ProcessModel:
             random = np.random.default_rng(pair)
             for fits in zip(*(list(output.drawn(random, widening)) for output in self.outputs), strict=True):
                 yield self._paths(list(fits))
+
+    @property
+    def has_drifts(self) -> bool:
+        """Each output has an integrator of its own, though one input may be all that drives them."""
+        return len(self.outputs) > 1
 
     @property
     def faults(self) -> list[Fault | None]:
@@ -212,9 +214,10 @@ def _run(run: Episode, index: int, record: Record) -> Run:
 
 def _liveliest(data: Trajectories) -> Trajectories:
     """The longest runs, and of a very long one the part where the inputs move most."""
-    runs, room = [], MOST_ROWS if len(data.signal_names) == 2 else MOST_ROWS // 2
+    most = MOST_ROWS if len(data.signal_names) == 2 else MOST_ROWS // 2
+    runs, room = [], most
     for run in sorted(data.episodes, key=lambda run: -run.usable_steps(0))[:_MOST_RUNS]:
-        if min(run.usable_steps(0), room) < _FEWEST_ROWS:
+        if run.usable_steps(0) < _FEWEST_ROWS or room < most / 2:
             break
         starts = range(run.lead_in, max(len(run.states) - room, run.lead_in + 1), room // 2)
         start = max(starts, key=lambda start: run.inputs[start : start + room].std(0).prod())
@@ -239,11 +242,19 @@ def _fit_output(data: Trajectories, index: int, from_rest: bool, inflation: floa
     worthwhile = max(inflation * _CLEAR_FAULT, _FAULT_SHARE * record.rows)
     if len(data.signal_names) > 2 or (fault := likeliest_fault(record, fits[0], worthwhile / 4)) is None:
         return linear
-    behind, behind_fits = fit_structures(replace(record, whitening=np.ones(1)).with_inputs(fault), guesses)
-    if behind_fits[0].deviance > fits[0].deviance - worthwhile:
-        return replace(linear, rivals=(behind_fits[0],)) if behind_fits[0].deviance < fits[0].deviance else linear
-    # The fault's own model is a rough one, so the plant as it seems without it still counts.
-    return _Output(behind, behind_fits, inflation, fault, (fits[0],), linear)
+    unwhitened = replace(record, whitening=np.ones(1))
+    behind, behind_fits = fit_structures(unwhitened.with_inputs(fault), guesses)
+    # The dynamics behind the fault show its size better than those that mimicked it.
+    better = likeliest_fault(record, behind_fits[0], 0.0)
+    if better is not None and better != fault:
+        again = fit_structures(unwhitened.with_inputs(better), guesses)
+        if again[1][0].deviance < behind_fits[0].deviance:
+            fault, (behind, behind_fits) = better, again
+    # A fault's own model is a rough one, so the plant counts both as it seems with it and without it.
+    gained = fits[0].deviance - behind_fits[0].deviance
+    if gained > -worthwhile:
+        linear = replace(linear, rivals=(behind_fits[0],))
+    return _Output(behind, behind_fits, inflation, fault, (fits[0],), linear) if gained > worthwhile else linear
 
 
 def fit_process(data: Trajectories, from_rest: bool, inflation: float = 1.0) -> ProcessModel | None:

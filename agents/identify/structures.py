@@ -142,18 +142,17 @@ def _across_whole_steps(record: Record, fit: Fit) -> Fit:
     """Where a step response starts with a slope, the errors have a corner at each whole step of the dead time. A search
     can stall there.
     """
-    for index in range(len(fit.candidate.paths)):
-        for move in (-1, 1):
-            for _ in range(_MOST_MOVES):
-                path = fit.candidate.paths[index]
-                if (dead_time := math.floor(path.dead_time) + 0.5 + move) < 0 or len(path.poles) > (
-                    2 if path.zero else 1
-                ):
-                    break
-                moved = record.refined(fit.candidate.with_path(index, replace(path, dead_time=dead_time)))
-                if moved.deviance > fit.deviance - 1:
-                    break
-                fit = moved
+    (path,) = fit.candidate.paths
+    if len(path.poles) > (2 if path.zero else 1):
+        return fit
+    for move in (-1, 1):
+        for _ in range(_MOST_MOVES):
+            (path,) = fit.candidate.paths
+            dead_time = max(math.floor(path.dead_time) + 0.5 + move, 0.0)
+            moved = record.refined(fit.candidate.with_path(0, replace(path, dead_time=dead_time)))
+            if moved.deviance > fit.deviance - 1:
+                break
+            fit = moved
     return fit
 
 
@@ -163,7 +162,8 @@ def fit_structures(record: Record, guesses: list[Candidate]) -> tuple[Record, li
     for index in range(len(guesses[0].paths)):
         fits = _path_structures(record, fits[0], index, guesses[1] if guesses[1:] else None)
         fits.sort(key=lambda fit: fit.criterion)
-    fits[0] = _across_whole_steps(record, fits[0])
+    if len(guesses[0].paths) == 1:
+        fits[0] = _across_whole_steps(record, fits[0])
     if len(whitening := _whitening(fits[0].errors)) > 1:
         record = replace(record, whitening=whitening)
         fits = sorted((record.refined(fit.candidate) for fit in fits[:_FINALISTS]), key=lambda fit: fit.criterion)

@@ -12,7 +12,7 @@ from agents.analysis.robustness import Bounds, Ensemble
 from agents.data.lagged import Regressors
 from agents.deploy.controller import Controller
 from agents.design.regulator import Predictor, riccati_solver
-from agents.design.set_points import tune
+from agents.design.set_points import Start, tune
 from agents.identify.arx import Arx
 from tddp_gym.errors import MissingExtraError
 from tddp_gym.validation import Array
@@ -83,7 +83,8 @@ def subspace_tracker(y: Array, u: Array, limits: tuple[float, float] | None = No
     certain = Arx(regressors, weights.reshape(-1, 1), np.zeros((1, 2 * _LAGS, 2 * _LAGS)), one, innovation, len(y))
     ensemble = Ensemble([certain], np.ones(2), 1_500)
     factor, load_filter = tune(state, innovation, ensemble, Bounds.at_speed(1), (one, one), True, 1_500)
-    return _controller(load_filter.law(riccati_solver(*state.problem(one, factor * one))[0]), sizes, True, limits)
+    law = load_filter.law(riccati_solver(*state.problem(one, factor * one))[0])
+    return _controller(Start.suiting(state, weights, innovation).softened(law), sizes, True, limits)
 
 
 def fitted_pi(y: Array, u: Array, limits: tuple[float, float] | None = None) -> Controller:

@@ -56,7 +56,7 @@ def test_the_regression_finds_a_known_predictor():
     truth[0, 0], truth[29, 1] = 0.8, 1
     assert 30 <= arx.lags < 64
     assert arx.plant()[:, 0] == pytest.approx(truth[: arx.lags], abs=0.03)
-    errors = HeldOut(arx, data.episodes[0], 100).predicted(2)[:, 0] - y[100:]
+    errors = HeldOut(arx, data.episodes[0], 100, arx).predicted(2)[:, 0] - y[100:]
     assert np.sqrt(np.mean(errors**2)) == pytest.approx(0.1 * np.hypot(1, 0.8), rel=0.05)
 
 

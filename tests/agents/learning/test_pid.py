@@ -146,6 +146,7 @@ def test_a_disturbance_is_fed_to_each_of_two_inputs():
         agent.pid()
 
 
+@pytest.mark.filterwarnings("ignore:The controller is stable, but its cost")
 def test_a_signal_without_effect_is_not_fed_forward(coarse):
     (run,) = coarse.data.episodes
     idle = np.random.default_rng(1).normal(size=len(run.states)).cumsum()
