@@ -49,7 +49,7 @@ def solve_adaptively(
     for step in range(len(inputs)):
         for start, end in itertools.pairwise(dt * (step + offsets)):
             indices = np.floor(((start + end) / 2 - np.array(task.input_delays)) / dt).astype(int)
-            u = (inputs[np.maximum(indices, 0)] * (indices >= 0)[:, None]).ravel()
+            u = np.where(indices[:, None] >= 0, inputs[np.maximum(indices, 0)], 0).ravel()
             solved = solve_ivp(
                 rate, (start, end), y, "DOP853", dense_output=True, args=(u,), rtol=tolerance, atol=tolerance
             )

@@ -43,7 +43,7 @@ def _summary(name: str, rows: int, outcomes: Array) -> Row:
         "Refused": str(len(excess) - len(used)),
         "Unstable": str(np.isinf(used).sum()),
         "Good": str(int(good.sum())),
-        "Good, yet over 10%": str(int((good * (excess > 0.1)).sum())),
+        "Good, yet over 10%": str(np.count_nonzero(excess[good == 1] > 0.1)),
         "Median time (s)": f"{np.median(seconds):.1f}",
     }
 
@@ -55,7 +55,10 @@ def outputs(seeds: int) -> Iterator[Row]:
         for seed in range(seeds * len(KINDS)):
             kind, machine = random_machine(seed)
             log = machine.log(rows, seed)
-            for name, learner in [(kind, ADPAgent), *[("all, identification", IdentifiedLQRAgent)] * (rows > 500)]:
+            learners: dict[str, Any] = {kind: ADPAgent} | (
+                {"all, identification": IdentifiedLQRAgent} if rows > 500 else {}
+            )
+            for name, learner in learners.items():
                 start = time.process_time()
                 agent = fitted(*log, learner, Q=1, R=machine.R)
                 seconds = time.process_time() - start

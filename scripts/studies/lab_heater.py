@@ -35,7 +35,7 @@ def lab_logs(seed: int) -> dict[str, tuple[Array, Array]]:
     """An hour of 20% or 70%, drawn anew every 40 s, and 20 minutes with one step to 50%."""
     powers = {
         "random input": np.random.default_rng(seed).choice([20.0, 70.0], 90).repeat(20),
-        "one step": 50.0 * (np.arange(600) >= 15),
+        "one step": np.repeat([0.0, 50.0], [15, 585]),
     }
     runs = {name: _run(lambda step, _, u=u: u[step], len(u), seed) for name, u in powers.items()}  # type: ignore[misc]
     return {name: (rows[:, 0], rows[:, 1]) for name, rows in runs.items()}
@@ -46,7 +46,7 @@ def closed_loop(controller: Controller, seed: int) -> Array:
 
     def power(step: int, reading: float) -> float:
         target = SET_POINT if step else reading
-        return controller(reading, setpoint=target)[0] + LOAD * (step >= STEPS)
+        return controller(reading, setpoint=target)[0] + (LOAD if step >= STEPS else 0)
 
     controller.reset()
     return _run(power, 2 * STEPS, seed)

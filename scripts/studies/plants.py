@@ -65,7 +65,8 @@ def random_plant(seed: int) -> EnvSpec:
     n = int(random.integers(1, 6))
     m = int(random.integers(1, min(n, 3) + 1))
     A, Ad, state_root = random.standard_normal((3, n, n)) / np.sqrt(n)
-    A -= 1.5 * (random.random() < 1 / 3) * np.eye(n)
+    if random.random() < 1 / 3:
+        A -= 1.5 * np.eye(n)
     B, input_root = random.standard_normal((n, m)), random.standard_normal((m, m)) / np.sqrt(m)
     units = 10 ** random.permutation(np.linspace(-2, 2, n))
     similar = np.outer(units, 1 / units)

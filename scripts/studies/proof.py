@@ -73,7 +73,7 @@ def posed(case: Case) -> tuple[dict[str, Any], Plant, loops.Process | None]:
         return arguments | ({"setpoints": log.setpoints} if told else {}), log.process.plant, log.process
     turn = 2 * case.seed + ("regulator", "set point").index(case.kind)
     found = flawed.random_log(len(flawed.FLAWS) * (1_000_000 + turn) + flawed.FLAWS.index(case.test))
-    run, plant = found.data.episodes[0], found.machine.plant
+    run, plant = found.data.episodes[0], found.machine
     if case.kind == "regulator":
         return {"outputs": run.states, "inputs": run.inputs, "Q": found.task.Q, "R": found.task.R}, plant, None
     return {"outputs": run.states[:, :1], "inputs": run.inputs, "track": True}, replace(plant, C=plant.C[:1]), None

@@ -1,1 +1,1 @@
-"""The seeded machines of the studies and tests. Nothing here uses the learners' code or the project's solvers."""
+"""The seeded machines of the studies and tests. What is true of them owes nothing to the learners' code."""

@@ -5,16 +5,18 @@ nothing is shared with the verdict that it tests.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.linalg import block_diag, expm, solve_discrete_are, solve_discrete_lyapunov
+from scipy.linalg import block_diag, expm
 
 from agents.data import Episode, Trajectories
+from agents.deploy.controller import Controller
 from tddp_gym import Task
 from tddp_gym.validation import Array
 
-from .plant import Plant, Random, between
+from .noisy import NoisyPlant
+from .plant import Random, between
 
 _SUBSTEPS = 3
 _SETTLING_ROWS = 200
@@ -123,55 +125,18 @@ def _actuator(flaws: set[str], rate: float, random: Random) -> tuple[Array, Arra
 
 
 @dataclass(frozen=True, eq=False)
-class Machine:
-    """s⁺ = A s + B u + G w and y = C s + D w, for white w. A step costs [s; u]' cost [s; u].
+class _Machine(NoisyPlant):
+    """`driven` counts the leading states, which exclude the sensors' coloured errors."""
 
-    `driven` counts the leading entries of s, which exclude the sensors' coloured errors.
-    """
-
-    A: Array
-    B: Array
-    G: Array
-    C: Array
-    D: Array
-    cost: Array
     driven: int
 
-    @property
-    def plant(self) -> Plant:
-        return Plant(self.A, self.B, self.C)
 
-    def optimum(self) -> tuple[Array, Array]:
-        """The value and the gain of the best controller that sees all of s."""
-        size = len(self.A)
-        Q, R, cross = self.cost[:size, :size], self.cost[size:, size:], self.cost[:size, size:]
-        P = solve_discrete_are(self.A, self.B, Q, R, s=cross, balanced=False)
-        return P, np.linalg.solve(R + self.B.T @ P @ self.B, self.B.T @ P @ self.A + cross.T)
-
-    def noisy_optimum(self) -> float:
-        """The mean cost of a step under the best controller with these sensors: a Kalman filter and a regulator."""
-        (P, K), size, W, V = self.optimum(), len(self.A), self.G @ self.G.T, self.D @ self.D.T
-        before = solve_discrete_are(self.A.T, self.C.T, W, V, balanced=False)
-        error = before - before @ self.C.T @ np.linalg.solve(self.C @ before @ self.C.T + V, self.C @ before)
-        return float(np.trace(P @ W) + np.trace(K.T @ (self.cost[size:, size:] + self.B.T @ P @ self.B) @ K @ error))
-
-    def closed_loop(self, task: Task, taps: Array) -> tuple[Array, Array, Array]:
-        """The rows of [s; earlier y; inputs in flight; w] that give the next such state, and those of [s; u]."""
-        n, m = task.n_states, task.n_inputs
-        cuts = np.cumsum([len(self.A), n * (task.n_samples - 1), m * task.inputs_in_flight])
-        s, earlier, in_flight, w = np.split(np.eye(cuts[-1] + self.G.shape[1]), cuts)
-        window = np.vstack([earlier, self.C @ s + self.D @ w])
-        u = -taps @ np.vstack([window, in_flight])
-        following = np.vstack([self.A @ s + self.B @ u + self.G @ w, window[n:], np.vstack([in_flight, u])[m:]])
-        return following[:, : cuts[-1]], following[:, cuts[-1] :], np.vstack([s, u])
-
-
-def _machine(plant: _Plant, flaws: set[str], dead_time: int, Q: Array, R: Array, random: Random) -> Machine:
+def _machine(plant: _Plant, flaws: set[str], dead_time: int, Q: Array, R: Array, random: Random) -> _Machine:
     """Q has a row for each measured state; they are the plant's first."""
     (order, m), n = plant.B.shape, len(Q)
     *parts, through = _actuator(flaws, plant.rate, random)
     Aa, Ba, Ca = (np.kron(np.eye(m), part) for part in parts)
-    filters = n * ("sensor filter" in flaws)
+    filters = n if "sensor filter" in flaws else 0
     smoothing = np.clip(between(random, 0.03, 0.4) / plant.rate, 0.5, 20)
     flow = block_diag(plant.A, Aa, -np.eye(filters) / smoothing)
     moving = len(flow)
@@ -185,8 +150,8 @@ def _machine(plant: _Plant, flaws: set[str], dead_time: int, Q: Array, R: Array,
     generator[-2, -1] = _SUBSTEPS
     half = expm(generator / _SUBSTEPS / 2)
 
-    loads = m * bool(flaws & {"load", "drift"})
-    errors = 2 if "hum" in flaws else n * ("coloured noise" in flaws)
+    loads = m if flaws & {"load", "drift"} else 0
+    errors = 2 if "hum" in flaws else n if "coloured noise" in flaws else 0
     cuts = np.cumsum([moving, _SUBSTEPS * plant.delay, m * dead_time, loads, errors])
     x, line, queue, load, error, u = np.split(np.eye(cuts[-1] + m), cuts)
     sensed = x[moving - filters :] if filters else x[:n]
@@ -212,7 +177,7 @@ def _machine(plant: _Plant, flaws: set[str], dead_time: int, Q: Array, R: Array,
     step = np.vstack([x, line, queue[m:], load_memory * load, colour @ error])
     kicks = np.hstack([load_size * load.T, error_size * error.T, np.zeros((cuts[-1] + m, n))])[:-m]
     white = noise * np.eye(n, kicks.shape[1], loads + errors)
-    return Machine(step[:, :-m], step[:, -m:], kicks, (sensed + heard @ error)[:, :-m], white, cost, int(cuts[-2]))
+    return _Machine(step[:, :-m], step[:, -m:], (sensed + heard @ error)[:, :-m], kicks, white, cost, int(cuts[-2]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -222,32 +187,23 @@ class Log:
     flaws: tuple[str, ...]
     task: Task
     data: Trajectories
-    machine: Machine
+    machine: _Machine
     states: Array
+
+    def _controller(self, taps: Array) -> Controller:
+        return Controller(self.task.by_lag(-taps), 1.0, self.data.signal_names, track=False)
 
     def excess(self, taps: Array) -> float:
         """The true excess cost from the logged states, with noise off; infinite if the loop is unstable."""
-        machine, task = self.machine, self.task
-        A, _, signals = machine.closed_loop(task, taps)
-        if np.abs(np.linalg.eigvals(A)).max() >= 1:
-            return np.inf
-        states = self.states * (np.arange(len(machine.A)) < machine.driven)
-        rows = np.arange(max(task.n_samples, task.inputs_in_flight), len(states))[:, None]
-        earlier = (states @ machine.C.T)[rows + np.arange(1 - task.n_samples, 0)]
-        in_flight = self.data.episodes[0].inputs[rows + np.arange(-task.inputs_in_flight, 0)]
-        starts = np.hstack([part.reshape(len(rows), -1) for part in (states[rows], earlier, in_flight)])
-        spread, size = np.cov(starts.T).reshape(A.shape), len(machine.A)
-        value = solve_discrete_lyapunov(A.T, (signals.T @ machine.cost @ signals)[: len(A), : len(A)])
-        return float(np.sum(value * spread) / np.sum(machine.optimum()[0] * spread[:size, :size]) - 1)
+        states = np.where(np.arange(len(self.machine.A)) < self.machine.driven, self.states, 0)
+        return self.machine.excess_from(self._controller(taps), states, self.data.episodes[0].inputs)
 
     def steady_excess(self, taps: Array) -> float:
-        """The true excess of a stable loop's mean cost under the load and the sensors' noise."""
-        A, G, signals = self.machine.closed_loop(self.task, taps)
-        spread = block_diag(solve_discrete_lyapunov(A, G @ G.T), np.eye(G.shape[1]))
-        return float(np.sum(signals.T @ self.machine.cost @ signals * spread) / self.machine.noisy_optimum() - 1)
+        """That of the mean cost under the load and the sensors' noise."""
+        return self.machine.steady_excess(self._controller(taps))
 
 
-def _record(machine: Machine, flaws: set[str], rate: float, random: Random) -> tuple[Array, Array, Array]:
+def _record(machine: _Machine, flaws: set[str], rate: float, random: Random) -> tuple[Array, Array, Array]:
     """The true states, the readings and the commands, under a random binary test input.
 
     A machine that would run away is logged in closed loop, and so is a fifth of the others.
@@ -264,19 +220,18 @@ def _record(machine: Machine, flaws: set[str], rate: float, random: Random) -> t
     feedback = np.zeros((m, size))
     if np.abs(np.linalg.eigvals(machine.A)).max() > 0.9995 or random.random() < 0.2:
         gentle = machine.C.T @ machine.C * between(random, 0.3, 3)
-        feedback = Machine(**{**vars(machine), "cost": block_diag(gentle, np.eye(m))}).optimum()[1]
+        feedback = replace(machine, cost=block_diag(gentle, np.eye(m))).regulator()[1]
     # The loop acts on a Kalman filter's estimate, so the sensors' errors reach the input as in a real one.
     A, B, G, C, D = machine.A, machine.B, machine.G, machine.C, machine.D
-    before = solve_discrete_are(A.T, C.T, G @ G.T + 0.01 * B @ B.T, D @ D.T, balanced=False)
-    correction = np.linalg.solve(C @ before @ C.T + D @ D.T, C @ before).T
-    band = random.uniform(0.03, 0.15) * ("dead band" in flaws)
+    correction = machine.kalman_filter(input_variance=0.01)[1]
+    band = random.uniform(0.03, 0.15)
     states, readings, commands = np.zeros((rows, size)), np.zeros((rows, len(C))), np.zeros((rows, m))
     state, estimate = np.zeros((2, size))
     for row, w in enumerate(random.standard_normal((rows, G.shape[1]))):
         states[row], readings[row] = state, C @ state + D @ w
         estimate = estimate + correction @ (readings[row] - C @ estimate)
         commands[row] = u = test[row] - feedback @ estimate
-        state = A @ state + B @ (u - np.clip(u, -band, band) if band else u) + G @ w
+        state = A @ state + B @ (u - np.clip(u, -band, band) if "dead band" in flaws else u) + G @ w
         estimate = A @ estimate + B @ u
     spread = readings.std(0)
     if "sensor drift" in flaws:
@@ -285,7 +240,7 @@ def _record(machine: Machine, flaws: set[str], rate: float, random: Random) -> t
         resolution = spread * between(random, 0.03, 0.3)
         readings = np.round(readings / resolution) * resolution
     if "spikes" in flaws:
-        readings += (random.random(readings.shape) < 0.003) * random.normal(0, 3 * spread, readings.shape)
+        readings += np.where(random.random(readings.shape) < 0.003, random.normal(0, 3 * spread, readings.shape), 0)
     return states[_SETTLING_ROWS:], readings[_SETTLING_ROWS:], commands[_SETTLING_ROWS:]
 
 
@@ -298,7 +253,7 @@ def random_log(seed: int) -> Log:
     suitable = {"wrong state delay": (_cutter, _recycle), "unmeasured state": (_tanks, _servo, _spring, _pendulum)}
     kinds = suitable.get(flaws[0], _PLANTS)
     plant = kinds[random.integers(len(kinds))](random)
-    n, m = len(plant.A) - ("unmeasured state" in flaws), plant.B.shape[1]
+    n, m = len(plant.A) - (1 if "unmeasured state" in flaws else 0), plant.B.shape[1]
 
     dead_time = declared = 0
     if {"undeclared dead time", "wrong dead time"} & set(flaws):
@@ -308,6 +263,6 @@ def random_log(seed: int) -> Log:
     Q, R = np.diag([1.0, *random.uniform(0, 1, n - 1)]), np.eye(m) * between(random, 1e-3, 1)
     machine = _machine(plant, set(flaws), dead_time, Q, R, random)
     states, readings, commands = _record(machine, set(flaws), plant.rate, random)
-    input_delay = declared * ("wrong dead time" in flaws)
+    input_delay = declared if "wrong dead time" in flaws else 0
     task = Task(n_states=n, n_inputs=m, dt=1.0, delay=delay, Q=Q, R=R, max_input=1.0, input_delay=input_delay)
     return Log(tuple(flaws), task, Trajectories((Episode(readings, commands),), 1.0), machine, states)

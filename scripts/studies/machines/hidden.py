@@ -1,19 +1,17 @@
-"""Seeded machines with hidden states, loads and sensor noise, and the exact cost of a controller on them.
-
-They are sampled every second. Nothing here uses the learners' code or the project's solvers.
-"""
+"""Machines with hidden states, loads and sensor noise, under a random input."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
+from scipy.linalg import block_diag
 
 from agents.deploy.controller import Controller
 from tddp_gym.validation import Array
 
-from .plant import Plant, between, closed_loop
+from .noisy import NoisyPlant
+from .plant import Plant, between
 
+_SETTLING_ROWS = 300
 KINDS = (
     "lags",
     "dead time",
@@ -42,51 +40,33 @@ class Machine:
     R: float
     feedback: bool
 
-    @cached_property
-    def _loaded(self) -> tuple[Array, Array, Array, Array]:
-        """A, B and C with the loads as states, and the covariance that drives them."""
-        plant, m = self.plant, self.plant.B.shape[1]
-        A = np.block([[plant.A, plant.B], [np.zeros_like(plant.B.T), self.persistence * np.eye(m)]])
-        W = block_diag(0 * plant.A, self.load**2 * (1 - self.persistence**2) * np.eye(m))
-        return A, np.pad(plant.B, ((0, m), (0, 0))), np.pad(plant.C, ((0, 0), (0, m))), W
-
-    def _lqg(self, R: float) -> tuple[Array, Array, float]:
-        """The regulator's and the filter's gain, and their mean cost a step."""
-        A, B, C, W = self._loaded
-        P = solve_discrete_are(A, B, C.T @ C, R * np.eye(B.shape[1]))
-        S = solve_discrete_are(A.T, C.T, W, np.diag(self.noise**2))
-        curvature = R * np.eye(B.shape[1]) + B.T @ P @ B
-        K, L = np.linalg.solve(curvature, B.T @ P @ A), np.linalg.solve(C @ S @ C.T + np.diag(self.noise**2), C @ S).T
-        return K, L, float(np.vdot(P, W) + np.vdot(K.T @ curvature @ K, S - L @ C @ S))
+    def noisy(self, R: float) -> NoisyPlant:
+        """With the loads as states, and the cost y'y + R u'u."""
+        plant, (p, n), m = self.plant, self.plant.C.shape, self.plant.B.shape[1]
+        A = np.block([[plant.A, plant.B], [np.zeros((m, n)), self.persistence * np.eye(m)]])
+        B, C = np.pad(plant.B, ((0, m), (0, 0))), np.pad(plant.C, ((0, 0), (0, m)))
+        G = np.pad(self.load * np.sqrt(1 - self.persistence**2) * np.eye(m), ((n, 0), (0, p)))
+        return NoisyPlant(A, B, C, G, np.pad(np.diag(self.noise), ((0, 0), (m, 0))), block_diag(C.T @ C, R * np.eye(m)))
 
     def log(self, rows: int, seed: int) -> tuple[Array, Array]:
         """Outputs and inputs from the middle of a run, about an operating point."""
-        (A, B, C, W), random, start = self._loaded, np.random.default_rng(seed), 300
-        K, L, _ = self._lqg(10 * self.R) if self.feedback else (0 * B.T, 0 * C.T, 0)
-        u = random.choice([-1.0, 1.0], ((rows + start) // self.hold + 1, B.shape[1])).repeat(self.hold, 0)[
-            : rows + start
-        ]
-        y, x, estimate = self.noise * random.standard_normal((len(u), len(C))), np.zeros(len(A)), np.zeros(len(A))
-        for k, gust in enumerate(np.sqrt(np.diag(W)) * random.standard_normal((len(u), len(A)))):
+        gentle, random, steps = self.noisy(10 * self.R), np.random.default_rng(seed), rows + _SETTLING_ROWS
+        A, B, C = gentle.A, gentle.B, gentle.C
+        K, L = (gentle.regulator()[1], gentle.kalman_filter()[1]) if self.feedback else (0 * B.T, 0 * C.T)
+        u = random.choice([-1.0, 1.0], (steps // self.hold + 1, B.shape[1])).repeat(self.hold, 0)[:steps]
+        y, x, estimate = self.noise * random.standard_normal((steps, len(C))), np.zeros(len(A)), np.zeros(len(A))
+        for k, push in enumerate(gentle.G.sum(1) * random.standard_normal((steps, len(A)))):
             y[k] += C @ x
             if self.feedback:
                 estimate += L @ (y[k] - C @ estimate)
                 u[k] -= K @ estimate
                 estimate = A @ estimate + B @ u[k]
-            x = A @ x + B @ u[k] + gust
-        return y[start:] + random.uniform(-20, 20, len(C)), u[start:] + random.uniform(0, 5, B.shape[1])
+            x = A @ x + B @ u[k] + push
+        return y[-rows:] + random.uniform(-20, 20, len(C)), u[-rows:] + random.uniform(0, 5, B.shape[1])
 
     def excess(self, controller: Controller) -> float:
-        """Of the mean of y'y + R u'u over that of the Kalman filter and regulator; infinite for an unstable loop."""
-        A, B, C, W = self._loaded
-        transition, y, u = closed_loop(Plant(A, B, C), controller)
-        size, errors = len(transition), slice(len(transition), len(transition) + len(C))
-        if np.abs(np.linalg.eigvals(transition[:, :size])).max() >= 1:
-            return np.inf
-        forcing = transition[:, errors] * self.noise**2 @ transition[:, errors].T + np.pad(W, (0, size - len(W)))
-        spread = block_diag(solve_discrete_lyapunov(transition[:, :size], forcing), np.diag(self.noise**2))
-        signals = np.vstack([y, np.sqrt(self.R) * u])[:, : len(spread)]
-        return float(np.vdot(signals @ spread, signals)) / self._lqg(self.R)[2] - 1
+        """See `NoisyPlant.steady_excess`."""
+        return self.noisy(self.R).steady_excess(controller)
 
 
 def _plant(kind: str, random: np.random.Generator) -> tuple[Plant, float]:

@@ -88,18 +88,3 @@ class Plant:
             return np.inf
         sensitivity = np.linalg.solve(difference, np.eye(m) - on_u) * np.outer(units, 1 / units)
         return float(np.linalg.svd(sensitivity, compute_uv=False).max())
-
-
-def closed_loop(plant: Plant, controller: Controller) -> tuple[Array, Array, Array]:
-    """The loop's transition on [its state; a sensor's error; a load], and the clean y and u as rows on those."""
-    (p, n), m = plant.C.shape, plant.B.shape[1]
-    on_y, on_u = -controller.weights[:, :, :p], -controller.weights[1:, :, p:]
-    order = m * max(len(on_u), 1)
-    x, memory, error, load = np.split(np.eye(n + order + p + m), np.cumsum([n, order, p]))
-    read = plant.C @ x + error
-    u = memory[:m] - on_y[0] @ read
-    later_y, later_u = (
-        np.pad(part.reshape(-1, part.shape[2]), ((0, order - m * len(part)), (0, 0))) for part in (on_y[1:], on_u)
-    )
-    remembered = np.eye(order, k=m) @ memory - later_y @ read - later_u @ u
-    return np.vstack([plant.A @ x + plant.B @ (u + load), remembered]), plant.C @ x, u

@@ -16,7 +16,7 @@ from agents.interface.env_link import link_to
 from agents.learning.exploration import collect
 from agents.learning.preparation import with_rest_before_step
 from tddp_gym import TddpError, TddpWarning
-from tddp_scripts.studies.dead_times import INPUTS, PLANTS, machine
+from tddp_scripts.studies.machines.delayed import INPUTS, PLANTS, machine
 
 RANDOM = np.random.default_rng(0)
 WHITE, NOISE = RANDOM.normal(size=(2, 1_500))

@@ -15,8 +15,8 @@ from tddp_gym import TddpError
 from tddp_gym.errors import LearningError
 from tddp_scripts.studies import proof
 from tddp_scripts.studies.from_outputs import fitted
+from tddp_scripts.studies.machines.hidden import Machine
 from tddp_scripts.studies.machines.loops import SHAPES, Process, random_log
-from tddp_scripts.studies.machines.plant import closed_loop
 
 
 @pytest.mark.parametrize(
@@ -104,8 +104,7 @@ def test_a_plant_that_changes_in_the_held_out_part_is_doubted():
 def test_the_yardstick_of_stability_is_that_of_the_eigenvalues(gain):
     plant = Process(1.0, (3.0,), 4.6, integrates=True).plant
     controller = Controller(np.array([[[-1.03 * gain, 0.0]], [[gain, 1.0]]]), 1.0, ("y", "u"), True)
-    transition = closed_loop(plant, controller)[0]
-    stable = np.abs(np.linalg.eigvals(transition[:, : len(transition)])).max() < 1
+    stable = np.isfinite(Machine(plant, 0.1, 0.9, np.ones(1), 1, 1.0, False).excess(controller))
     assert np.isfinite(plant.peak_sensitivity(controller)) == stable == (0 < gain < 0.2)
 
 
