@@ -26,6 +26,17 @@ _EPISODES_WANTED = 100
 _LONG_EVERY, _LONG_FACTOR = 16, 20
 # A state that Q does not weigh shows its size only by moving the others, so the random input then waits this long.
 _CALM_STEPS = 2
+# A short episode has at least the first number of steps, and where the budget allows, the second.
+_FEWEST_STEPS, _USUAL_STEPS = 10, 20
+# In shares of max_input: the random input's most, and its size from rest, where the states give no measure for it.
+# Outputs have noise to get above, so they get the most.
+_STRONGEST, _FROM_REST = 0.5, 0.1
+# The random input is a drift and white noise in these shares, whose squares add up to about one. The drift moves the
+# state further than white noise of its size would, and fades this many times in a short episode.
+_DRIFT, _WHITE, _FADES = 0.9, 0.45, 8
+# Only a runaway within this many steps is the input's doing rather than the plant's. The input is then halved, down to
+# the weakest share, and otherwise recovers by this factor an episode.
+_QUICK_RUNAWAY, _WEAKEST, _RECOVERY = 4, 1e-4, 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,8 +89,8 @@ class Explorer:
         """Step without end. `budget` only sets the episode length."""
         task = self.task
         memory = max(task.n_samples - 1, task.inputs_in_flight)
-        short = min(max(memory, 20), max(budget // _EPISODES_WANTED, 10))
-        long = max(min(_LONG_FACTOR * max(memory, 20), budget // (10 * self.link.num_envs)), short)
+        short = min(max(memory, _USUAL_STEPS), max(budget // _EPISODES_WANTED, _FEWEST_STEPS))
+        long = max(min(_LONG_FACTOR * max(memory, _USUAL_STEPS), budget // (10 * self.link.num_envs)), short)
         if task.outputs_only:
             # A start shows no more than any other step does.
             short = long = budget
@@ -107,17 +118,17 @@ class Explorer:
         shares = np.sqrt(np.diag(task.R).mean() / np.diag(task.R))
         calm = 0 if np.diag(task.Q).all() else _CALM_STEPS
         amplitude, unforced = np.zeros((link.num_envs, task.n_inputs)), calm + task.inputs_in_flight
-        # The input drifts over a few steps, which moves the state further than white noise of its size would.
-        memory = math.exp(-8 / max(short, 20))
+        memory = math.exp(-_FADES / max(short, _USUAL_STEPS))
         drift = self._random.standard_normal(amplitude.shape)
         returns = np.zeros(link.num_envs)
         for count in range(1, length + 1):
             if count == calm + 1:
-                level = np.where(at_rest, (0.5 if task.outputs_only else 0.1) * task.max_input, size)[:, None] * shares
-                amplitude = np.minimum(self._strength * level, 0.5 * task.max_input)
+                from_rest = (_STRONGEST if task.outputs_only else _FROM_REST) * task.max_input
+                level = np.where(at_rest, from_rest, size)[:, None] * shares
+                amplitude = np.minimum(self._strength * level, _STRONGEST * task.max_input)
             fresh, jitter = self._random.standard_normal((2, *drift.shape))
             drift = memory * drift + math.sqrt(1 - memory**2) * fresh
-            wanted = amplitude * (0.9 * drift + 0.45 * jitter) - observations[:, : task.window_size] @ taps.T
+            wanted = amplitude * (_DRIFT * drift + _WHITE * jitter) - observations[:, : task.window_size] @ taps.T
             actions = np.minimum(np.maximum(wanted / task.max_input, -1), 1).astype(np.float32)
             observations, rewards, ended, infos = link.step(actions)
             observations = self._checks.after_step(actions, observations, ended=bool(ended.any()))
@@ -132,9 +143,8 @@ class Explorer:
             last = runaway or count == length or bool(ended.any())
             returns = returns + rewards
             if last:
-                # Only a runaway this quick is the input's doing rather than the plant's.
-                early = runaway and count <= unforced + 4
-                self._strength = max(self._strength / 2, 1e-4) if early else min(self._strength * 1.25, 1.0)
+                early = runaway and count <= unforced + _QUICK_RUNAWAY
+                self._strength = max(self._strength / 2, _WEAKEST) if early else min(self._strength * _RECOVERY, 1.0)
             self._shared = False
             yield Step(observations, actions, rewards, infos, returns, count, last)
             if self._shared and not ended.any() and self._checks.moved():

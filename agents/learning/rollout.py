@@ -14,6 +14,7 @@ from ..interface.model import Model
 from ..io.progress import progress_bar
 from .exploration import Step
 
+# Enough for a smooth curve in TensorBoard.
 _LOG_POINTS = 50
 
 
