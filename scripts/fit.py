@@ -10,6 +10,7 @@ from tyro.conf import Positional, arg
 
 from agents import ADPAgent, IdentifiedLQRAgent
 from agents.data.sources import is_table
+from agents.io.progress import showing_stages
 from agents.io.tables import markdown
 from agents.learning.learner import Learner
 from tddp_gym.errors import InvalidInputError, LearningError
@@ -49,6 +50,7 @@ def _window(learner: Learner) -> str:
 
 @naming_flags
 @with_flag_groups
+@showing_stages()
 def fit(
     files: Positional[tuple[str, ...]],
     delay: str | None = None,

@@ -6,7 +6,15 @@ class TddpError(Exception):
 
 
 class InvalidInputError(TddpError, ValueError):
-    """An argument, action or file cannot be used."""
+    """An argument, action or file cannot be used. If `argument` is set, the message starts with that name."""
+
+    argument: str | None = None
+
+    @classmethod
+    def about(cls, argument: str, problem: str) -> "InvalidInputError":
+        error = cls(f"{argument} {problem}")
+        error.argument = argument
+        return error
 
 
 class StabilityError(TddpError, ValueError):

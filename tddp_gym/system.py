@@ -38,9 +38,9 @@ class _Record:
 def _delays(name: str, value: Any) -> float | tuple[float, ...]:
     array = validation.finite_array(name, value)
     if array.ndim > 1 or array.size == 0:
-        raise InvalidInputError(f"{name} must be one delay or a list of delays, got shape {array.shape}.")
+        raise InvalidInputError.about(name, f"must be one delay or a list of delays, got shape {array.shape}.")
     if (array < 0).any():
-        raise InvalidInputError(f"{name} must not be negative: a delay looks back in time. Got {array}.")
+        raise InvalidInputError.about(name, f"must not be negative: a delay looks back in time. Got {array}.")
     return tuple(array.tolist()) if array.ndim else float(array)
 
 
@@ -222,7 +222,7 @@ class Task(_Record):
         if self.units is not None and len(self.units.states) != n:
             raise InvalidInputError(f"units must have one entry for each of the {n} states, got {self.units.states}.")
         if window is None and delay is None:
-            raise InvalidInputError("An unknown delay needs a window: give one longer than the delay can be.")
+            raise InvalidInputError("An unknown delay needs a `window`: give one longer than the delay can be.")
         window = max(self.delays) if window is None else validation.number("window", window)
         self._set(window=float(f"{validation.steps_covering(window, self.dt) * self.dt:.15g}"))
         if self.observation_size > MAX_OBSERVATION_SIZE:

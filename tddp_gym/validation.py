@@ -19,9 +19,11 @@ def finite_array(name: str, value: Any) -> Array:
             raise TypeError
         array = np.array(value, dtype=np.float64)
     except (TypeError, ValueError):
-        raise InvalidInputError(f"{name} must be real numbers in rows of equal length, got {value!r:.80}.") from None
+        raise InvalidInputError.about(
+            name, f"must be real numbers in rows of equal length, got {value!r:.80}."
+        ) from None
     if not np.isfinite(array).all():
-        raise InvalidInputError(f"{name} contains NaN or infinite values; every entry must be finite.")
+        raise InvalidInputError.about(name, "contains NaN or infinite values; every entry must be finite.")
     array.flags.writeable = False
     return array
 
@@ -30,10 +32,10 @@ def number(name: str, value: Any, *, positive: bool = False) -> float:
     """One finite number that is not negative, nor zero if `positive`."""
     array = finite_array(name, value)
     if array.ndim:
-        raise InvalidInputError(f"{name} must be one number, got shape {array.shape}.")
+        raise InvalidInputError.about(name, f"must be one number, got shape {array.shape}.")
     if array < 0 or (positive and array == 0):
         wanted = "positive" if positive else "zero or positive, not negative"
-        raise InvalidInputError(f"{name} must be {wanted}, got {float(array):g}.")
+        raise InvalidInputError.about(name, f"must be {wanted}, got {float(array):g}.")
     return float(array)
 
 
@@ -41,7 +43,7 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     """A whole number; 1e4 counts as one."""
     whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if not whole or value < minimum:
-        raise InvalidInputError(f"{name} must be a whole number of at least {minimum}, got {value!r}.")
+        raise InvalidInputError.about(name, f"must be a whole number of at least {minimum}, got {value!r}.")
     return int(value)
 
 
@@ -49,9 +51,9 @@ def per_entry(name: str, value: Any, size: int) -> Array:
     """`size` numbers that are not negative, from one shared number or one each."""
     array = finite_array(name, value)
     if array.shape not in ((), (size,)):
-        raise InvalidInputError(f"{name} must be one number or {size} numbers, got shape {array.shape}.")
+        raise InvalidInputError.about(name, f"must be one number or {size} numbers, got shape {array.shape}.")
     if (array < 0).any():
-        raise InvalidInputError(f"{name} must not be negative, got {array}.")
+        raise InvalidInputError.about(name, f"must not be negative, got {array}.")
     return np.broadcast_to(array, (size,))
 
 
@@ -61,7 +63,7 @@ def matrix(name: str, value: Any, shape: tuple[int, int]) -> Array:
     if array.ndim < 2 and 1 in shape and array.size == math.prod(shape):
         return array.reshape(shape)
     if array.shape != shape:
-        raise InvalidInputError(f"{name} must have shape {shape}, got {array.shape}.")
+        raise InvalidInputError.about(name, f"must have shape {shape}, got {array.shape}.")
     return array
 
 
@@ -80,11 +82,11 @@ def _weight(name: str, value: Any, size: int, *, definite: bool) -> Array:
     scale[scale == 0] = 1.0
     scaled = array / np.outer(scale, scale)
     if not np.allclose(scaled, scaled.T, rtol=0, atol=1e-9):
-        raise InvalidInputError(f"{name} must be symmetric; use ({name} + {name}.T) / 2.")
+        raise InvalidInputError.about(name, f"must be symmetric; use ({name} + {name}.T) / 2.")
     if np.linalg.eigvalsh(scaled)[0] <= (1e-12 if definite else -1e-10):
         wanted = "positive definite" if definite else "positive semidefinite"
         lowest = np.linalg.eigvalsh(array)[0]
-        raise InvalidInputError(f"{name} must be {wanted}, but has the eigenvalue {lowest:.3g}.")
+        raise InvalidInputError.about(name, f"must be {wanted}, but has the eigenvalue {lowest:.3g}.")
     return finite_array(name, (array + array.T) / 2)
 
 

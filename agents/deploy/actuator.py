@@ -16,7 +16,7 @@ OVERLOAD = 1e30
 def one_or_each(name: str, value: Any, count: int) -> Array:
     array = validation.finite_array(name, value)
     if array.shape not in ((), (count,)):
-        raise InvalidInputError(f"{name} must be one number or {count}, got shape {array.shape}.")
+        raise InvalidInputError.about(name, f"must be one number or {count}, got shape {array.shape}.")
     return np.broadcast_to(array, count)
 
 

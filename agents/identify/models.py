@@ -14,6 +14,7 @@ from ..data.cleaning.averaging import averaged
 from ..data.cleaning.compression import Compression, dithered, find_compression
 from ..data.cleaning.feedback import STEP_THE_SET_POINT
 from ..data.cleaning.step_tests import has_sharp_moves, is_step_test, with_rest_before
+from ..io.progress import STAGES
 from .arx import peak_lag
 from .excitation import MIN_EXCITATION
 from .output_arx import OutputArx, fit_output_arx
@@ -266,7 +267,9 @@ def identify(data: Trajectories, samples: int, track: bool, fixed_window: bool) 
 
     def at_stride(stride: int) -> Models:
         means = averaged(data, stride)
+        STAGES.info("Fitting the long regression to %s rows", f"{means.steps:,}")
         arx, lags = _regression(means, lags_within(samples, stride), track)
+        STAGES.info("Fitting the process model")
         process = fit_process(means, from_rest, max(inflation / stride, 1.0))
         # What a linear regression explains as well is no fault of the actuator, but more than the process model has.
         if process is not None and any(process.faults) and _shortfall(process, arx)[0] > -_AS_GOOD:

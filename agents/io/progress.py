@@ -1,8 +1,27 @@
-"""Progress bars, on standard error."""
+"""Progress bars and the stages of a fit, on standard error."""
 
+import logging
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+
+STAGES = logging.getLogger("agents.stages")
+"""A long computation says here, at the level INFO, what it turns to."""
+
+
+@contextmanager
+def showing_stages() -> Iterator[None]:
+    """Print a line for each stage during the block."""
+    handler, level = logging.StreamHandler(sys.stderr), STAGES.level
+    handler.setFormatter(logging.Formatter("%(message)s..."))
+    STAGES.addHandler(handler)
+    STAGES.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        STAGES.removeHandler(handler)
+        STAGES.setLevel(level)
 
 
 @contextmanager

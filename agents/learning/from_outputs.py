@@ -23,6 +23,7 @@ from ..design.regulator import Solver
 from ..design.taps import coarsened, refined, with_law
 from ..identify.disturbances import identify_disturbed
 from ..identify.models import Models, lags_within
+from ..io.progress import STAGES
 from .feeding_forward import feedforward_for
 from .result import Result
 
@@ -76,6 +77,7 @@ def _briskest(designer: Designer, models: Models, objective: Objective, for_step
     """The briskest law up to the objective's speed that holds as it is shipped, and the back-off that this took."""
     p, speed = objective.task.n_states, objective.speed
     for back_off in _BACK_OFFS[:2] if objective.track else _BACK_OFFS:
+        STAGES.info("Designing the controller" if back_off == 1 else "Designing a gentler one")
         with suppress(np.linalg.LinAlgError):
             if objective.track:
                 law = designer.tracker(Bounds.at_speed(speed / back_off), objective.choose_R)
@@ -83,6 +85,7 @@ def _briskest(designer: Designer, models: Models, objective: Objective, for_step
                 law = designer.load_regulator(back_off / speed**2)
             else:
                 law = designer.regulator(back_off / speed**2)
+            STAGES.info("Trying it on the plants that the data leave possible")
             met = coarsened(refined(law.weights, p, models.stride), p, models.stride)
             if holds(met, models.plausible, unresolved_growth(models.data)):
                 return law, back_off

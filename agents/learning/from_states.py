@@ -18,6 +18,7 @@ from ..design.objective import Objective
 from ..identify.delay import estimate_delay, estimate_input_delay
 from ..identify.state_arx import StateArx, fit_state_arx
 from ..identify.survey import Survey, survey_data
+from ..io.progress import STAGES
 from .env_checks import late_input_problem
 from .result import Method, Result
 
@@ -44,11 +45,13 @@ def fit_states(data: Trajectories, objective: Objective, method: Method, needed:
         return Result(task, Report("failed", (problem,), steps=usable, excitation=0.0))
     if late := late_input_problem(task, data, needed):
         return Result(task, Report("failed", (late,), steps=usable))
+    STAGES.info("Learning from %s steps", f"{usable:,}")
     delay, notices = estimate_delay(task, data) if task.delay is None else (task.delay, ())
     survey = survey_data(replace(task, delay=delay), data)
     result = method.from_states(survey)
     report = result.report
     if result.taps is not None and result.usable:
+        STAGES.info("Trying the controller on the plants that the data leave possible")
         report = _judged(survey, survey.task.by_lag(result.taps), report, objective.tolerance)
     return replace(result, report=report, notices=(*notices, *result.notices))
 

@@ -1,4 +1,4 @@
-"""Numbers in flags, and rewording the library's messages, which name Python arguments, for the command line."""
+"""Numbers in flags, and the arguments that the library's messages name, as flags."""
 
 import functools
 import inspect
@@ -25,27 +25,18 @@ def parse_numbers(flag: str, text: str | None) -> Any:
         raise InvalidInputError(f"{flag} must be numbers such as 1.5 or 1,2 or '1,0;0,2', got {text!r}.") from None
 
 
+def _flag(argument: str) -> str:
+    return "--" + argument.replace("_", "-")
+
+
 def with_flags(text: str, command: Callable[..., None]) -> str:
-    """`text` with each of the command's arguments written as its flag. Quoted names and paths stay as they are."""
-    parameters = inspect.signature(command).parameters
-    name = "|".join(parameters)
-    compound = "|".join(parameter for parameter in parameters if "_" in parameter)
-    mentions = (
-        rf'`(?:{name})(?:=(?:"\w+"|True|[\d.]*\d))?`',
-        rf'(?:{name})=(?:"\w+"|True|[\d.]*\d)',
-        rf"(?:{compound})(?=[ ,;]|\.?$|\. )",
-        rf"(?:{name})(?= must | is given| contains)",
-        rf"(?:{name})(?=(?: and (?:{name}))* should be)",
-        r"(?<=needs a )window",
-    )
+    """`text` with each `name`, `name="value"` or `name=True` of the command's arguments written as its flag."""
+    names = "|".join(inspect.signature(command).parameters)
 
     def flag(mention: re.Match[str]) -> str:
-        argument, _, value = mention[0].strip("`").partition("=")
-        return " ".join(["--" + argument.replace("_", "-"), *[value.strip('"')] * (value not in ("", "True"))])
+        return f"{_flag(mention[1])} {mention[2]}" if mention[2] else _flag(mention[1])
 
-    # Some messages give both spellings.
-    text = re.sub(r'\w+=[\w".]+ \((--[^)]+)\)', r"\1", text)
-    return re.sub(rf"(?<![^\s(])(?<![Tt]he )(?:{'|'.join(mentions)})", flag, text)
+    return re.sub(rf'`({names})(?:=True|="(\w+)")?`', flag, text)
 
 
 def naming_flags(command: Callable[P, None]) -> Callable[P, None]:
@@ -63,7 +54,10 @@ def naming_flags(command: Callable[P, None]) -> Callable[P, None]:
             try:
                 command(*arguments, **keywords)
             except TddpError as error:
-                error.args = (with_flags(str(error), command),)
+                message, argument = str(error), getattr(error, "argument", None) or ""
+                if argument in inspect.signature(command).parameters:
+                    message = _flag(argument) + message.removeprefix(argument)
+                error.args = (with_flags(message, command),)
                 raise
 
     return reworded

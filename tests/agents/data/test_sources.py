@@ -74,7 +74,7 @@ def test_a_minari_data_set(tmp_path, monkeypatch):
         ((LOG[:, 1:3], LOG[:-5, 3]), {"dt": 0.05, **POSED}, "a row for each"),
         ((LOG[:, 1:3], LOG[:, 3]), POSED, "needs its `inputs` and `dt`"),
         ((LOG[:, 1:3], LOG[:, 3]), {"dt": 0.05}, "`delay` and `Q` and `R`"),
-        ((LOG[:, 1:3], LOG[:, 3]), {"dt": 0.05, **POSED, "delay": "estimate"}, "needs a window"),
+        ((LOG[:, 1:3], LOG[:, 3]), {"dt": 0.05, **POSED, "delay": "estimate"}, "needs a `window`"),
         ((LOG[:, 1:3] * np.nan, LOG[:, 3]), {"dt": 0.05, **POSED}, "states contains NaN"),
         ((LOG[:50, 1:3], LOG[:50, 3]), {"dt": 0.05, **POSED}, "too short: 23 steps"),
         (("log.csv",), POSED, "read_log"),
