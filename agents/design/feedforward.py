@@ -18,7 +18,7 @@ from ..analysis.verdict import OUTLIERS
 from ..deploy.feedforward import Feedforward
 
 # The squared moves of an input cost this much, in units of the lasting move that the disturbance calls for, where the
-# squared error without feedforward is 1. So the first move is at most some five times the lasting one.
+# squared error without feedforward is 1. That keeps the first move to a few times the lasting one.
 _MOVE_PRICE = 2e-4
 # The jitter that a disturbance's noise causes costs as much as that whole error at this share of the input's size.
 _JITTER = 1.0
@@ -118,18 +118,19 @@ class _Problem:
 
 
 def design_feedforward(
-    plants: Sequence[Array], law: Array, dt: float, period: float, sizes: Array, noise: Array
+    plants: Sequence[Array], law: Array, dt: float, period: float, early: float, sizes: Array, noise: Array
 ) -> FeedforwardDesign:
     """For a `law` on the likeliest of some `plants`, which comes first. Their last inputs are the disturbances.
 
-    They have steps of `dt`, and the blocks are to run every `period`. `sizes` are those of all signals, and `noise`
-    has the deviation of each disturbance's.
+    They have steps of `dt`, and get the disturbances `early` seconds before a controller does. The blocks are to run
+    every `period`. `sizes` are those of all signals, and `noise` has the deviation of each disturbance's.
     """
     p, m, steps = plants[0].shape[1], law.shape[1], _settling_steps(plants[0], law)
     responses = [_load_responses(plant, law, steps) * sizes[p:] / sizes[:p, None] for plant in plants]
+    later = np.minimum(np.arange(steps) + round(early / dt), steps - 1)
     parts, left = np.zeros((4, m, len(noise))), np.ones(len(noise))
     for source, size in enumerate(sizes[p + m :]):
-        problems = [_Problem(each[:, :, m + source], each[:, :, :m], noise[source] / size) for each in responses]
+        problems = [_Problem(each[later, :, m + source], each[:, :, :m], noise[source] / size) for each in responses]
         shapes = problems[0].best_shapes()
         weights = problems[0].solve(shapes)[1]
         shares = np.array([problem.share_left(shapes, weights) for problem in problems])
@@ -139,6 +140,7 @@ def design_feedforward(
         leads = np.divide(weights[:, 1], gains, out=np.zeros(m), where=gains != 0)
         # A backward difference lags by half a period.
         leads, lags = np.maximum(dt * np.array([leads, lags]) + (dt - period) / 2, 0)
-        parts[:, :, source] = gains * sizes[p : p + m] / size, leads, lags, dt * delays
+        delays = np.maximum(dt * (delays + later[0]) - early, 0)
+        parts[:, :, source] = gains * sizes[p : p + m] / size, leads, lags, delays
         left[source] = np.median(shares)
     return FeedforwardDesign(Feedforward(*parts), left)

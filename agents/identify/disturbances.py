@@ -1,4 +1,7 @@
-"""Measured disturbances are fitted as further inputs, and then hidden from the design of the feedback."""
+"""Measured disturbances are fitted as further inputs, and then hidden from the design of the feedback.
+
+Unlike an input, a disturbance can show in the outputs of its own row. So the fit gets each one a row early.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
@@ -14,6 +17,7 @@ from ..data import Trajectories
 from ..data.cleaning.step_tests import is_step_test
 from .models import CLEAR_EFFECT, Models, identify
 from .output_arx import OutputArx, fit_output_arx
+from .process import Process
 from .process_model import Paths, ProcessModel
 
 # An input that the disturbances explain to within this share of its deviation shows nothing of its own.
@@ -84,13 +88,29 @@ def _require_own_effect(data: Trajectories, whole: Models, track: bool) -> None:
         raise _untold(data)
 
 
+def _a_row_early(data: Trajectories) -> Trajectories:
+    parts = (run.parts["disturbances"] for run in data.episodes)
+    early = (np.vstack([part[1:], part[-1:]]) for part in parts)
+    runs = (replace(run, disturbances=part) for run, part in zip(data.episodes, early, strict=True))
+    return replace(data, episodes=tuple(runs))
+
+
+def disturbance_paths(models: Models) -> list[Process]:
+    """From each disturbance to each output, if the process model explains the data."""
+    whole, row = models.whole, models.data.dt / models.stride
+    if whole is None or whole.process is None or whole.process not in whole.plausible:
+        return []
+    paths = [path for paths in whole.in_log_time(whole.process.paths) for path in paths[models.data.n_inputs :]]
+    return [replace(path, dead_time=max(path.dead_time - row, 0.0)) for path in paths]
+
+
 def identify_disturbed(data: Trajectories, samples: int, track: bool, fixed_window: bool) -> Models:
     """As `identify`. With measured disturbances, the models' `whole` has the paths from those too."""
     if not data.disturbance_names:
         return identify(data, samples, track, fixed_window)
-    joined, p, m = data.disturbances_as_inputs(), data.n_states, data.n_inputs
-    _require_own_motion(data, joined)
-    whole = identify(joined, samples, track, fixed_window)
+    p, m = data.n_states, data.n_inputs
+    _require_own_motion(data, data.disturbances_as_inputs())
+    whole = identify(_a_row_early(data).disturbances_as_inputs(), samples, track, fixed_window)
     _require_own_effect(data, whole, track)
     narrowed = {model: _of_inputs(model, p, m) for model in (whole.arx, whole.process) if model is not None}
     return replace(

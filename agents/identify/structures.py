@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import solve_toeplitz
 from scipy.signal import lfilter
 
@@ -17,6 +18,8 @@ _LATEST_SHARE, _LATEST = 1 / 3, 150
 # It tries so many time constants and periods of a resonance, and the noise at these crossovers, in radians a step.
 _TIME_CONSTANTS, _PERIODS, _CROSSOVERS = 7, 8, (0.01, 0.3)
 _FIRST_FADING, _FIRST_DAMPING = 0.02, 0.3
+# The regression that finds several inputs' dead times has this many rows for each weight, and lags of the output.
+_ROWS_PER_LAG, _OWN_LAGS = 8, 4
 # A lag that is this many times the rest of the response may be an integrator, or unstable.
 _DOMINANT = 6
 # The errors are whitened by an autoregression of up to this order.
@@ -71,7 +74,29 @@ def first_guesses(record: Record) -> list[Candidate]:
         source = joint.paths[index].source
         _, better = _first_paths(_without(record, record.fitted(joint), source), source, alone=False)[0]
         joint = joint.with_path(index, better.paths[0])
-    return [joint]
+    return [min(joint, _from_onsets(record, joint), key=lambda option: record.refined(option).deviance)]
+
+
+def _from_onsets(record: Record, joint: Candidate) -> Candidate:
+    """With the dead times that one regression on all inputs shows. Alone, inputs that move together find the same."""
+    run, inputs = max(record.runs, key=lambda run: len(run.output)), len(joint.paths)
+    lags = min(_LATEST, len(run.output) // (_ROWS_PER_LAG * inputs))
+    if lags <= _OWN_LAGS:
+        return joint
+    # Newest first.
+    own = sliding_window_view(run.output, lags + 1)[:, ::-1]
+    held = sliding_window_view(run.inputs, lags + 1, axis=0)[:, :, -2::-1]
+    causes = np.hstack([held.reshape(len(own), -1), own[:, 1 : 1 + _OWN_LAGS], np.ones((len(own), 1))])
+    causes = causes - np.append(causes[:, :-1].mean(0), 0)
+    weights = np.abs(np.linalg.lstsq(causes, own[:, 0])[0][: inputs * lags].reshape(inputs, lags))
+    onsets = np.argmax(weights > weights.max(1, keepdims=True) / 2, axis=1)
+    joint = replace(joint, paths=tuple(replace(path, dead_time=float(onsets[path.source])) for path in joint.paths))
+    for index in [*range(inputs)] * 2:
+        path = joint.paths[index]
+        times = np.log(np.geomspace(0.5, record.longest / 3, _TIME_CONSTANTS)).tolist()
+        options = [joint, *(joint.with_path(index, replace(path, times=(time,), slow=None)) for time in times)]
+        joint = min(options, key=lambda option: record.fitted(option).deviance)
+    return joint
 
 
 def _with_second_lag(path: Path) -> Path:

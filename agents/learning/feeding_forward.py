@@ -27,11 +27,11 @@ def feedforward_for(models: Models, law: Array, period: float | None = None) -> 
     best = whole.process if models.best is models.process else whole.arx
     assert best is not None
     model: Model = best
-    dt = models.data.dt
+    dt, row = models.data.dt, models.data.dt / models.stride
     if period is not None:
         model = view = AtPeriod(models, best, period)
         dt = view.dt
     plants = [model.plant(), *model.draws(_DRAWS)]
     sizes = np.append(models.sizes, whole.sizes[len(models.sizes) :])
     noise = _noise(models.data) * np.sqrt(models.stride)
-    return design_feedforward(plants, law, dt, period or dt / models.stride, sizes, noise)
+    return design_feedforward(plants, law, dt, period or row, row, sizes, noise)

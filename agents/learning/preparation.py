@@ -45,8 +45,8 @@ def prepare(
 
     raw = with_input_timing(data, input_timing)
     data, spikes = (raw, ()) if keep_spikes else without_spikes(raw, task.inputs_in_flight)
-    # Data that carry a task were recorded from an env, with its timing.
-    if input_timing is None and data.task is None:
+    # Data that carry a task were recorded from an env, with its timing. A quick disturbance would pass for an input.
+    if input_timing is None and data.task is None and not data.disturbance_names:
         _tell(check_input_timing(task, data))
     if estimate:
         found, notices = estimate_input_delay(task, data, None if given["window"] is None else task.window)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from agents.design.feedforward import FeedforwardDesign
+from agents.identify.disturbances import disturbance_paths
 from agents.identify.models import Models
 from agents.io.tables import markdown
 
@@ -26,9 +27,7 @@ def feedforward_summary(design: FeedforwardDesign, models: Models) -> str:
         markdown(["From", "To", "Gain", "Lead (s)", "Lag (s)", "Delay (s)"], rows),
         "",
     ]
-    whole = models.whole
-    if whole is not None and whole.process is not None and whole.process in whole.plausible:
-        lines += [str(path) for row in whole.in_log_time(whole.process.paths) for path in row[data.n_inputs :]]
+    lines += map(str, disturbance_paths(models))
     for name, left in zip(data.disturbance_names, design.left, strict=True):
         lines.append(
             f"A step of {name} is expected to leave {left:.0%} of the error that it leaves without feedforward."

@@ -147,11 +147,20 @@ def test_a_disturbance_is_fed_to_each_of_two_inputs():
 
 
 @pytest.mark.filterwarnings("ignore:The controller is stable, but its cost")
+def test_a_disturbance_may_show_in_its_own_row():
+    random = np.random.default_rng(1)
+    u = random.choice([-1.0, 1.0], 30).repeat(12)
+    d = 0.8 * u + random.normal(0, 0.5, 20).repeat(18)
+    y = lfilter([0, 0, 0, 0.2], [1, -0.8], u) + lfilter([0.3], [1, -0.7], d) + random.normal(0, 0.01, 360)
+    process = fitted(y, u, disturbances=d).report.process
+    assert (process.gain, process.dead_time) == pytest.approx((1, 2), rel=0.03)
+
+
 def test_a_signal_without_effect_is_not_fed_forward(coarse):
     (run,) = coarse.data.episodes
     idle = np.random.default_rng(1).normal(size=len(run.states)).cumsum()
     with pytest.warns(TddpWarning, match="effect of d1 well enough, so it is not fed forward"):
-        agent = ADPAgent.from_data(outputs=run.states, inputs=run.inputs, disturbances=idle, dt=5)
+        agent = ADPAgent.from_data(outputs=run.states, inputs=run.inputs, disturbances=idle, dt=5, tolerance=1)
     assert not agent.feedforward.gain.any()
 
 
