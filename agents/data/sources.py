@@ -71,6 +71,8 @@ def load_signals(
             "and name its columns with `outputs`, `inputs` and any others."
         )
     measured = outputs if data is None else data
+    if has_time_index(measured) and np.isscalar(others.get("setpoints")):
+        others["setpoints"] = np.full(np.shape(measured), others["setpoints"])
     signals = {"states": measured, "inputs": inputs, **others}
     if has_time_index(measured) and all(np.shape(value)[:1] == (len(measured),) for value in signals.values()):
         loaded = _with_clock(signals, dt)

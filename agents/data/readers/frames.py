@@ -39,7 +39,10 @@ def frame_columns(frame: Any) -> list[tuple[str, Any]]:
 def _array(values: Any) -> np.ndarray:
     """Times with a zone become UTC."""
     zoned = getattr(getattr(values, "dtype", None), "tz", None) is not None
-    return np.asarray(values, dtype="datetime64[ns]" if zoned else None)
+    try:
+        return np.asarray(values, dtype="datetime64[ns]" if zoned else None)
+    except ValueError:  # Its cells are lists, which is no fault of a column that is not read.
+        return np.fromiter(values, object)
 
 
 def _cell(value: Any) -> str:

@@ -207,7 +207,9 @@ INDICES = {
 def test_a_data_frame_brings_its_clock(name):
     frame = FRAME.set_index(INDICES[name])
     forms = [read_log(frame, "y", "u"), read_log(frame.rename_axis(frame.index.name or "when").reset_index(), "y", "u")]
-    forms.append(load_signals(frame["y"], frame[["u"]], None, {}, dt=60 if name == "named" else None, task=None))
+    forms.append(
+        load_signals(frame["y"], frame[["u"]], None, {"setpoints": 3}, dt=60 if name == "named" else None, task=None)
+    )
     for data in forms:
         assert (data.dt, data.signal_names) == (60, ("y", "u"))
         assert np.array_equal(data.stacked(), LOG)
@@ -217,5 +219,6 @@ def test_a_data_frame_is_mended_like_a_file():
     frame = FRAME.assign(y=pd.array(replaced(Y, None), "Float64"), u=U > 50)
     with pytest.warns(TddpWarning, match="data frame: split the log at empty cells in rows 101"):
         assert len(read_log(frame, "y", "u", dt=1).episodes) == 2
+    assert read_log({"y": Y[:2], "u": U[:2], "lists": [[1], [1, 2]]}, "y", "u", dt=1).steps == 1
     with pytest.raises(TddpError, match=r"no column 'x'. It holds 'y', 'u', 'note'"):
         read_log(frame, "x", "u", dt=1)
