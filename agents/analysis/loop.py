@@ -79,10 +79,15 @@ def _sweep(loop: Array, function: Callable[[Array], Array], change: float) -> tu
     return frequencies, values
 
 
-def is_stable(loop: Array, rate: float = 0.0) -> bool:
-    """Whether every mode grows by less than `rate` a step. Each that does not turns det M once about zero."""
+def growing_modes(loop: Array, rate: float = 0.0) -> int:
+    """How many modes grow by `rate` a step or more. Each turns det M half a turn about zero, from 0 to π."""
     _, values = _sweep(_discounted(loop, rate), lambda response: np.linalg.det(response)[:, None], _COARSE)
-    return bool(abs(np.angle(values[1:] / values[:-1]).sum()) < np.pi / 2)
+    turns = abs(np.angle(values[1:] / values[:-1]).sum()) / np.pi
+    return round(turns) if np.isfinite(turns) else len(loop)
+
+
+def is_stable(loop: Array, rate: float = 0.0) -> bool:
+    return growing_modes(loop, rate) == 0
 
 
 def response_length(law: Array) -> int:

@@ -9,13 +9,15 @@ import numpy as np
 from tddp_gym.validation import Array
 
 from ..data import Trajectories
-from .loop import is_stable, loop_of
+from .loop import growing_modes, is_stable, loop_of
 from .report import Margins, Report, percent
 
 # So many plants are drawn, this much wider than the posterior, so that a few of them reach its tails.
 _DRAWS, _WIDENING = 24, 1.5
 # Those tails have no end, so a law may fail on this many.
 OUTLIERS = 1
+# A drifting load and a drifting sensor, or one undamped oscillation.
+_DRIFTS_PER_OUTPUT = 2
 
 
 class Model(Protocol):
@@ -49,6 +51,10 @@ def holds(law: Array, models: Sequence[Model], rate: float = 0.0, best_first: bo
     def fails(plant: Array, model: Model) -> bool:
         return not is_stable(loop_of(plant, law), rate if model.has_drifts else 0.0)
 
+    likeliest = models[0].plant()
+    # A long law can make a whole ring of modes grow that slowly, and those are no drifts.
+    if growing_modes(loop_of(likeliest, law)) > _DRIFTS_PER_OUTPUT * likeliest.shape[1]:
+        return False
     if any(fails(plant, model) for model in models for plant in (model.plant(), *model.extremes())):
         return False
     for model in models:

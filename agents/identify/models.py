@@ -171,12 +171,16 @@ def _problem(arx: OutputArx, data: Trajectories, lags: int, track: bool) -> str 
     return None
 
 
-def _has_clear_static_gain(arx: OutputArx) -> bool:
-    """Whether nearly all drawn plants end up moving the way that the likeliest does, as integral action needs."""
-    p, plants = len(arx.innovation), (arx.plant(), *arx.draws(_SIGN_DRAWS, _SIGN_WIDENING))
+def _opposite_signs(arx: OutputArx, widening: float) -> int:
+    """How many of the drawn plants do not end up moving the way that the likeliest does, as integral action needs."""
+    p, plants = len(arx.innovation), (arx.plant(), *arx.draws(_SIGN_DRAWS, widening))
     likeliest, *drawn = (plant[:, :, p:].sum(0) * arx.sizes[p:] for plant in plants)
     ratios = np.linalg.eigvals(np.array(drawn) @ np.linalg.pinv(likeliest)).real
-    return bool(np.count_nonzero(ratios.min(1) <= 0) <= 1)
+    return int(np.count_nonzero(ratios.min(1) <= 0))
+
+
+def _has_clear_static_gain(arx: OutputArx) -> bool:
+    return _opposite_signs(arx, _SIGN_WIDENING) <= 1
 
 
 def _regression(data: Trajectories, room: int, track: bool) -> tuple[OutputArx, int]:
@@ -279,6 +283,11 @@ def identify(data: Trajectories, samples: int, track: bool, fixed_window: bool) 
         )
 
     models = at_stride(1 if fixed_window else choose_stride(data))
+    if track and len(models.plausible) == 1 and _opposite_signs(models.arx, 1.0) > 1:
+        raise LearningError(
+            "The data do not show which way the outputs end up moving when an input is held, so no set point can be "
+            "held. Hold the inputs for longer at a time, or leave out `track` if the outputs only show changes."
+        )
     if models.process is None or models.best is not models.process:
         return models
     # The long regression needs means for a slow tail, but they also delay the controller.

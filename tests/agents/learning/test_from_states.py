@@ -131,6 +131,12 @@ def test_the_last_good_controller_outlives_a_failure(tmp_path):
     assert np.array_equal(broken.value.P0, agent.value.P0)
 
 
+def test_no_gentler_controller_is_promised_where_no_linear_plant_fits():
+    with pytest.raises(LearningError, match="assumptions fail") as refusal:
+        ADPAgent("tddp/Milling-v0", seed=0).learn(1_000)
+    assert "gentler" not in str(refusal.value)
+
+
 def test_an_iteration_limit_is_reported():
     with pytest.raises(LearningError, match="did not converge"):
         ADPAgent(TRAFFIC, seed=0, max_iterations=2).learn(1_000)

@@ -2,8 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 from agents import ADPAgent, load_agent
+from agents.analysis.loop import growing_modes, is_stable, loop_of
+from agents.analysis.verdict import holds
 from agents.data import load_data
 from agents.data.cleaning.compression import find_compression
 from agents.data.cleaning.feedback import require_excitation
@@ -11,6 +14,7 @@ from agents.data.cleaning.step_tests import first_steps
 from agents.data.readers.resampling import resample
 from agents.data.trajectories import Episode, Trajectories
 from agents.deploy.controller import Controller
+from agents.identify.output_arx import fit_output_arx
 from tddp_gym import TddpError
 from tddp_gym.errors import LearningError
 from tddp_scripts.studies import proof
@@ -91,6 +95,23 @@ def test_set_points_come_from_a_frame_and_are_saved_with_the_process(tmp_path):
 def test_bad_arguments_are_named(keywords, cause):
     with pytest.raises(TddpError, match=cause):
         ADPAgent.from_data(inputs=np.ones(50), dt=1, **keywords)
+
+
+def test_an_output_that_returns_by_itself_is_held_at_no_set_point():
+    random = np.random.default_rng(0)
+    inputs = random.choice([-1.0, 1.0], 60).repeat(5)
+    outputs = lfilter([0, 0, 0, 0.1, -0.1], [1, -0.9], inputs) + 0.001 * random.standard_normal(300)
+    with pytest.raises(LearningError, match="which way the outputs end up moving"):
+        ADPAgent.from_data(outputs=outputs, inputs=inputs, dt=1, track=True)
+
+
+def test_many_slowly_growing_modes_do_not_pass_for_a_drift():
+    arx = fit_output_arx(load_data(*np.random.default_rng(0).standard_normal((2, 100)), dt=1), 2)
+    law = np.zeros((1001, 1, 2))
+    law[-1, 0, 1] = 2
+    assert growing_modes(loop_of(arx.plant(), law)) == 1000
+    assert is_stable(loop_of(arx.plant(), law), rate=0.01)
+    assert not holds(law, [arx], rate=0.01)
 
 
 def test_a_plant_that_changes_in_the_held_out_part_is_doubted():
