@@ -112,4 +112,6 @@ def _pulses(F: Array, pulse: Array, slowest: slice, lags: tuple[int, int]) -> Ar
             ends = np.flatnonzero((np.abs(left).sum(0) < small).all(1)) + 1
             if (end := ends[ends >= fewest].min(initial=most)) <= count:
                 return np.hstack([by_lag[:, :end], (total - by_lag[:, :end].sum(1))[:, None]])
-        pulses, power, count = np.hstack([pulses, power @ pulses]), power @ power, 2 * count
+        power = power @ power if count > 1 else F
+        added = min(count, most - count)
+        pulses, count = np.hstack([pulses, power @ pulses[:, : added * pulse.shape[1]]]), count + added

@@ -15,10 +15,11 @@ from tddp_gym.validation import Array
 
 from ..data import Trajectories
 from ..data.cleaning.step_tests import is_step_test
-from .models import CLEAR_EFFECT, Models, identify
+from .models import Models, identify
 from .output_arx import OutputArx, fit_output_arx
 from .process import Process
 from .process_model import Paths, ProcessModel
+from .window import CLEAR_EFFECT
 
 # An input that the disturbances explain to within this share of its deviation shows nothing of its own.
 _OWN_SHARE = 0.01

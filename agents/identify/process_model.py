@@ -12,7 +12,7 @@ from tddp_gym.validation import Array
 
 from ..data import Episode, Trajectories
 from .actuator_faults import Curvature, Fault, likeliest_fault
-from .prediction_error import Fit, Record, Run
+from .prediction_error import Candidate, Fit, Record, Run
 from .process import Process, plant_of
 from .structures import PLAUSIBLE, covariance, extremes, first_guesses, fit_structures
 
@@ -21,7 +21,10 @@ Paths = list[list[Process]]
 
 # These bound the time. A few parameters need no more rows.
 MOST_ROWS, _MOST_RUNS, MOST_PATHS = 3_000, 4, 9
+# A shorter run shows little but its own start.
 _FEWEST_ROWS = 25
+# The dead time may turn out this many times its first guess.
+_LATER = 1.3
 # No reading is trusted beyond this share of a typical step.
 _RESOLUTION = 1e-3
 # A fault is named if it lowers the deviance by this much, and the errors' variance by this share.
@@ -235,12 +238,17 @@ def _fit_output(data: Trajectories, index: int, from_rest: bool, inflation: floa
 
     guesses = first_guesses(with_runs(record))
     dead_time = max(path.dead_time for path in guesses[0].paths)
-    record = with_runs(replace(record, unknown_rows=round(1.3 * dead_time) + record.unknown_rows))
-    record, fits = fit_structures(record, guesses)
-    linear = _Output(record, fits, inflation)
+    record = with_runs(replace(record, unknown_rows=round(_LATER * dead_time) + record.unknown_rows))
+    linear = _Output(*fit_structures(record, guesses), inflation)
+    return _with_fault(linear, guesses) if len(data.signal_names) == 2 else linear
 
+
+def _with_fault(linear: _Output, guesses: list[Candidate]) -> _Output:
+    """The same output, with the fault of its one input if the data show one."""
+    record, fits, inflation = linear.record, linear.fits, linear.inflation
     worthwhile = max(inflation * _CLEAR_FAULT, _FAULT_SHARE * record.rows)
-    if len(data.signal_names) > 2 or (fault := likeliest_fault(record, fits[0], worthwhile / 4)) is None:
+    # The first search allows for other dynamics only to first order, so a hint is worth a closer look.
+    if (fault := likeliest_fault(record, fits[0], worthwhile / 4)) is None:
         return linear
     unwhitened = replace(record, whitening=np.ones(1))
     behind, behind_fits = fit_structures(unwhitened.with_inputs(fault), guesses)

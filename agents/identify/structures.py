@@ -5,21 +5,24 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import solve_toeplitz
 from scipy.signal import lfilter
 
 from tddp_gym.validation import Array
 
+from ..data.lagged import Regressors
 from .prediction_error import Candidate, Fit, Path, Record, Run
 
 # The first search tries dead times up to this share of the longest run, and this many steps.
 _LATEST_SHARE, _LATEST = 1 / 3, 150
 # It tries so many time constants and periods of a resonance, and the noise at these crossovers, in radians a step.
 _TIME_CONSTANTS, _PERIODS, _CROSSOVERS = 7, 8, (0.01, 0.3)
+# Any load that outlasts the response, and any damping that rings, is near enough to start from.
 _FIRST_FADING, _FIRST_DAMPING = 0.02, 0.3
 # The regression that finds several inputs' dead times has this many rows for each weight, and lags of the output.
 _ROWS_PER_LAG, _OWN_LAGS = 8, 4
+# A second lag starts as this share of the dead time.
+_SECOND_LAG = 0.3
 # A lag that is this many times the rest of the response may be an integrator, or unstable.
 _DOMINANT = 6
 # The errors are whitened by an autoregression of up to this order.
@@ -65,16 +68,18 @@ def first_guesses(record: Record) -> list[Candidate]:
         found = [candidate for _, candidate in _first_paths(record, 0, alone=True)]
         return [next(each for each in found if len(each.paths[0].times) in counts) for counts in ((0, 1), (2,))]
     # The strongest input comes first. Each then gets another look, once the others no longer hide it.
-    found = [
-        candidate
-        for _, candidate in sorted((_first_paths(record, j, False)[0] for j in range(inputs)), key=lambda scan: scan[0])
-    ]
+    scans = sorted((_first_paths(record, source, alone=False)[0] for source in range(inputs)), key=lambda scan: scan[0])
+    found = [candidate for _, candidate in scans]
     joint = Candidate(tuple(candidate.paths[0] for candidate in found), found[0].noise)
     for index in (*range(1, inputs), 0):
         source = joint.paths[index].source
         _, better = _first_paths(_without(record, record.fitted(joint), source), source, alone=False)[0]
         joint = joint.with_path(index, better.paths[0])
-    return [min(joint, _from_onsets(record, joint), key=lambda option: record.refined(option).deviance)]
+    other = _from_onsets(record, joint)
+    if np.allclose(joint.vector[joint.dead_times], other.vector[other.dead_times], rtol=0, atol=1):
+        return [joint]
+    fits = (record.refined(option) for option in (joint, other))
+    return [min(fits, key=lambda fit: fit.deviance).candidate]
 
 
 def _from_onsets(record: Record, joint: Candidate) -> Candidate:
@@ -83,12 +88,12 @@ def _from_onsets(record: Record, joint: Candidate) -> Candidate:
     lags = min(_LATEST, len(run.output) // (_ROWS_PER_LAG * inputs))
     if lags <= _OWN_LAGS:
         return joint
-    # Newest first.
-    own = sliding_window_view(run.output, lags + 1)[:, ::-1]
-    held = sliding_window_view(run.inputs, lags + 1, axis=0)[:, :, -2::-1]
-    causes = np.hstack([held.reshape(len(own), -1), own[:, 1 : 1 + _OWN_LAGS], np.ones((len(own), 1))])
-    causes = causes - np.append(causes[:, :-1].mean(0), 0)
-    weights = np.abs(np.linalg.lstsq(causes, own[:, 0])[0][: inputs * lags].reshape(inputs, lags))
+    signals, rows = np.column_stack([run.inputs, run.output]), np.arange(lags, len(run.output))
+    regressors = Regressors.by_signal(range(inputs), range(1, lags + 1))
+    regressors += Regressors.by_signal([inputs], range(1, _OWN_LAGS + 1))
+    causes = regressors.values(signals, rows)
+    coefficients = np.linalg.lstsq(causes - causes.mean(0), run.output[rows])[0]
+    weights = np.abs(coefficients[: inputs * lags].reshape(inputs, lags))
     onsets = np.argmax(weights > weights.max(1, keepdims=True) / 2, axis=1)
     joint = replace(joint, paths=tuple(replace(path, dead_time=float(onsets[path.source])) for path in joint.paths))
     for index in [*range(inputs)] * 2:
@@ -101,7 +106,7 @@ def _from_onsets(record: Record, joint: Candidate) -> Candidate:
 
 def _with_second_lag(path: Path) -> Path:
     """Part of the dead time becomes a lag."""
-    lag = max(0.3 * path.dead_time, 0.3)
+    lag = _SECOND_LAG * max(path.dead_time, 1)
     return replace(path, dead_time=max(path.dead_time - lag, 0), times=(*path.times, math.log(lag)))
 
 
@@ -206,8 +211,10 @@ def covariance(record: Record, fit: Fit) -> Array:
 def _edge(record: Record, fit: Fit, entry: int, change: Array, limit: float) -> Fit | None:
     """The fit whose `entry` lies as far along `change` as a deviance of `limit` allows: the profile likelihood's."""
     found, scale, room = None, 1.0, limit - fit.deviance
+    # With several paths a new fit takes long, and `change` already moves the other entries to first order.
+    fixed = [0, 1, entry] if len(fit.candidate.paths) == 1 else range(len(change))
     for _ in range(_PROFILE_FITS):
-        moved = record.refined(fit.candidate.at(fit.candidate.vector + scale * change), [0, 1, entry])
+        moved = record.refined(fit.candidate.at(fit.candidate.vector + scale * change), fixed)
         used = max((moved.deviance - fit.deviance) / room, 0.1)
         if used < 1.5:
             found = moved

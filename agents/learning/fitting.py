@@ -10,7 +10,7 @@ from tddp_gym.errors import LearningError
 from ..analysis.report import Report
 from ..data import Trajectories
 from ..design.objective import Objective
-from ..identify.models import FEWEST_STEPS
+from ..identify.window import FEWEST_STEPS
 from .from_outputs import fit_outputs
 from .from_states import fit_states
 from .result import Method, Result

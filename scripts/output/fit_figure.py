@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from agents.analysis.loop import step_responses
-from agents.identify.models import HeldOut, Models
+from agents.identify.models import Models
 from agents.identify.process_model import ProcessModel
+from agents.identify.ranking import HeldOut
 from tddp_gym.validation import Array
 
 from .plots import as_text, new_figure

@@ -7,8 +7,8 @@ from scipy.signal import lfilter
 from agents import ADPAgent, IdentifiedLQRAgent, load_agent
 from agents.data import load_data
 from agents.deploy.controller import Controller
-from agents.identify.models import HeldOut
 from agents.identify.output_arx import fit_output_arx
+from agents.identify.ranking import HeldOut
 from tddp_gym import TddpError, TddpWarning
 from tddp_gym.errors import LearningError
 from tddp_scripts.studies import lab_heater
