@@ -22,6 +22,9 @@ _FIGURES = ("cost", "weight_change", "residual", "condition", "discount")
 class ADPAgent(Learner):
     """Learns the optimal controller by off-policy, data-driven policy iteration.
 
+    It finds the u = −K0 x(t) − ∫ K1(θ) x(t + θ) dθ with the least ∫ x'Qx + u'Ru dt, by the method of Cui, Pang and
+    Jiang; see `iteration.py`.
+
     Besides the arguments of `Learner`:
     - `degree`: of the polynomials in K1, P1 and P2. By default it is chosen from the data.
     - `threshold`: iteration stops when the value changes by less than this share of its size.
@@ -29,6 +32,9 @@ class ADPAgent(Learner):
 
     After learning, `gain` and `value` hold K0, K1 and P0, P1, P2; `iterates` the way there; `report` the
     verdict; and `delay` the delay in use. From outputs there are only `taps` and `report`.
+
+    >>> ADPAgent("tddp/MetalCutting-v0", seed=0).learn(2_000).report.status
+    'good'
     """
 
     run_name = "ADP"

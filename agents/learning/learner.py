@@ -252,20 +252,35 @@ class Learner(LinearAgent):
     ) -> Self:
         """Learn from recorded data, with no env.
 
-        `data` is an array of states (rows, n) that goes with `inputs` (rows, m) and `dt`, or lists of such
-        arrays; `Trajectories`; the path of an NPZ file; or a Minari data set or its id. Row k's input is
-        held until row k + 1. `task`, or else the data's own, fills in what is not given. `max_input` only
-        scales `predict`, and defaults to the largest recorded input. `options` go to the constructor.
+        Args:
+            data: an array of states (rows, n), or a list of them; `Trajectories`; the path of an NPZ file; or a Minari
+                data set or its id. With a data frame, the inputs, outputs, set points and disturbances are names of
+                its columns.
+            inputs: (rows, m), with arrays. Row k's input is held until row k + 1.
+            outputs: in place of `data` and in any of its forms, where the whole state is not measured. They need no
+                delay, and Q and R are chosen unless given.
+            setpoints: those of the loop that ran during the log, in the shape of the outputs.
+            disturbances: measured ones (rows, q). They enter the fit, and the controller feeds them forward.
+            track: whether the controller is to hold the outputs at set points.
+            speed: from outputs, above 1 for a brisker controller and below 1 for a gentler one.
+            Q, R: the weights in the cost x'Qx + u'Ru.
+            delay, input_delay: in seconds, or "estimate". With an `input_delay`, `delay` defaults to none.
+            dt: the seconds between rows, with arrays.
+            window: bounds the search for an estimated delay, or from outputs the controller's memory.
+            max_input: only scales `predict`. The default is the largest recorded input.
+            task: fills in what is not given. The default is the data's own.
+            input_timing: "precedes" if row k holds the input that led to it. Left open, the data are checked for that.
+            keep_spikes: leave isolated spikes in the states. Otherwise they are replaced, with a warning.
+            options: go to the constructor.
 
-        `window` bounds the search for a delay that is given as "estimate". With an `input_delay`, `delay` defaults
-        to none. `input_timing="precedes"` says that row k holds the input that led to it; left open, the data are
-        checked for that. Isolated spikes in the states are replaced, with a warning, unless `keep_spikes`.
+        Returns:
+            The agent, with the verdict as its `report`. Each doubt is also a warning.
 
-        Where the whole state is not measured, give `outputs` in place of `data`, in any of its forms. They need no
-        delay, and Q and R are chosen unless given; `window` bounds the controller's memory. With `track`, the
-        controller holds set points. `speed` makes it brisker above 1 and gentler below. `setpoints` are those of
-        the loop that ran during the log, in the shape of the outputs. Measured `disturbances` (rows, q) enter the fit,
-        and the controller feeds them forward. With a data frame as `data`, all four are names of its columns.
+        Raises:
+            LearningError: if the data confirm no controller as stable.
+
+        >>> agent = ADPAgent.from_data(outputs=pv, inputs=op, setpoints=sp, dt=1, track=True)  # doctest: +SKIP
+        >>> controller = agent.controller(limits=(0, 100))  # doctest: +SKIP
         """
         others = {"setpoints": setpoints, "disturbances": disturbances}
         data = load_signals(data, inputs, outputs, others, dt=dt, task=task)
