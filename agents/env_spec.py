@@ -6,6 +6,7 @@ import difflib
 import importlib
 import json
 import os
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -92,17 +93,23 @@ class EnvSpec:
         """Whether this is a plain `tddp/` or `tddp-rl/` id. Making any other env may import and run foreign code."""
         return self.name.partition("/")[0] in NAMESPACES and ":" not in self.name
 
+    @property
+    def is_for_training(self) -> bool:
+        """Whether this is a `tddp-rl/…-v1` id."""
+        return self.name.startswith(f"{RESCALED_NAMESPACE}/") and self.name.endswith("-v1")
+
     def _is_ours(self) -> bool:
         return self.name.rpartition(":")[2].partition("/")[0] in NAMESPACES
 
     def physical(self) -> "EnvSpec":
         """The `tddp/` env behind a `tddp-rl/` id; any other env as it is."""
-        name = self.name.replace(f"{RESCALED_NAMESPACE}/", f"{PHYSICAL_NAMESPACE}/")
+        name = re.sub(rf"{RESCALED_NAMESPACE}/(\w+)-v\d+", rf"{PHYSICAL_NAMESPACE}/\1-v0", self.name)
         return self if name == self.name else EnvSpec(name, {k: v for k, v in self.keywords.items() if k != "units"})
 
-    def rescaled(self) -> "EnvSpec":
-        """The `tddp-rl/` twin of a `tddp/` id; any other env as it is."""
-        return EnvSpec(self.name.replace(f"{PHYSICAL_NAMESPACE}/", f"{RESCALED_NAMESPACE}/"), self.keywords)
+    def rescaled(self, version: int = 0) -> "EnvSpec":
+        """A `tddp-rl/` twin of a `tddp/` id; any other env as it is."""
+        name = re.sub(rf"{PHYSICAL_NAMESPACE}/(\w+)-v0", rf"{RESCALED_NAMESPACE}/\1-v{version}", self.name)
+        return EnvSpec(name, self.keywords)
 
     def updated(self, **keywords: Any) -> "EnvSpec":
         return EnvSpec(self.name, {**self.keywords, **keywords})

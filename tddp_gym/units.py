@@ -1,12 +1,29 @@
 """The same task, plant or controller in other units. `None` stands for the physical ones."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .functionals import Gain
 from .system import DelaySystem, Task, Units
 from .validation import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    """How a policy sees a plant and acts on it.
+
+    It sees the observation over `divisors`, and in single precision within ±`bound` if there is one. Its action 1 is
+    the physical input `input_limit`.
+    """
+
+    divisors: Array
+    input_limit: float
+    bound: float | None = None
+
+    def observed(self, observations: Array) -> np.ndarray:
+        scaled = observations / self.divisors
+        return scaled if self.bound is None else scaled.clip(-self.bound, self.bound).astype(np.float32)
 
 
 def unit_ratio(task: Task, units: Units | None) -> Units:

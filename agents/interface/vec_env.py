@@ -36,6 +36,8 @@ class SB3VecEnv(VecEnv):
         self.episodes_started = 0
         self._actions = np.zeros(0)
         super().__init__(envs.num_envs, envs.single_observation_space, envs.single_action_space)
+        # SB3's video recorder reads the frame rate here.
+        self.metadata = {**envs.metadata, **self.metadata}
 
     def reset(self) -> np.ndarray:
         if len(self._options) != self.num_envs:

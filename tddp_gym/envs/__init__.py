@@ -1,17 +1,20 @@
 """The environments. Importing `tddp_gym` registers them."""
 
 import pkgutil
+import re
 from functools import partial
 from typing import Any
 
 import gymnasium as gym
 
 from .rescaled import RescaledEnv
+from .training import make_training_env
 from .vector import make_vector
 
 PHYSICAL_NAMESPACE, RESCALED_NAMESPACE = NAMESPACES = "tddp", "tddp-rl"
 
-# `module:NameEnv` is registered as `tddp/Name-v0` and, rescaled, as `tddp-rl/Name-v0`.
+# Each plant `module:NameEnv` has these ids. The key goes before its name in the entry point.
+_FORMS = {"": "tddp/{}-v0", "Rescaled": "tddp-rl/{}-v0", "Training": "tddp-rl/{}-v1"}
 _PLANTS = (
     "metal_cutting:MetalCuttingEnv",
     "mixed_traffic:MixedTrafficEnv",
@@ -43,24 +46,23 @@ def named_plants() -> list[str]:
 
 
 def register() -> None:
-    for name, entry_point in _ENTRY_POINTS.items():
-        short = f"{name.removesuffix('Env')}-v0"
-        gym.register(f"{PHYSICAL_NAMESPACE}/{short}", entry_point, vector_entry_point=f"{__name__}:Vector{name}")
-        gym.register(
-            f"{RESCALED_NAMESPACE}/{short}",
-            f"{__name__}:Rescaled{name}",
-            vector_entry_point=f"{__name__}:VectorRescaled{name}",
-        )
+    for name, plant in _ENTRY_POINTS.items():
+        for form, pattern in _FORMS.items():
+            gym.register(
+                pattern.format(name.removesuffix("Env")),
+                f"{__name__}:{form}{name}" if form else plant,
+                vector_entry_point=f"{__name__}:Vector{form}{name}",
+            )
 
 
 def __getattr__(name: str) -> Any:
-    """`[Vector][Rescaled]NameEnv`: Gymnasium stores a spec as JSON only if its entry points have names."""
-    single = name.removeprefix("Vector")
-    if (entry_point := _ENTRY_POINTS.get(single.removeprefix("Rescaled"))) is None:
+    """`[Vector][Rescaled|Training]NameEnv`: Gymnasium stores a spec as JSON only if its entry points have names."""
+    parts = re.fullmatch(r"(Vector)?(Rescaled|Training)?(\w+)", name)
+    if parts is None or parts[3] not in _ENTRY_POINTS:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    make = plant = pkgutil.resolve_name(entry_point)
-    if single.startswith("Rescaled"):
-        make = partial(RescaledEnv, plant)
+    make = plant = pkgutil.resolve_name(_ENTRY_POINTS[parts[3]])
+    if parts[2]:
+        make = partial(RescaledEnv if parts[2] == "Rescaled" else make_training_env, plant)
         # gym.make reads the render modes here.
         vars(make)["metadata"] = plant.metadata
-    return make if single == name else partial(make_vector, make)
+    return partial(make_vector, make) if parts[1] else make

@@ -101,6 +101,9 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
     # The unit of time, and how many of them a second of animation shows.
     time_unit: ClassVar[str] = "s"
     playback: ClassVar[float] = 1.0
+    # Sensor noise is drawn for at least so many samples of the first window. With the count of a longer window, a seed
+    # gives that window's episode.
+    first_readings = 0
 
     dt: float = 0.05
     episode_duration: float = 10.0
@@ -150,6 +153,11 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
     def is_forced(self) -> bool:
         """Whether a `forcing` adds to the linear plant."""
         return not self.is_linear
+
+    @property
+    def followed_inputs(self) -> tuple[float, float] | None:
+        """The lowest and highest input that has an effect, if the plant limits it further than `max_input`."""
+        return None
 
     @property
     def resolution(self) -> float:
@@ -245,6 +253,7 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
         vars(self)["metadata"] = {**self.metadata, "render_fps": max(1, round(self.playback / task.dt))}
         self._make_batch()
         self._inputs = np.zeros((task.n_inputs, 1))
+        self.latest_cost = 0.0
         self._started_at: int | None = None
         self._viewer: Viewer | None = None
         self._given: dict[str, Any]
@@ -298,9 +307,9 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
         kept = (name, "_given", "changed_keywords", "spec")
         vars(self).update({entry: vars(changed)[entry] for entry in kept}, _changes_wait=True)
 
-    def with_keywords(self, **changes: Any) -> "DelayEnv":
-        """A new env with the same spaces, this env's keywords, and `changes`."""
-        env, task = copy.copy(self), self.task
+    def variant(self, **changes: Any) -> "DelayEnv":
+        """A new env with this env's keywords and `changes`, whatever its spaces."""
+        env = copy.copy(self)
         env._given, changed = {**self._given}, {**self.changed_keywords}
         if env._given["window"] is None:
             changed.pop("window", None)
@@ -312,9 +321,19 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
             changed |= keywords
         env._np_random = None
         env._build(changed)
+        env.spec = json_spec(self.spec, **changed)
+        return env
+
+    def with_default(self, *names: str) -> "DelayEnv":
+        """A variant in which those of `names` that have a default take it."""
+        return self.variant(**{field.name: field.default for field in fields(self) if field.name in names})
+
+    def with_keywords(self, **changes: Any) -> "DelayEnv":
+        """A variant with the same spaces."""
+        env, task = self.variant(**changes), self.task
         if env.window is None and env.task.window < task.window:
             # A shorter delay keeps the window, and so the observation.
-            env._build({**changed, "window": task.window})
+            env._build({**env.changed_keywords, "window": task.window})
         before, after = (_observation_layout(known) for known in (task, env.task))
         if before != after:
             raise InvalidInputError(
@@ -391,7 +410,7 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
             values = checked_actions(action, inputs.shape[:1]).tolist()
         for index, value in enumerate(values):
             inputs[index, 0] = limit if value > 1 else -limit if value < -1 else limit * value
-        cost = batch.advance(inputs).item()
+        vars(self)["latest_cost"] = cost = batch.advance(inputs).item()
         diverged = False
         for (state,) in batch.states.tolist():
             diverged = diverged or not abs(state) < STATE_LIMIT
@@ -408,6 +427,11 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
     @property
     def elapsed_steps(self) -> int:
         return self._batch.clock - (self._started_at or 0)
+
+    @property
+    def input_limit(self) -> float:
+        """The physical input of the action 1."""
+        return self.task.max_input
 
     @property
     def latest_action(self) -> Array:

@@ -26,6 +26,7 @@ class Plant(Protocol):
 
     is_linear: ClassVar[bool]
     nodes: ClassVar[int]
+    first_readings: int
     task: Task
     system: DelaySystem
     output_matrix: Array | None
@@ -146,7 +147,9 @@ class EpisodeBatch:
         self._stepper.start(members, values[:cut])
         window = self._measured(values[cut:]).transpose(2, 0, 1)
         if self._sensor is not None:
-            noise = np.array([generator.standard_normal(window.shape[1:]) for generator in generators])
+            samples, size = window.shape[1:]
+            drawn = max(samples, self._env.first_readings), size
+            noise = np.array([generator.standard_normal(drawn)[-samples:] for generator in generators])
             window = window + noise * self._env.sensor_noise
         self._states.window()[members] = window.reshape(len(members), -1)
         if self._inputs is not None:

@@ -11,6 +11,8 @@ from .batch import STATE_LIMIT, EpisodeBatch
 from .rescaled import RescaledEnv
 
 Env: TypeAlias = DelayEnv | RescaledEnv
+# The rewards, which episodes terminated, which were truncated, and the flags for `info`.
+Step: TypeAlias = tuple[Array, np.ndarray, np.ndarray, dict[str, np.ndarray]]
 
 
 class _Group:
@@ -32,11 +34,16 @@ class _Group:
         states = self.batch.states
         return {"diverged": ~(np.abs(states).max(0) < STATE_LIMIT), **self.plant.events(states)}
 
-    def step(self, actions: Array) -> tuple[Array, np.ndarray, dict[str, np.ndarray]]:
-        costs, flags = self.batch.advance(self.plant.task.max_input * actions.T), self.flags()
+    def step(self, actions: Array) -> Step:
+        batch = self.batch
+        costs, flags = batch.advance(self.env.input_limit * actions.T), self.flags()
         if flags["diverged"].any():
-            self.batch.halt(np.flatnonzero(flags["diverged"]))
-        return costs, flags["diverged"] | (self.batch.steps >= self.episode_steps), flags
+            batch.halt(np.flatnonzero(flags["diverged"]))
+        if isinstance(self.env, RescaledEnv):
+            rewards, terminated = self.env.outcome(costs, batch.observations(), batch.steps)
+        else:
+            rewards, terminated = -costs, np.zeros(len(costs), dtype=bool)
+        return rewards, terminated, flags["diverged"] | (batch.steps >= self.episode_steps), flags
 
 
 class Copies:
@@ -90,12 +97,12 @@ class Copies:
     def _merged_flags(self, parts: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
         return {name: self._merged([part[name] for part in parts]) for name in parts[0]}
 
-    def step(self, actions: Array) -> tuple[Array, np.ndarray, dict[str, np.ndarray]]:
-        """The costs, which episodes ended, and the flags for `info`."""
+    def step(self, actions: Array) -> Step:
         if len(self._groups) == 1:
             return self._groups[0].step(actions)
-        costs, ended, flags = zip(*(group.step(actions[group.members]) for group in self._groups), strict=True)
-        return self._merged(costs), self._merged(ended), self._merged_flags(flags)
+        *results, flags = zip(*(group.step(actions[group.members]) for group in self._groups), strict=True)
+        rewards, terminated, truncated = map(self._merged, results)
+        return rewards, terminated, truncated, self._merged_flags(flags)
 
     def flags(self) -> dict[str, np.ndarray]:
         return self._merged_flags([group.flags() for group in self._groups])

@@ -228,6 +228,10 @@ class MixedTrafficNonlinearEnv(VehicleString):
     def slope(self) -> float:
         return self.max_speed / 2 * np.pi / self._range * np.sin(self._phase)
 
+    @property
+    def followed_inputs(self) -> tuple[float, float]:
+        return self.acceleration_limits
+
     def random_history(self) -> RandomHistory:
         own, ahead = np.eye(self.n_drivers + 1), np.eye(self.n_drivers + 1, k=-1)
         headways, speeds = np.kron(ahead - own, [[1], [0]]), np.kron(own, [[0], [1]])

@@ -1,8 +1,9 @@
-"""The `tddp-rl` form of any env: the same plant in units of order one, with short episodes."""
+"""The `tddp-rl/…-v0` form of any env: the same plant in units of order one, with short episodes."""
 
 import copy
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -13,7 +14,7 @@ from .. import validation
 from ..basis import history_samples, history_values
 from ..errors import InvalidInputError
 from ..system import DelaySystem, Task, Units
-from ..units import observation_units, system_in, task_in
+from ..units import Scaling, observation_units, system_in, task_in
 from ..validation import Array
 from .base import DelayEnv
 from .batch import STATE_LIMIT, EpisodeBatch
@@ -30,7 +31,7 @@ _EPISODE_MEMORIES = 1.5
 _SAMPLED_RUNS = 256
 
 
-def _two_digits(value: float) -> float:
+def two_digits(value: float) -> float:
     return float(f"{value:.2g}")
 
 
@@ -55,8 +56,8 @@ def standard_units(env: DelayEnv) -> Units:
     rate = rate or np.trace(task.R) * (task.max_input / _STATE_SPAN) ** 2
     weights, sizes = np.diag(task.Q), np.sqrt(np.mean(starts**2, axis=(0, 2)))
     sizes = np.where(sizes > 0, sizes, np.sqrt(rate / np.where(weights > 0, weights, rate)))
-    states = [_two_digits(_STATE_SPAN * size) for size in sizes]
-    return Units(states, task.max_input, _two_digits(_COST_STEPS * task.dt * rate))
+    states = [two_digits(_STATE_SPAN * size) for size in sizes]
+    return Units(states, task.max_input, two_digits(_COST_STEPS * task.dt * rate))
 
 
 def physical_options(options: dict[str, Any] | None, task: Task) -> dict[str, Any] | None:
@@ -81,33 +82,69 @@ class RescaledEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
     memory, whichever is longer.
     """
 
+    scaling: Scaling
+    episode_steps: int
+
     def __init__(
         self, plant: type[DelayEnv], /, *, units: Units | Mapping[str, Any] | None = None, **keywords: Any
     ) -> None:
         self.physical = physical = plant(**keywords)
-        self.units = _checked_units(physical, units)
+        self._is_short = "episode_duration" not in keywords
+        self.units = self._checked_units(units)
         hidden = Units(np.ones(physical.system.n_states), self.units.input, self.units.cost)
         self._state_units = hidden if physical.task.outputs_only else self.units
-        self._is_short = "episode_duration" not in keywords
-        self._divisors = observation_units(physical.task, self.units)
-        self.metadata, self.action_space = physical.metadata, physical.action_space
-        # The bounds are the state limit in these units, so the space tells which units a policy was trained in.
-        bound = STATE_LIMIT / self._divisors
-        self.observation_space = gym.spaces.Box(-bound, bound, dtype=np.float64)
         self._follow_plant()
+        self.action_space, self.observation_space = physical.action_space, self._observation_space()
+
+    def _standard_units(self) -> Units:
+        return standard_units(self.physical)
+
+    def _checked_units(self, given: Units | Mapping[str, Any] | None) -> Units:
+        names = ("states", "input", "cost")
+        chosen = given.to_dict() if isinstance(given, Units) else {} if given is None else given
+        if not isinstance(chosen, Mapping) or set(chosen) - set(names):
+            raise InvalidInputError(
+                f"units must be a dict with some of the keys {', '.join(names)}; got {given!r:.80}."
+            )
+        fields = dict(chosen) if len(chosen) == len(names) else self._standard_units().to_dict() | dict(chosen)
+        states = validation.per_entry("The states' units", fields["states"], self.physical.task.n_states)
+        return Units(states, fields["input"], fields["cost"])
+
+    def _observation_space(self) -> gym.spaces.Box:
+        # The bounds are the state limit in these units, so the space tells which units a policy was trained in.
+        bound = STATE_LIMIT / self.scaling.divisors
+        return gym.spaces.Box(-bound, bound, dtype=np.float64)
+
+    def _scaling(self) -> Scaling:
+        task = self.physical.task
+        return Scaling(observation_units(task, self.units), task.max_input)
+
+    def _episode_steps(self) -> int:
+        physical, task = self.physical, self.physical.task
+        if not self._is_short:
+            return physical.episode_steps
+        memories = math.ceil(_EPISODE_MEMORIES * (task.n_samples - 1 + task.inputs_in_flight))
+        return min(max(physical.training_steps, memories), physical.episode_steps)
 
     def _follow_plant(self) -> None:
-        physical, task = self.physical, self.physical.task
-        self._followed = physical.system, task
-        short = max(
-            physical.training_steps, math.ceil(_EPISODE_MEMORIES * (task.n_samples - 1 + task.inputs_in_flight))
-        )
+        physical, scaling = self.physical, self._scaling()
+        self._followed = physical.system, physical.task
         vars(self).update(
-            task=task_in(task, self.units),
+            scaling=scaling,
+            metadata=physical.metadata,
+            task=task_in(replace(physical.task, max_input=scaling.input_limit), self.units),
             system=system_in(physical.system, self._state_units),
             nominal_system=system_in(physical.nominal_system, self._state_units),
-            episode_steps=min(short, physical.episode_steps) if self._is_short else physical.episode_steps,
+            episode_steps=self._episode_steps(),
         )
+
+    def outcome(self, costs: Any, observations: Array, steps: Any) -> tuple[Any, Any]:
+        """The rewards, and which episodes terminate, from the physical results of their step number `steps`."""
+        return costs / -self.units.cost, np.zeros(np.shape(costs), dtype=bool)
+
+    @property
+    def input_limit(self) -> float:
+        return self.scaling.input_limit
 
     @property
     def render_mode(self) -> str | None:  # type: ignore[override]
@@ -119,7 +156,7 @@ class RescaledEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
 
     @property
     def latest_observation(self) -> Array:
-        return self.physical.latest_observation / self._divisors
+        return self.physical.latest_observation / self.scaling.divisors
 
     @property
     def changed_keywords(self) -> dict[str, Any]:
@@ -150,10 +187,16 @@ class RescaledEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
 
     def with_keywords(self, **changes: Any) -> "RescaledEnv":
         """A new env in the same units; see `DelayEnv.with_keywords`."""
-        env = copy.copy(self)
-        env.physical, env._np_random = self.physical.with_keywords(**changes), None
+        env = self.around(self.physical.with_keywords(**changes))
         env._is_short &= "episode_duration" not in changes
+        env._follow_plant()
         env.spec = json_spec(self.spec, **env.changed_keywords)
+        return env
+
+    def around(self, plant: DelayEnv) -> "RescaledEnv":
+        """A new env that shows `plant` in these units."""
+        env = copy.copy(self)
+        env.physical, env._np_random = plant, None
         env._follow_plant()
         return env
 
@@ -164,25 +207,17 @@ class RescaledEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
         observation, info = physical.reset(options=physical_options(options, self.task))
         if physical.system is not self._followed[0] or physical.task is not self._followed[1]:
             self._follow_plant()
-        return observation / self._divisors, info
+        return self.scaling.observed(observation), info
 
     def step(self, action: np.ndarray) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        observation, reward, terminated, truncated, info = self.physical.step(action)
-        truncated = truncated or self.physical.elapsed_steps >= self.episode_steps
-        return observation / self._divisors, reward / self.units.cost, terminated, truncated, info
+        observation, reward, _, _, info = self.physical.step(action)
+        steps = self.physical.elapsed_steps
+        reward, terminated = self.outcome(-reward, observation, steps)
+        truncated = info["diverged"] or steps >= self.episode_steps
+        return self.scaling.observed(observation), float(reward), bool(terminated), truncated, info
 
     def render(self) -> Any:
         return self.physical.render()
 
     def close(self) -> None:
         self.physical.close()
-
-
-def _checked_units(env: DelayEnv, given: Units | Mapping[str, Any] | None) -> Units:
-    standard = standard_units(env).to_dict()
-    chosen = given.to_dict() if isinstance(given, Units) else {} if given is None else given
-    if not isinstance(chosen, Mapping) or set(chosen) - set(standard):
-        raise InvalidInputError(f"units must be a dict with some of the keys {', '.join(standard)}; got {given!r:.80}.")
-    fields = standard | dict(chosen)
-    states = validation.per_entry("The states' units", fields["states"], env.task.n_states)
-    return Units(states, fields["input"], fields["cost"])

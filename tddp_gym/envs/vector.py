@@ -7,17 +7,18 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, SyncVectorEnv, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from .. import validation
 from ..errors import InvalidInputError
-from ..units import observation_units
 from ..validation import Array
 from .base import checked_actions
 from .copies import Copies, Env
 from .keywords import HasJsonSpec, json_spec, json_value
-from .rescaled import physical_options
+from .rescaled import RescaledEnv, physical_options
+from .training import TrainingEnv
 
 
 class DelayVectorEnv(HasJsonSpec, VectorEnv):
@@ -37,10 +38,11 @@ class DelayVectorEnv(HasJsonSpec, VectorEnv):
         self.observation_space = batch_space(env.observation_space, num_envs)
         self.action_space = batch_space(env.action_space, num_envs)
         self.latest_action = np.zeros((num_envs, env.task.n_inputs))
-        self._units, self._divisors = env.task.units, observation_units(env.physical.task, env.task.units)
+        self._rescaled = env if isinstance(env, RescaledEnv) else None
         self._copies = Copies(env, num_envs, max_episode_steps)
         self._generators: dict[int, np.random.Generator] = {}
-        self._ended = np.zeros(num_envs, dtype=bool)
+        self._seeds: dict[int, int] = {}
+        self._started, self._ended = np.zeros((2, num_envs), dtype=bool)
         self._drawn = env.physical
         self._describe_first_copy()
 
@@ -60,9 +62,37 @@ class DelayVectorEnv(HasJsonSpec, VectorEnv):
             raise InvalidInputError(f"A list of seeds or a reset_mask must have {self.num_envs} entries.")
         for member in np.flatnonzero(mask).tolist():
             if seed[member] is not None or member not in self._generators:
-                self._generators[member] = np.random.default_rng(seed[member])
+                self._seed(member, seed[member])
         self._restart(mask, physical_options(options, self.task))
-        return self.latest_observation, _masked(self._copies.flags(), mask)
+        self._started |= mask
+        return self._observations(), _masked(self._copies.flags(), mask)
+
+    def _seed(self, member: int, seed: int | None) -> None:
+        self._generators[member], self._seeds[member] = seeding.np_random(None if seed is None else int(seed))
+
+    def _seed_the_rest(self) -> range:
+        for member in set(range(self.num_envs)) - set(self._generators):
+            self._seed(member, None)
+        return range(self.num_envs)
+
+    @property  # type: ignore[override]
+    def np_random(self) -> tuple[np.random.Generator, ...]:
+        return tuple(self._generators[member] for member in self._seed_the_rest())
+
+    @np_random.setter
+    def np_random(self, generators: Any) -> None:
+        """One for each copy, from its next start on. As in Gymnasium, the seeds are then unknown."""
+        self._generators = dict(zip(range(self.num_envs), generators, strict=True))
+        self._seeds = dict.fromkeys(self._generators, -1)
+
+    @property
+    def np_random_seed(self) -> tuple[int, ...]:  # type: ignore[override]
+        return tuple(self._seeds[member] for member in self._seed_the_rest())
+
+    @property
+    def discount(self) -> float:
+        """That of the first copy, on a `tddp-rl/…-v1` id."""
+        return self.prototype.discount  # type: ignore[union-attr]
 
     def _restart(self, mask: np.ndarray, options: dict[str, Any] | None = None) -> None:
         if mask.any():
@@ -72,26 +102,26 @@ class DelayVectorEnv(HasJsonSpec, VectorEnv):
 
     def step(self, actions: np.ndarray) -> tuple[Array, Array, np.ndarray, np.ndarray, dict[str, Any]]:
         copies, waiting = self._copies, self._ended
-        if len(self._generators) < self.num_envs:
+        if not self._started.all():
             raise gym.error.ResetNeeded("Call reset() before step().")
         restarting = waiting.any()
         if restarting and self.autoreset_mode is AutoresetMode.DISABLED:
             raise gym.error.ResetNeeded("An episode has ended: call reset(options={'reset_mask': ended}).")
         self.latest_action = checked_actions(actions, self.latest_action.shape)
-        costs, ended, flags = copies.step(self.latest_action)
-        rewards = -costs if self._units is None else costs / -self._units.cost
-        self._ended = truncated = ended & ~waiting
+        rewards, terminated, truncated, flags = copies.step(self.latest_action)
+        terminated, truncated = terminated & ~waiting, truncated & ~waiting
+        self._ended = ended = terminated | truncated
         info: dict[str, Any] = {}
         if restarting:
             rewards[waiting] = 0.0
             flags = self._restarted_flags(flags, waiting)
-        if self.autoreset_mode is AutoresetMode.SAME_STEP and truncated.any():
-            info = self._final_info(flags, truncated)
-            flags = self._restarted_flags(flags, truncated)
+        if self.autoreset_mode is AutoresetMode.SAME_STEP and ended.any():
+            info = self._final_info(flags, ended)
+            flags = self._restarted_flags(flags, ended)
         info |= flags | {f"_{name}": np.ones(self.num_envs, dtype=bool) for name in flags}
         if self.render_mode == "human":
             self.render()
-        return self.latest_observation, rewards, np.zeros(self.num_envs, dtype=bool), truncated.copy(), info
+        return self._observations(), rewards, terminated, truncated, info
 
     def _restarted_flags(self, flags: dict[str, np.ndarray], mask: np.ndarray) -> dict[str, np.ndarray]:
         """Restart some copies, which then report the flags of their reset."""
@@ -99,7 +129,7 @@ class DelayVectorEnv(HasJsonSpec, VectorEnv):
         return {name: np.where(mask, fresh, flags[name]) for name, fresh in self._copies.flags().items()}
 
     def _final_info(self, flags: dict[str, np.ndarray], ended: np.ndarray) -> dict[str, Any]:
-        finals, observations = np.full(self.num_envs, None, dtype=object), self.latest_observation
+        finals, observations = np.full(self.num_envs, None, dtype=object), self._observations()
         for member in np.flatnonzero(ended):
             finals[member] = observations[member]
         return {
@@ -109,23 +139,23 @@ class DelayVectorEnv(HasJsonSpec, VectorEnv):
             "_final_info": ended.copy(),
         }
 
+    def _observations(self) -> Array:
+        observations = self._copies.observations()
+        return observations if self._rescaled is None else self._rescaled.scaling.observed(observations)
+
     @property
     def latest_observation(self) -> Array:
-        """The latest observations, before any wrapper."""
+        """The latest observations, before any wrapper, clipping or rounding."""
         observations = self._copies.observations()
-        if self._units is not None:
-            observations /= self._divisors
-        return observations
+        return observations if self._rescaled is None else observations / self._rescaled.scaling.divisors
 
     def get_attr(self, name: str) -> tuple[Any, ...]:
         """An attribute of each copy, as it reads on a single env."""
         members, copies = range(self.num_envs), self._copies
-        if name in ("latest_observation", "latest_action"):
+        if name in ("latest_observation", "latest_action", "np_random", "np_random_seed"):
             return tuple(getattr(self, name))
         if name == "elapsed_steps":
             return tuple(copies.steps().tolist())
-        if name == "np_random":
-            return tuple(self._generators.get(member) for member in members)
         if name == "spec":
             return (self.spec,) * self.num_envs
         if name == "unwrapped" or name in self.prototype.keyword_names():
@@ -171,7 +201,7 @@ class DelayVectorEnv(HasJsonSpec, VectorEnv):
         if self.render_mode is None:
             return self._drawn.render()
         steps = self._copies.steps()
-        inputs = self.latest_action * (steps > 0)[:, None] * self.prototype.physical.task.max_input
+        inputs = self.latest_action * (steps > 0)[:, None] * self.prototype.input_limit
         moments = zip(self._copies.observations(), inputs, steps.tolist(), strict=True)
         if self.render_mode == "human":
             return self._drawn.show(*next(moments))
@@ -213,6 +243,8 @@ def make_vector(
     """What `gym.make_vec` calls; `keywords` are those of the single env."""
     env, num_envs = make_env(**keywords), validation.count("num_envs", num_envs)
     limit = None if max_episode_steps is None else validation.count("max_episode_steps", max_episode_steps)
+    if isinstance(env, TrainingEnv):
+        env.run_for(limit)
     try:
         mode = AutoresetMode(autoreset_mode)
     except ValueError:

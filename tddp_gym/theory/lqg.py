@@ -9,9 +9,8 @@ from scipy.linalg import block_diag
 from ..errors import InvalidInputError, StabilityError, TddpWarning
 from ..system import DelaySystem, Task
 from ..validation import Array
-from .reduction import space_for
 from .riccati import discrete_lyapunov, discrete_riccati
-from .sampled import MAX_AUGMENTED_SIZE, discrete_lqr, held_step, resolving_modes
+from .sampled import MAX_AUGMENTED_SIZE, discrete_lqr, held_step, resolving_basis
 
 # No sensor is taken to be better than this share of what the disturbance does to its output within a window.
 _FINEST_SENSOR = 1e-5
@@ -39,7 +38,13 @@ class _Loop:
 
 
 def output_taps(
-    system: DelaySystem, task: Task, C: Array, disturbance: Array, kicks: Array, sensor_noise: Array
+    system: DelaySystem,
+    task: Task,
+    C: Array,
+    disturbance: Array,
+    kicks: Array,
+    sensor_noise: Array,
+    discount: float = 1.0,
 ) -> Array:
     """T of the best u = −T @ observation for the outputs y = Cx + noise, in the steady state.
 
@@ -55,12 +60,11 @@ def output_taps(
             "Use a larger dt."
         )
     on_states = replace(task, n_states=n, Q=C.T @ task.Q @ C, initial_gain=None, units=None, window=0.0)
-    basis = space_for(system, resolving_modes(system), graded=False).state_basis
-    model, transition, weight = held_step(system, on_states, basis, disturbed=True)
+    model, transition, weight = held_step(system, on_states, resolving_basis(system), disturbed=True)
     size = len(transition)
     A, B, gusts = np.hsplit(transition, [size, size + m])
     H, weight = np.pad(C @ model.lift[:n], ((0, 0), (0, size - len(model.F)))), weight[:-n, :-n]
-    K = discrete_lqr(transition[:, :-n], weight)
+    K = discrete_lqr(np.sqrt(discount) * transition[:, :-n], weight)
     jumps = np.pad(model.restrict[:, :n], ((0, size - len(model.F)), (0, 0)))
     process = gusts * disturbance**2 / task.dt @ gusts.T + jumps @ kicks @ jumps.T
     L, innovation, error = _kalman_filter(A, H, process, sensor_noise, task.n_samples)

@@ -71,13 +71,20 @@ def held_step(
     return replace(model, space=HistorySpace(n, m, basis)), np.vstack([z, inputs[m:]]), weight
 
 
-def optimal_taps(system: DelaySystem, task: Task, optimum: Solution) -> Array:
-    """T of the best u = −T @ observation when u is held for dt. `optimum` sets the resolution."""
+def optimal_taps(system: DelaySystem, task: Task, optimum: Solution | None = None, discount: float = 1.0) -> Array:
+    """T of the best u = −T @ observation when u is held for dt, and the cost of step k counts `discount`ᵏ times.
+
+    The continuous-time `optimum` sets the resolution, and else the plant's fastest motion does.
+    """
     # The whole steps that every input waits only call for the same gain on the predicted state.
     ahead = max(steps_covering(min(system.input_delays), task.dt) - 1, 0)
-    model, transition, cost = held_step(system, task, optimum.gain.space.state_basis, ahead=ahead)
-    guess = None if any(system.input_delays) else model.lift.T @ optimum.value.matrix @ model.lift
-    K, size = discrete_lqr(transition, cost, guess), len(model.F)
+    basis = resolving_basis(system) if optimum is None else optimum.gain.space.state_basis
+    # An input is charged when it is chosen, and its effect that many steps later.
+    model, transition, cost = held_step(system, replace(task, Q=discount**ahead * task.Q), basis, ahead=ahead)
+    guess = None
+    if optimum is not None and not any(system.input_delays):
+        guess = model.lift.T @ optimum.value.matrix @ model.lift
+    K, size = discrete_lqr(np.sqrt(discount) * transition, cost, guess), len(model.F)
     later: list[Array] = []
     for _ in range(ahead):
         K, newest = np.split(K @ transition, [len(transition)], axis=1)
@@ -86,16 +93,17 @@ def optimal_taps(system: DelaySystem, task: Task, optimum: Solution) -> Array:
     return np.hstack([states, K[:, size:], *later]) if task.inputs_in_flight else states
 
 
-def resolving_modes(system: DelaySystem) -> int:
+def resolving_basis(system: DelaySystem) -> Basis:
     """Enough functions over the delay for the plant's fastest motion."""
     rate = np.abs(np.linalg.eigvals(system.A)).max() + np.abs(np.linalg.eigvals(system.delay_matrices)).max()
-    return min(14 + int(0.6 * rate * max(system.delays)), 120)
+    modes = min(14 + int(0.6 * rate * max(system.delays)), 120)
+    return space_for(system, modes, graded=False).state_basis
 
 
 def growth_rate(system: DelaySystem, task: Task, taps: Array) -> float:
     """The exponent, per second, of the slowest-decaying motion under the held input u = −taps @ observation."""
     n, m, size = system.n_states, system.n_inputs, _augmented_size(task)
-    model, step, _ = held_step(system, task, space_for(system, resolving_modes(system), graded=False).state_basis)
+    model, step, _ = held_step(system, task, resolving_basis(system))
     order, cut = len(model.F), task.n_samples * n
     z, observation = np.split(np.eye(order + size), [order])
     inputs = np.vstack([observation[cut:], -taps @ observation])

@@ -1,0 +1,87 @@
+"""An env's linearisation under its optimal controller, in physical units."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+
+from ..theory.lqg import output_taps
+from ..theory.sampled import optimal_taps
+from ..validation import Array
+from .base import DelayEnv
+from .batch import STATE_LIMIT, EpisodeBatch, Plant
+from .histories import sampled_values
+
+# Enough for a mean cost within some percent. Two controllers see the same episodes, so their ratio is much closer.
+_EPISODES = 64
+
+
+def whole_window(plant: DelayEnv) -> DelayEnv:
+    """The plant with at least its default window, which holds all that its optimal controller needs."""
+    if plant.window is None:
+        return plant
+    default = plant.variant(window=None)
+    return default if default.task.window > plant.task.window else plant
+
+
+def discounted_taps(plant: DelayEnv, discount: float = 1.0) -> Array:
+    """T of the best u = −T @ observation, saturation aside, where the cost of step k counts `discount`ᵏ times."""
+    if plant.output_matrix is None:
+        return optimal_taps(plant.nominal_system, plant.task, discount=discount)
+    # To a fixed linear controller, one kick an episode costs what its share at every step does.
+    starts = sampled_values(plant.start_history(), 0.0)[-1]
+    kicks = starts @ starts.T / (starts.shape[1] * plant.episode_steps)
+    noises = plant.disturbance, kicks, plant.sensor_noise
+    return output_taps(plant.nominal_system, plant.task, plant.output_matrix, *noises, discount)
+
+
+class _Linearised:
+    """A `batch.Plant` without the env's forcing."""
+
+    is_linear = True
+    is_forced = False
+
+    def __init__(self, plant: DelayEnv) -> None:
+        self._plant, self.system = plant, plant.nominal_system
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._plant, name)
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """Over the steps, the largest root mean square of each observed signal and of any input.
+
+    `costs` has the mean of each step, and ends with infinity if an episode diverged.
+    """
+
+    signals: Array
+    push: float
+    costs: Array
+
+
+def fixed_episodes(plant: Plant) -> EpisodeBatch:
+    """The same starts and noise at every call."""
+    batch = EpisodeBatch(plant, _EPISODES)
+    batch.start(np.arange(_EPISODES), [np.random.default_rng(0)] * _EPISODES, None)
+    return batch
+
+
+def linear_motion(plant: DelayEnv, taps: Array, limit: float = np.inf) -> Motion:
+    """Whole episodes of the linearisation under u = −taps @ observation, clipped at ±`limit`."""
+    task, batch = plant.task, fixed_episodes(cast(Plant, _Linearised(plant)))
+    observations = batch.observations()
+    signals = np.mean(task.split(observations)[0] ** 2, axis=(0, 1))
+    push, costs = 0.0, []
+    for _ in range(plant.episode_steps):
+        inputs = np.clip(-taps @ observations[:, : task.window_size].T, -limit, limit)
+        costs.append(batch.advance(inputs).mean())
+        if not np.abs(batch.states).max() < STATE_LIMIT:
+            costs.append(np.inf)
+            break
+        observations = batch.observations()
+        newest = task.split(observations)[0][:, -1].T
+        signals = np.maximum(signals, np.vecdot(newest, newest) / _EPISODES)
+        push = max(push, np.vecdot(inputs, inputs).max() / _EPISODES)
+    return Motion(np.sqrt(signals), math.sqrt(push), np.array(costs))
