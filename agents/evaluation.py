@@ -7,18 +7,17 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from gymnasium.vector import VectorEnv
 
 from tddp_gym import validation
 from tddp_gym.basis import History
+from tddp_gym.errors import StabilityError
 from tddp_gym.validation import Array
 
 from .baselines.model_based import OptimalAgent
 from .env_spec import EnvSpec
-from .testbed import TRUE_REWARD, Policy, Testbed
+from .testbed import Policy, Testbed
 
 EVALUATION_SEED = 1_000_000
-_REPORTS = ("diverged", "collision", TRUE_REWARD)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,34 +39,15 @@ class Score:
         return bool(np.isinf(self.costs).any() or self.profile[-fifth:].sum() > bound)
 
 
-def evaluate(agent: Policy, env: Any, episodes: int = 100, seed: int = EVALUATION_SEED) -> Score:
-    """Run whole episodes with the seeds `seed`, `seed` + 1, …; see `Testbed`."""
-    testbed = Testbed(env)
-    episodes = validation.count("episodes", episodes)
-    return _score(*testbed.copies_for(agent, episodes), seed)
+def evaluate(agent: Any, env: Any, episodes: int = 100, seed: int = EVALUATION_SEED) -> Score:
+    """Run whole episodes with the seeds `seed`, `seed` + 1, …; see `excess_cost`."""
+    return _score(agent, Testbed(env), episodes, seed)
 
 
-def _score(agent: Policy, envs: VectorEnv, seed: int) -> Score:
-    episodes = envs.num_envs
-    observations, _ = envs.reset(seed=validation.count("seed", seed, 0))
-    costs, profile = np.zeros(episodes), []
-    running, collided = np.ones(episodes, dtype=bool), np.zeros(episodes, dtype=bool)
-    while running.any():
-        observations, rewards, terminated, truncated, info = envs.step(
-            agent.predict(observations, deterministic=True)[0]
-        )
-        ended, final = terminated | truncated, info.get("final_info", {})
-        # Where an episode has ended, `info` already speaks of the next.
-        reports = {name: np.where(ended, final.get(name, False), info.get(name, False)) for name in _REPORTS}
-        if TRUE_REWARD in info or TRUE_REWARD in final:
-            rewards = reports[TRUE_REWARD]
-        costs[running] -= rewards[running]
-        profile.append(-rewards[running].sum() / episodes)
-        costs[running & reports["diverged"]] = np.inf
-        collided |= running & reports["collision"]
-        running &= ~ended
-    envs.close()
-    return Score(costs, np.array(profile), int(collided.sum()))
+def _score(agent: Any, testbed: Testbed, episodes: int, seed: int) -> Score:
+    run = testbed.run(agent, validation.count("episodes", episodes), validation.count("seed", seed, 0))
+    costs = np.where(run.failed, np.inf, run.step_costs.sum(0))
+    return Score(costs, run.step_costs.mean(1), int(run.collided.sum()))
 
 
 def optimal_score(env: Any, episodes: int = 100, seed: int = EVALUATION_SEED) -> Score:
@@ -84,16 +64,21 @@ def _remembered_score(spec: str, episodes: int, seed: int) -> Score:
 
 
 def _optimal_score(env: Any, episodes: int, seed: int) -> Score:
-    testbed = Testbed(env)
-    return _score(OptimalAgent(testbed.single()), testbed.copies(validation.count("episodes", episodes)), seed)
+    testbed = Testbed(env).for_reference()
+    return _score(OptimalAgent(testbed.single()), testbed, episodes, seed)
 
 
-def excess_cost(agent: Policy, env: Any, episodes: int = 100, seed: int = EVALUATION_SEED) -> float:
-    """J / J(OptimalAgent) − 1 over the same whole episodes.
+def excess_cost(agent: Any, env: Any, episodes: int = 100, seed: int = EVALUATION_SEED) -> float:
+    """J / J(OptimalAgent) − 1, where J is the plant's own cost over the same whole episodes.
 
-    `env` is an id, an `EnvSpec`, an env, a vector env or an SB3 `VecEnv`. An env object is copied, not stepped.
+    `agent` has SB3's `predict`, or is a function or a torch module from a batch of observations to a batch of actions.
+    `env` is an id, an `EnvSpec`, an env, a vector env or an SB3 `VecEnv`. An env object is copied, not stepped. The
+    agent acts through its wrappers, and in its units unless the agent tells its own. Its time limits do not count.
     """
-    return evaluate(agent, env, episodes, seed).excess_over(optimal_score(env, episodes, seed))
+    score, reference = evaluate(agent, env, episodes, seed), optimal_score(env, episodes, seed)
+    if not 0 < reference.costs.sum() < np.inf:
+        raise StabilityError("The reference costs nothing or fails on this env, so there is no excess over it.")
+    return score.excess_over(reference)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,12 +92,12 @@ class Response:
 
 def respond(agent: Policy, env: EnvSpec, seed: int, history: History | None = None) -> Response:
     testbed = Testbed(env)
-    agent, plant = testbed.adapted(agent), testbed.single()
+    act, plant = testbed.adapted(agent), testbed.single()
     task = plant.get_wrapper_attr("task")
     observation, _ = plant.reset(seed=seed, options=None if history is None else {"history": history})
     states, actions, ended = [task.split(observation)[0][-1]], [], False
     while not ended:
-        actions.append(agent.predict(observation, deterministic=True)[0])
+        actions.append(act(observation))
         observation, _, terminated, truncated, _ = plant.step(actions[-1])
         states.append(task.split(observation)[0][-1].copy())
         ended = terminated or truncated

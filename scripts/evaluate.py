@@ -1,5 +1,6 @@
 """tddp evaluate"""
 
+import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -11,20 +12,22 @@ from agents.evaluation import EVALUATION_SEED, respond
 from agents.interface.env_link import link_to
 from agents.io.files import require_writable
 from agents.loading import load_agent, saved_env, saved_task
-from tddp_gym import Task
+from tddp_gym.errors import InvalidInputError
 from tddp_scripts.harness.comparison import cost_table, references
 from tddp_scripts.output.command import run_command
 from tddp_scripts.output.plots import response_figure, save_figure, save_gif
 
 
-def _in_units_of(task: Task | None, spec: EnvSpec) -> EnvSpec:
-    """The env that an agent must suit. Scoring converts units, so either id of a plant serves any agent."""
-    if task is None or not spec.is_built_in:
+def _in_units_of(agent: Path, spec: EnvSpec) -> EnvSpec:
+    """The env that an agent must suit. Scoring converts units, so any id of a plant serves any agent."""
+    if (task := saved_task(agent)) is None or not spec.is_built_in:
         return spec
-    plant = spec.physical()
+    plant, version = spec.physical(), 0
     if task.units is None:
         return plant
-    return plant.rescaled().updated(units=task.units)
+    with contextlib.suppress(InvalidInputError):
+        version = 1 if saved_env(agent).is_for_training else 0
+    return plant.rescaled(version).updated(units=task.units)
 
 
 def evaluate(
@@ -51,7 +54,7 @@ def evaluate(
     link, plot = (link_to(spec.make()), plot or agent.with_name(f"{agent.name.removesuffix('.zip')}-response.png"))
     for path in filter(None, (plot, gif)):
         require_writable(path, [agent])
-    agents = {agent.name: load_agent(agent, _in_units_of(saved_task(agent), spec).make()), **references(spec)}
+    agents = {agent.name: load_agent(agent, _in_units_of(agent, spec).make()), **references(spec)}
     print(f"{spec}, {episodes} histories\n\n{cost_table(agents, spec, episodes, seed)}\n")
     if task := link.optional("task"):
         responses = {label: respond(controller, spec, seed) for label, controller in agents.items()}

@@ -24,6 +24,7 @@ from tddp_scripts.studies.pid_gains import pid_gains
 from tddp_scripts.studies.plain_sb3 import plain_sb3
 from tddp_scripts.studies.proof import proof
 from tddp_scripts.studies.set_points import set_points
+from tddp_scripts.studies.slack import slack
 
 STUDIES = learning.STUDIES | {
     "flawed-logs": flawed_logs,
@@ -36,6 +37,7 @@ STUDIES = learning.STUDIES | {
     "pid": pid_gains,
     "feedforward": feedforward,
     "open-problems": open_problems,
+    "slack": slack,
 }
 _BY_DEFAULT = (
     *("defaults", "gains", "noise", "unknown-delay", "plants", "verdicts"),
@@ -51,7 +53,7 @@ def study(
     Args:
         names: the studies to run. The others are fast-plants, sizes, flawed-logs, dead-times, log-faults, outputs,
             set-points, peers, pid, feedforward, open-problems; proof, which goes on where it was stopped; and
-            plain-sb3, which takes most of an hour a seed.
+            slack and plain-sb3, which takes most of an hour a seed.
         seeds: training seeds of each case.
         out: the folder for the tables, as CSV.
     """

@@ -9,9 +9,8 @@ import numpy as np
 
 from tddp_gym import DelaySystem, Gain, Task, TddpWarning, theory
 from tddp_gym.envs.base import DelayEnv
-from tddp_gym.envs.histories import sampled_values
+from tddp_gym.envs.linear_loop import discounted_taps
 from tddp_gym.errors import InvalidInputError
-from tddp_gym.theory.lqg import output_taps
 from tddp_gym.theory.sampled import dlqr_taps, optimal_taps
 from tddp_gym.units import observation_units, taps_in, task_in, unit_ratio
 from tddp_gym.validation import Array
@@ -49,14 +48,7 @@ def held_optimum(system: DelaySystem, task: Task) -> tuple[Gain, Array]:
 def _filter_taps(plant: Any, task: Task) -> Array:
     if not isinstance(plant, DelayEnv) or plant.output_matrix is None:
         raise InvalidInputError("The optimum for outputs needs the noises, so an env that was made with outputs=.")
-    # To a fixed linear controller, one kick an episode costs what its share at every step does.
-    starts = sampled_values(plant.start_history(), 0.0)[-1]
-    kicks = starts @ starts.T / (starts.shape[1] * plant.episode_steps)
-    physical = task_in(task, None)
-    taps = output_taps(
-        plant.nominal_system, physical, plant.output_matrix, plant.disturbance, kicks, plant.sensor_noise
-    )
-    return taps_in(taps, physical, task.units)
+    return taps_in(discounted_taps(plant), task_in(task, None), task.units)
 
 
 class OptimalAgent(LinearAgent):
@@ -64,14 +56,18 @@ class OptimalAgent(LinearAgent):
 
     Where only outputs are measured, it is a Kalman filter and a regulator. On a plant with a reference of its own
     (`Milling`, `PendulumSwingUp`, `MackeyGlass`) it is that reference, which has no taps. On any other nonlinear or
-    varied plant it is the optimum of the nominal linearisation, and no bound.
+    varied plant it is the optimum of the nominal linearisation, and no bound. It then commands no more than the
+    plant can follow.
     """
 
     _reference: Callable[[Array], Array] | None = None
+    _followed_inputs: list[float] | None = None
 
     def __init__(self, env: Any, *, task: Task | None = None) -> None:
         super().__init__(env, task=task)
         plant = self._env().optional("physical")
+        if (followed := getattr(plant, "followed_inputs", None)) is not None:
+            self._followed_inputs = [limit * unit_ratio(self.task, None).input for limit in followed]
         if self.task.outputs_only:
             self._taps = _filter_taps(plant, self.task)
         elif getattr(plant, "reference_label", None):
@@ -88,17 +84,18 @@ class OptimalAgent(LinearAgent):
 
     def _inputs_for(self, observation: Array) -> Array:
         if self._reference is None:
-            return super()._inputs_for(observation)
+            return np.clip(super()._inputs_for(observation), *self._followed_inputs or (-np.inf, np.inf))
         physical = observation / observation_units(self.task, None)
         inputs = self._reference(physical.reshape(-1, physical.shape[-1])) * unit_ratio(self.task, None).input
         return inputs.reshape(*observation.shape[:-1], -1)
 
     def _store(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        header["reference"] = self._reference is not None
+        header["reference"], header["followed_inputs"] = self._reference is not None, self._followed_inputs
         if header["reference"] and not (self.env_spec and self.env_spec.is_built_in):
             raise InvalidInputError("A reference is saved as the id of its env, so make the env with gym.make.")
 
     def _restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        self._followed_inputs = header.get("followed_inputs")
         if header.get("reference") and self.env_spec and self.env_spec.is_built_in:
             self._reference = self.env_spec.physical().make().get_wrapper_attr("reference")()
 

@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 
 from tddp_gym import Task
+from tddp_gym.envs.keywords import json_spec
 from tddp_gym.errors import InvalidInputError
 from tddp_gym.validation import Array
 
@@ -81,7 +82,11 @@ class EnvLink:
 
     def spec(self) -> EnvSpec | None:
         """How to make the env again, if plain data can say it."""
-        return EnvSpec.from_gymnasium(self._registration())
+        spec = self._registration()
+        # A wrapper keeps the spec that it first saw, and so misses a keyword that was set since.
+        if getattr(self.optional("physical"), "changed_keywords", None):
+            spec = json_spec(spec, **self.optional("changed_keywords") or {})
+        return EnvSpec.from_gymnasium(spec)
 
 
 class _VectorLink(EnvLink):

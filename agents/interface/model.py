@@ -109,7 +109,13 @@ class Model:
             task = replace(self.task, max_input=theirs.max_input)
             require_compatible(task, theirs)
             self.task = task
-        self._link, self.env_spec = link, link.spec() or self.env_spec
+        self._link = link
+        self._note_env()
+
+    def _note_env(self) -> None:
+        """Its keywords may have been set since the agent last saw it."""
+        if self._link is not None:
+            self.env_spec = self._link.spec() or self.env_spec
 
     env = property(get_env, lambda self, env: self.set_env(env), doc=get_env.__doc__)
 
@@ -183,6 +189,7 @@ class Model:
         self.logger = Logger(folder, self.verbose)
 
     def _end_run(self) -> None:
+        self._note_env()
         if not self._custom_logger:
             self.logger.close()
 

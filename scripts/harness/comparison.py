@@ -7,17 +7,18 @@ import numpy as np
 
 from agents.baselines.model_based import InitialGainAgent, OptimalAgent
 from agents.env_spec import EnvSpec
-from agents.evaluation import Policy, evaluate, speed_amplification
-from agents.interface.env_link import link_to
+from agents.evaluation import Policy, evaluate, optimal_score, speed_amplification
+from agents.interface.env_link import EnvLink, link_to
 from agents.io.tables import markdown
+from agents.testbed import Testbed
 
 from ..output.numbers import percent
 from .registry import agent_kind
 
 
-def optimum_label(env: EnvSpec) -> str | None:
-    """What the model-based optimum is on this env; None if the env has no model or hides part of the delay."""
-    link = link_to(env.make())
+def reference_label(env: EnvSpec) -> str | None:
+    """What the reference of a score is on this env; None if it has none."""
+    link = EnvLink(Testbed(env).for_reference().single())
     system, task = link.optional("system"), link.optional("task")
     if system is None or task is None or not task.window_covers(system.delays):
         return None
@@ -28,6 +29,14 @@ def optimum_label(env: EnvSpec) -> str | None:
     if link.optional("is_linear") is False:
         return "Linearised optimum"
     return "Nominal optimum" if link.optional("is_forced") or link.optional("spreads") else "Optimum"
+
+
+def optimum_label(env: EnvSpec) -> str | None:
+    """The reference's label, if the env shows an agent all that the reference sees."""
+    if (label := reference_label(env)) is None:
+        return None
+    reference = Testbed(env).for_reference().single()
+    return label if env.make().observation_space.shape == reference.observation_space.shape else None
 
 
 def agent_label(name: str, env: EnvSpec) -> str:
@@ -45,7 +54,7 @@ def references(env: EnvSpec) -> dict[str, Policy]:
 
 def cost_table(agents: Mapping[str, Policy], env: EnvSpec, episodes: int, seed: int) -> str:
     scores = {label: evaluate(agent, env, episodes, seed) for label, agent in agents.items()}
-    reference, plant = scores.get(optimum_label(env) or ""), link_to(env.make())
+    reference, plant = optimal_score(env, episodes, seed) if reference_label(env) else None, link_to(env.make())
     columns: dict[str, Any] = {
         "Controller": list(scores),
         "Mean cost": [f"{score.costs.mean():.6g}" for score in scores.values()],

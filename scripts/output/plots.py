@@ -85,13 +85,13 @@ def save_gif(agent: Policy, env: EnvSpec, seed: int, path: PathLike) -> None:
     from PIL import Image
 
     shown = env.physical().without_observation_noise().make(render_mode="rgb_array")
-    steps, agent = len(respond(agent, env, seed).inputs), Testbed(env).adapted(agent)
+    steps, act = len(respond(agent, env, seed).inputs), Testbed(env).adapted(agent)
     every, frames = steps // _GIF_FRAMES + 1, []
     observation, _ = shown.reset(seed=seed)
     for step in range(steps):
         if step % every == 0:
             frames.append(Image.fromarray(np.asarray(shown.render())))
-        observation = shown.step(agent.predict(observation, deterministic=True)[0])[0]
+        observation = shown.step(act(observation))[0]
     shown.close()
     duration = min(max(every / shown.metadata["render_fps"], 0.02), 0.15)
     with atomic_path(path) as scratch:

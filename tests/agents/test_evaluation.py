@@ -12,7 +12,7 @@ from agents.env_spec import EnvSpec
 from agents.evaluation import evaluate
 from tddp_gym import DelaySystem, TddpError
 
-RL_CUTTING = "tddp-rl/MetalCutting-v0"
+RL_CUTTING, TRAINING_CUTTING = "tddp-rl/MetalCutting-v0", "tddp-rl/MetalCutting-v1"
 
 
 class Acting:
@@ -27,10 +27,17 @@ def by_hand(act, env, episodes=2):
     return [episode_cost(env, act, seed=seed) for seed in range(episodes)]
 
 
+def gentle(env):
+    """It stays within the input's range on every id."""
+    agent = OptimalAgent(env)
+    agent.use(0.3 * agent.taps)
+    return agent
+
+
 def test_either_id_gives_the_same_figure():
-    ids = CUTTING, RL_CUTTING
-    figures = [excess_cost(InitialGainAgent(made), scored, 5) for made in ids for scored in ids]
-    assert figures == pytest.approx([figures[0]] * 4, rel=1e-6)
+    ids = CUTTING, RL_CUTTING, TRAINING_CUTTING
+    figures = [excess_cost(gentle(made), scored, 5) for made in ids for scored in ids]
+    assert figures == pytest.approx([figures[0]] * 9, rel=1e-6)
     assert figures[0] > 0.2
 
 
@@ -46,10 +53,11 @@ def test_an_sb3_model_is_scored_in_its_own_units_on_whole_episodes():
     )
 
 
+@pytest.mark.parametrize("env", [RL_CUTTING, TRAINING_CUTTING])
 @pytest.mark.parametrize("learner", [ADPAgent, IdentifiedLQRAgent])
-def test_learners_learn_on_the_rescaled_id(learner, tmp_path):
-    agent = load_agent(learner(RL_CUTTING, seed=0).learn(1000).save(tmp_path / "agent"))
-    assert abs(excess_cost(agent, RL_CUTTING, 10)) < 1e-3
+def test_learners_learn_on_the_rescaled_ids(learner, env, tmp_path):
+    agent = load_agent(learner(env, seed=0).learn(1000).save(tmp_path / "agent"))
+    assert abs(excess_cost(agent, env, 10)) < 1e-3
     assert abs(excess_cost(agent, CUTTING, 10)) < 1e-3
 
 
@@ -74,7 +82,7 @@ def test_an_env_object_scores_as_its_id(make):
 
 
 def test_scoring_follows_a_curriculum_and_leaves_the_episode_alone():
-    env, agent = gym.make(CUTTING, max_episode_steps=30), InitialGainAgent(CUTTING)
+    env, agent = gym.make(CUTTING, episode_duration=1.5), InitialGainAgent(CUTTING)
     first = env.reset(seed=0)[0]
     env.set_wrapper_attr("mass", 20)
     costs = evaluate(agent, env, 2, 0).costs
@@ -106,4 +114,12 @@ def test_a_saved_agent_rebuilds_an_env_with_a_system_and_a_step_limit(tmp_path):
     envs = gym.make_vec(LINEAR, 2, system=DelaySystem(-1, 0.5, 2, 0.3), Q=np.eye(1), max_episode_steps=7)
     spec = load_agent(OptimalAgent(envs).save(tmp_path / "agent")).env_spec
     assert spec.make().unwrapped.system == envs.system
-    assert len(evaluate(OptimalAgent(envs), spec, 1).profile) == 7
+    assert spec.make().spec.max_episode_steps == 7
+
+
+def test_a_saved_agent_records_a_keyword_that_was_set_after_it_saw_the_env(tmp_path):
+    env = gym.make(CUTTING)
+    learner = ADPAgent(env, seed=0)
+    env.set_wrapper_attr("mass", 20)
+    for agent in (OptimalAgent(env), learner.learn(500)):
+        assert load_agent(agent.save(tmp_path / "agent")).env_spec.make().unwrapped.mass == 20
