@@ -10,7 +10,7 @@ from tddp_gym.errors import MissingExtraError
 from tddp_scripts.harness.plan import PAPER_ENVS, plan
 from tddp_scripts.harness.registry import is_installed
 from tddp_scripts.harness.report import write_report
-from tddp_scripts.harness.store import RunStore
+from tddp_scripts.harness.store import RunStore, runs_beside
 from tddp_scripts.harness.workers import run_all
 from tddp_scripts.output.command import run_command
 
@@ -28,6 +28,8 @@ def benchmark(
     workers: int | None = None,
     scheduler: str | None = None,
     suite: bool = False,
+    beside: str | None = None,
+    scaled: bool = False,
 ) -> None:
     """Compare agents on the true quadratic cost. After an interruption, the same command resumes.
 
@@ -43,8 +45,10 @@ def benchmark(
         out: the folder for the results; results/full, or results/quick with --quick.
         workers: local processes; by default one a core.
         scheduler: the address of a Dask scheduler to use in their place.
-        suite: ADP, identification, PPO, SAC and ARS on every named plant, with 3 seeds and one setting for each
-            algorithm. It takes a few hours of one core, and writes to results/suite.
+        suite: every named plant, with 3 seeds. By default it runs ADP, identification and deep RL, which takes hours.
+            It writes to results/suite.
+        beside: show stored runs of other agents too: "published" for those of the suite, or a results.json.
+        scaled: give your own agents and hyperparams each plant's tddp-rl/…-v1 id.
     """
     out = out or Path("results") / ("suite" if suite else "quick" if quick else "full")
     envs = tuple(named_plants()) if suite and envs == PAPER_ENVS else envs
@@ -57,14 +61,17 @@ def benchmark(
         steps=parse_settings(steps),
         hyperparams=hyperparams,
         suite=suite,
+        scaled=scaled,
     )
-    notes = ["Quick run: the budgets are small. Deep RL does better with more steps."] * quick
+    stored = [] if beside is None else runs_beside(beside, configs)
+    notes = ["Quick run: the budgets are small. Deep RL does better with more steps."] if quick else []
     if not agents and not is_installed("ars"):
         missing = "ARS" if is_installed("ppo") else "deep RL"
         notes.append(f"Left out: {MissingExtraError.naming('baselines', missing)}")
     results, failures = run_all(configs, RunStore(out / "runs"), workers, scheduler)
     if results:
-        print("\n" + write_report(out, results, [*notes, *(f"Failed: {failure}" for failure in failures)], suite))
+        notes += [f"Failed: {failure}" for failure in failures]
+        print("\n" + write_report(out, [*stored, *results], notes, suite))
         print(f"\nWrote report.html, excess_cost.png, results.csv and results.json to {out}.")
         print(f"Curves: tensorboard --logdir {out / 'tensorboard'} --host 127.0.0.1")
     if failures:

@@ -33,7 +33,7 @@ def _row(spec: EnvSpec) -> dict[str, str]:
 
 
 def envs() -> None:
-    """List the environments, with their delays and sizes. Each also has a tddp-rl/ id, scaled for deep RL."""
+    """List the environments, with their delays and sizes. Each also has the id tddp-rl/…-v1, for deep RL."""
     rows = [_row(EnvSpec(name)) for name in plant_ids()]
     print(markdown(list(rows[0]), (list(row.values()) for row in rows)))
 

@@ -18,7 +18,7 @@ from ..interface.env_link import link_to
 from ..io.files import PathLike
 from ..io.progress import progress_bar as open_progress_bar
 from ..io.storage import read_agent, write_agent
-from .settings import ALGORITHMS, shipped_settings
+from .settings import ALGORITHMS, CONTRIB, shipped_settings
 from .zoo import CLASS_KEYS, ZooEntry
 
 try:
@@ -73,11 +73,13 @@ def _model_keywords(entry: ZooEntry, n_inputs: int) -> dict[str, Any]:
 
 def _constructor(algorithm: str) -> Any:
     """The algorithm's class, with its default policy."""
-    if algorithm != "ars":
+    if algorithm not in CONTRIB:
         return partial(getattr(stable_baselines3, algorithm.upper()), policy="MlpPolicy")
-    from .ars import BatchedARS
+    from .contrib import BatchedARS, RecurrentPPO
 
-    return partial(BatchedARS, policy="LinearPolicy")
+    if algorithm == "ars":
+        return partial(BatchedARS, policy="LinearPolicy")
+    return partial(RecurrentPPO, policy="MlpLstmPolicy")
 
 
 def _copies(algorithm: str, entry: ZooEntry) -> int:
@@ -120,6 +122,9 @@ class SB3Agent:
         self.env_spec = EnvSpec(env) if isinstance(env, str) else env
         self.settings = shipped_settings(algorithm, self.env_spec) if settings is None else settings
         entry = ZooEntry.parse(self.settings)
+        if "units" in entry.env_keywords:
+            # Unlike the others, this keyword says what the observations mean.
+            self.env_spec = self.env_spec.updated(units=entry.env_keywords["units"])
         self.task: Task | None = link_to(self.env_spec.make()).optional("task")
         envs = _training_envs(self.env_spec, entry.env_keywords, _copies(algorithm, entry))
         if envs.num_envs > 1 and "episode" in np.ravel(entry.model_keywords.get("train_freq", ())).tolist():
@@ -181,9 +186,8 @@ class SB3Agent:
 
     def predict(
         self, observation: np.ndarray, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[np.ndarray, None]:
-        action, _ = self.model.predict(self.normalizer.normalize_obs(observation), deterministic=deterministic)
-        return action, None
+    ) -> tuple[np.ndarray, Any]:
+        return self.model.predict(self.normalizer.normalize_obs(observation), state, episode_start, deterministic)
 
     def save(self, path: PathLike) -> Path:
         arrays = {f"policy/{name}": tensor.numpy() for name, tensor in self.model.policy.state_dict().items()}

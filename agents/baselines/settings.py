@@ -11,8 +11,10 @@ from ..env_spec import EnvSpec
 from ..io.files import PathLike, atomic_path
 from .zoo import ZooEntry
 
-_TUNED = ("ppo", "sac", "td3", "ars")
+_TUNED = ("ppo", "sac", "td3", "ars", "ppo_lstm")
 ALGORITHMS = (*_TUNED, "a2c", "ddpg")
+# As rl-zoo3 names them. These come from sb3-contrib.
+CONTRIB = {"ars": "ARS", "ppo_lstm": "RecurrentPPO"}
 SHIPPED = Path(__file__).with_name("hyperparams")
 
 
@@ -66,27 +68,34 @@ def write_settings(path: Path, env_id: str, settings: dict[str, Any]) -> None:
         scratch.write_text(_yaml().safe_dump(entries, sort_keys=False, default_flow_style=None), encoding="utf-8")
 
 
-def shipped_settings(algorithm: str, env_id: str | EnvSpec) -> dict[str, Any]:
-    """Tuned settings for PPO, SAC, TD3 and ARS; SB3's defaults with normalisation for the others.
+def has_own_settings(algorithm: str, env: EnvSpec) -> bool:
+    return algorithm in _TUNED and env.name in _entries(SHIPPED / f"{algorithm}.yml")
 
-    A built-in plant that has no entry of its own takes those of the suite.
+
+def shipped_settings(algorithm: str, env_id: str | EnvSpec) -> dict[str, Any]:
+    """Tuned settings for PPO, RecurrentPPO, SAC, TD3 and ARS; SB3's defaults with normalisation for the others.
+
+    A built-in plant or a training id that has no entry of its own takes the algorithm's setting for all plants.
     """
     if algorithm not in _TUNED:
         return {"normalize": True}
     env = EnvSpec(env_id) if isinstance(env_id, str) else env_id
-    path = SHIPPED / f"{algorithm}.yml"
-    if env.physical().name in named_plants() and env.name not in _entries(path):
+    if not has_own_settings(algorithm, env) and (env.is_for_training or env.physical().name in named_plants()):
         return suite_settings(algorithm, env)
-    return suited_to(env, read_settings(path, env.name))
+    return suited_to(env, read_settings(SHIPPED / f"{algorithm}.yml", env.name))
 
 
 def suite_settings(algorithm: str, env: EnvSpec) -> dict[str, Any]:
-    """The one setting for all plants. Training takes the short episodes of the plant's `tddp-rl` id."""
+    """The one setting for all plants, with the discount of a training id, or else the short episodes of `-v0`."""
     settings = read_settings(SHIPPED / f"{algorithm}.yml", "suite") if algorithm in _TUNED else {"normalize": True}
+    if env.is_for_training:
+        discount = {"gamma": env.make().get_wrapper_attr("discount")} if "gamma" in settings else {}
+        return {**settings, **discount, "env_kwargs": {}}
     duration = env.rescaled().make().get_wrapper_attr("episode_duration")
     return {**settings, "env_kwargs": {"episode_duration": float(f"{duration:.12g}")}}
 
 
 def suited_to(env: EnvSpec, settings: dict[str, Any]) -> dict[str, Any]:
     """Our own `settings` without the keywords, such as `episode_duration`, that another's env does not have."""
-    return {**settings, "env_kwargs": {k: v for k, v in settings["env_kwargs"].items() if env.accepts(k)}}
+    keywords = settings.get("env_kwargs", {}).items()
+    return {**settings, "env_kwargs": {k: v for k, v in keywords if k == "max_episode_steps" or env.accepts(k)}}

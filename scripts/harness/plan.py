@@ -4,34 +4,54 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from agents.baselines.settings import ALGORITHMS, read_settings, shipped_settings, suite_settings
+from agents.baselines.settings import ALGORITHMS, has_own_settings, read_settings, shipped_settings, suite_settings
 from agents.env_spec import EnvSpec
 from agents.interface.env_link import link_to
-from tddp_gym import validation
+from tddp_gym import Task, validation
 from tddp_gym.errors import InvalidInputError
 
 from .comparison import optimum_label
-from .registry import agent_kind, is_installed, require_installed
-from .runs import RunConfig
+from .registry import NOTHING, agent_kind, is_installed, require_installed
+from .runs import TRAINED_ON, RunConfig
 
 PAPER_ENVS = ("tddp/MetalCutting-v0", "tddp/MixedTraffic-v0")
-QUICK_AGENTS = ("optimal", "initial-gain", "adp", "adp-no-gain", "identified-lqr", "ppo", "sac", "td3", "ars")
-ALL_AGENTS = (*QUICK_AGENTS[:2], "dlqr", *QUICK_AGENTS[2:5], "discrete-adp", *QUICK_AGENTS[5:])
-SUITE_AGENTS = ("adp", "identified-lqr", "ppo", "sac", "ars")
-QUICK_STEPS = {"ppo": 100_000, "a2c": 100_000, "ars": 100_000, "sac": 8_000, "td3": 8_000, "ddpg": 8_000}
+ALL_AGENTS = (
+    *("optimal", NOTHING, "initial-gain", "dlqr", "adp", "adp-no-gain", "identified-lqr", "discrete-adp"),
+    *("ppo", "sac", "td3", "ars"),
+)
+QUICK_AGENTS = tuple(name for name in ALL_AGENTS if name not in ("dlqr", "discrete-adp"))
+SUITE_AGENTS = (NOTHING, "adp", "identified-lqr", "ppo", "ppo_lstm", "sac", "ars")
+QUICK_STEPS = dict.fromkeys(ALGORITHMS, 100_000) | dict.fromkeys(("sac", "td3", "ddpg"), 8_000)
 
 
-def _default_agents(env: EnvSpec, quick: bool) -> list[str]:
-    """Those that are installed and that the env tells enough."""
-    task = link_to(env.make()).optional("task")
+def _default_agents(env: EnvSpec, task: Task | None, among: Sequence[str]) -> list[str]:
+    """Those that are installed and that suit the env."""
     unfit = set() if optimum_label(env) else {"optimal", "dlqr"}
-    if task is not None and task.outputs_only:
-        unfit |= {"dlqr", "discrete-adp"}
+    unfit |= {"dlqr", "discrete-adp"} if task is not None and task.outputs_only else {"ppo_lstm"}
     if task is None or task.initial_gain is None:
         unfit |= {"initial-gain", "adp-no-gain", "discrete-adp"}
     if task is None or not task.window_covers(task.delays):
         unfit |= {"adp", "adp-no-gain", "identified-lqr", "discrete-adp"}
-    return [name for name in (QUICK_AGENTS if quick else ALL_AGENTS) if name not in unfit and is_installed(name)]
+    return [name for name in among if name not in unfit and is_installed(name)]
+
+
+def _distinct(names: Sequence[str], task: Task | None) -> list[str]:
+    """Without the agents that are the same computation as ADP on this task."""
+    twins = set()
+    if task is not None and "adp" in names:
+        if task.outputs_only:
+            twins.add("identified-lqr")
+        if task.initial_gain is None:
+            twins.add("adp-no-gain")
+    return [name for name in dict.fromkeys(names) if name not in twins]
+
+
+def _shipped_options(algorithm: str, env: EnvSpec, suite: bool) -> dict[str, Any]:
+    """The settings that were made for the plant's training id, unless the id that is given has its own."""
+    twin = env.rescaled(1)
+    if twin != env and has_own_settings(algorithm, twin) and (suite or not has_own_settings(algorithm, env)):
+        return {TRAINED_ON: twin.name, **shipped_settings(algorithm, twin)}
+    return suite_settings(algorithm, env) if suite else shipped_settings(algorithm, env)
 
 
 def _settings_files(folder: Path) -> dict[str, Path]:
@@ -52,24 +72,27 @@ def plan(
     steps: Mapping[str, Any],
     hyperparams: Path | None,
     suite: bool = False,
+    scaled: bool = False,
 ) -> list[RunConfig]:
     """No `agents` means the default ones. An agent that takes no steps runs once.
 
-    In the `suite`, each algorithm has one setting for all envs.
+    With `scaled`, the user's own agents and settings get each plant's training id.
     """
     seeds, episodes = validation.count("seeds", seeds), validation.count("episodes", episodes)
     for name in (*agents, *steps):
         agent_kind(name)
     files = {} if hyperparams is None else _settings_files(hyperparams)
-    configs, built_in = [], suite_settings if suite else shipped_settings
-    agents = agents or [name for name in SUITE_AGENTS if suite and is_installed(name)]
+    defaults = SUITE_AGENTS if suite else QUICK_AGENTS if quick else ALL_AGENTS
+    configs = []
     for env in envs:
-        env.make()
-        for name in dict.fromkeys(agents or _default_agents(env, quick)):
+        task = link_to(env.make()).optional("task")
+        own = env.rescaled(1) if scaled else env
+        for name in _distinct(agents or _default_agents(env, task, defaults), task):
             require_installed(name)
-            options, budget = {}, agent_kind(name).steps
+            options: dict[str, Any] = {TRAINED_ON: own.name} if own != env and (":" in name or name in files) else {}
+            budget = agent_kind(name).steps
             if name in ALGORITHMS:
-                options = read_settings(files[name], env.name) if name in files else built_in(name, env)
+                options |= read_settings(files[name], own.name) if name in files else _shipped_options(name, env, suite)
                 budget = QUICK_STEPS[name] if quick else options.get("n_timesteps", budget)
             if budget:
                 budget = validation.count(f"The steps of {name}", steps.get(name, budget))

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import gymnasium as gym
+import numpy as np
 
-from agents.baselines.settings import ALGORITHMS
+from agents.baselines.settings import ALGORITHMS, CONTRIB
 from agents.env_spec import EnvSpec, import_user_module
 from agents.io.files import PathLike
 from tddp_gym.errors import InvalidInputError, MissingExtraError
@@ -26,7 +27,9 @@ class AgentKind:
 
 _MODEL, _TASK, _REWARD = "model, Q and R", "Q and R, delay, initial gain", "rewards only"
 _OFF_POLICY = ("sac", "td3", "ddpg")
+NOTHING = "nothing"
 _KINDS = {
+    NOTHING: AgentKind("Doing nothing", "nothing", 0),
     "optimal": AgentKind("Optimum", _MODEL, 0, "OptimalAgent"),
     "dlqr": AgentKind("Semi-discretised DLQR", _MODEL, 0, "DLQRAgent"),
     "initial-gain": AgentKind("Initial gain", "initial gain", 0, "InitialGainAgent"),
@@ -34,7 +37,10 @@ _KINDS = {
     "adp-no-gain": AgentKind("ADP, no initial gain", "Q and R, delay", 2_000, "ADPAgent", {"initial_gain": None}),
     "identified-lqr": AgentKind("Identify, then LQR", _TASK, 2_000, "IdentifiedLQRAgent"),
     "discrete-adp": AgentKind("Discrete-time ADP", _TASK, 10_000, "DiscreteADPAgent"),
-    **{name: AgentKind(name.upper(), _REWARD, 30_000 if name in _OFF_POLICY else 500_000) for name in ALGORITHMS},
+    **{
+        name: AgentKind(CONTRIB.get(name, name.upper()), _REWARD, 30_000 if name in _OFF_POLICY else 500_000)
+        for name in ALGORITHMS
+    },
 }
 
 
@@ -58,6 +64,16 @@ class _CountedEnv(gym.Wrapper):
         return self.env.step(action)
 
 
+class _Idle:
+    """The action zero, whatever it sees."""
+
+    def __init__(self, env: gym.Env) -> None:
+        self._shape = env.action_space.shape or ()
+
+    def predict(self, observations: Any) -> tuple[np.ndarray, None]:
+        return np.zeros((len(observations), *self._shape)), None
+
+
 def _user_factory(name: str) -> Any:
     module, _, attribute = name.partition(":")
     factory = getattr(import_user_module(module), attribute, None)
@@ -78,13 +94,13 @@ def agent_kind(name: str) -> AgentKind:
 
 
 def is_installed(name: str) -> bool:
-    packages = ("stable_baselines3", "sb3_contrib") if name == "ars" else ("stable_baselines3",)
+    packages = ("stable_baselines3", "sb3_contrib") if name in CONTRIB else ("stable_baselines3",)
     return name not in ALGORITHMS or all(map(importlib.util.find_spec, packages))
 
 
 def require_installed(name: str) -> None:
     if not is_installed(name):
-        raise MissingExtraError.naming("baselines", name.upper())
+        raise MissingExtraError.naming("baselines", _KINDS[name].label)
 
 
 def accepts(function: Any, keyword: str) -> bool:
@@ -104,6 +120,9 @@ def build_agent(
 
         agent = SB3Agent(name, env, seed=seed, tensorboard_log=tensorboard_log, settings=options or None)
         return agent, agent
+    if name == NOTHING:
+        counted = _CountedEnv(env.make())
+        return _Idle(counted), counted
     factory = getattr(importlib.import_module("agents"), kind.path) if kind.path else _user_factory(name)
     if kind.path and (unknown := [option for option in options if not accepts(factory, option)]):
         known = ", ".join(list(inspect.signature(factory).parameters)[1:])

@@ -1,6 +1,7 @@
 """A benchmark's outputs: tables, the figure, CSV, JSON, one HTML page and TensorBoard runs."""
 
 import base64
+import itertools
 import shutil
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, astuple, fields, replace
@@ -20,16 +21,23 @@ from ..output.plots import as_text, new_figure, save_figure
 from .runs import RunResult
 from .statistics import Summary, group, summarise
 from .store import file_name, write_results
-from .suite import suite_figure, suite_table
+from .suite import suite_figure, suite_tables
 
 _FLOOR, _CEILING = 1e-5, 1e5
 _MARKER = ".tddp-benchmark"
 _COLOURS = {"adp": "C0", "adp-no-gain": "C9", "identified-lqr": "C2"}
-_COLOURS |= {"ppo": "C1", "sac": "C3", "td3": "C4", "ars": "C8"}
+_COLOURS |= {"ppo": "C1", "sac": "C3", "td3": "C4", "ars": "C8", "ppo_lstm": "C5"}
+_COLOURS |= {"nothing": "black", "initial-gain": "0.5"}
+_SPARE_COLOURS = ("navy", "C6", "teal", "darkgreen")
 _NOT_A_BOUND = (
     "Excess cost is measured against a reference that is no bound here: the best known, or the nominal linear optimum."
 )
 _MIXED_TIMES = "The runs were not all timed on one kind of processor, so their times are only in results.csv."
+
+
+def _colours(results: Sequence[RunResult]) -> dict[str, str]:
+    spare = itertools.cycle(_SPARE_COLOURS)
+    return {agent: _COLOURS.get(agent) or next(spare) for agent in dict.fromkeys(run.config.agent for run in results)}
 
 
 def _steps(count: float) -> str:
@@ -46,17 +54,21 @@ def _time_heading(runs: Iterable[RunResult]) -> str | None:
 
 def table(summaries: Sequence[Summary], time_heading: str | None) -> tuple[list[str], list[list[str]]]:
     """The header and rows for one env."""
+    any_refused = any(s.refused_share for s in summaries)
     rows = [
         {
             "Agent": s.agent,
             **({"Mean cost": f"{s.cost:.6g}"} if np.isnan(s.excess) else {"Excess cost": percent(s.excess)}),
             "95% interval": "–" if np.isnan(s.excess) else f"{percent(s.excess_low)} to {percent(s.excess_high)}",
             "Unstable": f"{round(s.unstable_share * s.seeds)}/{s.seeds}",
+            **({"Refused": f"{round(s.refused_share * s.seeds)}/{s.seeds}"} if any_refused else {}),
             **({"Collisions": f"{s.collision_share:.0%}"} if any(t.collision_share for t in summaries) else {}),
             "Steps": _steps(s.env_steps),
             "Resets": _steps(s.resets),
             **({time_heading: f"{s.seconds:.{2 if s.seconds < 10 else 0}f}"} if time_heading else {}),
-            "Steps to 10% / 1% / 0.1%": " / ".join(map(_steps, astuple(s)[-3:])),
+            "Steps to 10% / 1% / 0.1%": " / ".join(
+                map(_steps, (s.steps_to_10_percent, s.steps_to_1_percent, s.steps_to_01_percent))
+            ),
         }
         for s in summaries
     ]
@@ -70,10 +82,8 @@ def curves_figure(results: Sequence[RunResult]) -> Figure:
     figure, axes = new_figure(-(-len(groups) // columns), columns, 5.4, 4.0)
     for panel in axes.flat[len(groups) :]:
         panel.set_visible(False)
-    spare = (f"C{index}" for index in (5, 6, 7) * len(results))
-    colours = {run.config.agent: "" for run in results}
-    colours = {agent: _COLOURS.get(agent) or ("0.3" if agent == "initial-gain" else next(spare)) for agent in colours}
-    entries = {}
+    colours = _colours(results)
+    entries, flaws = {}, {}
     for panel, (env, agents) in zip(axes.flat, groups.items(), strict=False):
         relative = next(iter(agents.values()))[0].reference_costs is not None
         for agent, runs in agents.items():
@@ -90,15 +100,19 @@ def curves_figure(results: Sequence[RunResult]) -> Figure:
                 style = ":" if agent == "adp-no-gain" else ".-"
                 (line,) = panel.plot(steps, np.median(values, axis=0), style, color=colours[agent])
                 panel.fill_between(steps, values.min(0), values.max(0), color=colours[agent], alpha=0.15, linewidth=0)
+                for run, end in zip(runs, values[:, -1], strict=True):
+                    if run.refused or run.unstable:
+                        flaw, marker = ("refused", "x") if run.refused else ("unstable", "o")
+                        (flaws[flaw],) = panel.plot(steps[-1], end, marker, color="black", fillstyle="none")
             entries[as_text(runs[0].label)] = line
         panel.set(
             title=as_text(env),
             xlabel="env steps",
-            ylabel="excess cost (%), clipped to 10⁻⁵ … 10⁵" if relative else "mean cost",
+            ylabel="excess cost (%), clipped" if relative else "mean cost",
         )
         if panel.lines:
             panel.set(xscale="log", yscale="log")
-    if entries:
+    if entries := entries | flaws:
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=2 * columns + 1, frameon=False)
     return figure
 
@@ -136,7 +150,7 @@ def _html_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
 def write_report(folder: Path, results: Sequence[RunResult], notes: Sequence[str], suite: bool = False) -> str:
     """Write every output into `folder`, and return the tables as text. `notes` go below them.
 
-    A `suite` has one table and one figure for all envs, and leaves the rest to the page.
+    A `suite` has its tables and one figure for all envs, and leaves the rest to the page.
     """
     groups = group(results)
     summaries = {env: [summarise(runs) for runs in agents.values()] for env, agents in groups.items()}
@@ -150,15 +164,17 @@ def write_report(folder: Path, results: Sequence[RunResult], notes: Sequence[str
         sections.append((env, table(summaries[env], heading), " ".join(caveats)))
     told = [list(pair) for pair in dict.fromkeys((s.agent, s.told) for s in flat)]
     sections.append(("What each agent is told", (["Agent", "Told"], told), ""))
-    if suite:
-        sections.insert(0, ("Cost above the reference, as the median over seeds", suite_table(results), ""))
+    overview = [(title, rows, "") for title, rows in suite_tables(results).items()] if suite else []
+    sections = [*overview, *sections]
     printed = list(notes)
     notes = [*notes, *(f"{run.config}: {warning}" for run in results for warning in run.warnings)]
 
     write_csv(folder / "results.csv", [field.name for field in fields(Summary)], map(astuple, flat))
     raw = [replace(run, scalars={}) for run in results]
     write_results(folder / "results.json", raw, notes=notes, summary=[asdict(summary) for summary in flat])
-    save_figure(suite_figure(results, _COLOURS) if suite else curves_figure(results), folder / "excess_cost.png")
+    save_figure(
+        suite_figure(results, _colours(results)) if suite else curves_figure(results), folder / "excess_cost.png"
+    )
     _write_tensorboard(folder / "tensorboard", results)
     page = Template(Path(__file__).with_name("report.html").read_text(encoding="utf-8")).substitute(
         figure=base64.b64encode((folder / "excess_cost.png").read_bytes()).decode(),
@@ -168,6 +184,6 @@ def write_report(folder: Path, results: Sequence[RunResult], notes: Sequence[str
     )
     with atomic_path(folder / "report.html") as scratch:
         scratch.write_text(page, encoding="utf-8")
-    sections, notes = (sections[:1], printed) if suite else (sections, notes)
+    sections, notes = (overview, printed) if suite else (sections, notes)
     blocks = [block for title, rows, caveat in sections for block in (title, markdown(*rows), caveat) if block]
     return "\n\n".join([*blocks, *notes])

@@ -23,12 +23,14 @@ from agents.evaluation import EVALUATION_SEED, Score, evaluate, optimal_score
 from agents.interface.logger import read_scalars
 from tddp_gym import TddpWarning
 
-from .comparison import agent_label, optimum_label
+from .comparison import agent_label, reference_label
 from .registry import agent_kind, build_agent
 from .training import train_and_score
 from .user_code import user_files, user_modules
 
 _POINTS_PER_TAG = 100
+# The option that names another id of the env's plant, on which the agent learns and acts.
+TRAINED_ON = "trained_on"
 _REFUSED = "The learner refused to give a controller, so the one it began with was scored. "
 
 
@@ -50,6 +52,14 @@ class RunConfig:
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "RunConfig":
         return cls(**{**stored, "env": EnvSpec(**stored["env"])})
+
+    @property
+    def agents_env(self) -> EnvSpec:
+        return EnvSpec(self.options.get(TRAINED_ON, self.env.name), self.env.keywords)
+
+    @property
+    def agents_options(self) -> dict[str, Any]:
+        return {name: value for name, value in self.options.items() if name != TRAINED_ON}
 
     def user_files(self) -> list[Path]:
         """The source files of the user's own agent and env, and the sibling modules that they import."""
@@ -126,13 +136,6 @@ def _processor() -> str:
     return platform.processor() or platform.machine()
 
 
-def _with_whole_window(env: EnvSpec) -> EnvSpec:
-    """An agent whose window hides part of the delay is measured against the optimum that sees all of it."""
-    if optimum_label(env):
-        return env
-    return EnvSpec(env.name, {name: value for name, value in env.keywords.items() if name != "window"})
-
-
 def execute(config: RunConfig) -> RunResult:
     """Train and score on one thread. Nothing is left on this machine's disk."""
     kind = agent_kind(config.agent)
@@ -148,21 +151,20 @@ def execute(config: RunConfig) -> RunResult:
         torch.distributions.Distribution.set_default_validate_args(False)
 
     def score(steps: int) -> Score:
-        result = evaluate(agent, config.env, config.episodes, config.evaluation_seed)
+        result = evaluate(agent, config.agents_env, config.episodes, config.evaluation_seed)
         curve.append((steps, float(result.costs.mean())))
         return result
 
     with threadpool_limits(1), tempfile.TemporaryDirectory() as logs, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TddpWarning)
         start = time.process_time()
-        agent, usage = build_agent(config.agent, config.env, config.seed, logs, config.options)
+        agent, usage = build_agent(config.agent, config.agents_env, config.seed, logs, config.agents_options)
         setup = time.process_time() - start
         final, seconds = train_and_score(
             agent, usage, config.steps, score, clock=time.process_time, refusal=refusals.append
         )
-        observed = _with_whole_window(config.env)
-        optimum = optimum_label(observed)
-        reference = None if optimum is None else optimal_score(observed, config.episodes, config.evaluation_seed)
+        optimum = reference_label(config.env)
+        reference = None if optimum is None else optimal_score(config.env, config.episodes, config.evaluation_seed)
         scalars = read_scalars(logs)
     return RunResult(
         config=config,

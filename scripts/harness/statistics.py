@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.stats import trim_mean
 
 from .runs import RunResult
 
@@ -31,6 +32,7 @@ class Summary:
     steps_to_10_percent: float
     steps_to_1_percent: float
     steps_to_01_percent: float
+    refused_share: float
 
 
 def group(results: Sequence[RunResult]) -> dict[str, dict[str, list[RunResult]]]:
@@ -54,6 +56,25 @@ def bootstrap_interval(runs: Sequence[RunResult]) -> tuple[float, float]:
     return float(low), float(high)
 
 
+def scores_by_env(results: Sequence[RunResult], agent: str) -> list[np.ndarray]:
+    """J(reference) / J(agent) of each run: 1 at the reference, and 0 for a runaway."""
+    runs = [agents[agent] for agents in group(results).values() if agent in agents]
+    return [np.array([1 / (1 + run.excess()) for run in seeds]) for seeds in runs if seeds[0].reference_costs]
+
+
+def interquartile_mean(scores: Sequence[np.ndarray]) -> tuple[float, float, float]:
+    """Over all runs, and its 95% interval when each env's runs are resampled (Agarwal et al. 2021)."""
+    random = np.random.default_rng(0)
+    resampled = np.hstack([random.choice(runs, (_RESAMPLES, len(runs))) for runs in scores])
+    low, high = np.quantile(trim_mean(resampled, 0.25, axis=1), [0.025, 0.975])
+    return float(trim_mean(np.concatenate(scores), 0.25)), float(low), float(high)
+
+
+def performance_profile(scores: Sequence[np.ndarray], levels: np.ndarray) -> np.ndarray:
+    """The share of runs above each level, where each env counts alike."""
+    return np.mean([np.mean(runs[:, None] > levels, axis=0) for runs in scores], axis=0)
+
+
 def steps_to_reach(run: RunResult, threshold: float) -> float:
     """The first checkpoint from which the excess stays at or below `threshold`."""
     reached = np.inf
@@ -69,6 +90,7 @@ def summarise(runs: Sequence[RunResult]) -> Summary:
         return float(np.median(values))
 
     first = runs[0]
+    to_10, to_1, to_01 = (median([steps_to_reach(run, threshold) for run in runs]) for threshold in THRESHOLDS)
     return Summary(
         str(first.config.env),
         first.label,
@@ -82,5 +104,8 @@ def summarise(runs: Sequence[RunResult]) -> Summary:
         median([run.env_steps for run in runs]),
         median([run.resets for run in runs]),
         median([run.seconds for run in runs]),
-        *(median([steps_to_reach(run, threshold) for run in runs]) for threshold in THRESHOLDS),
+        to_10,
+        to_1,
+        to_01,
+        float(np.mean([run.refused for run in runs])),
     )

@@ -4,7 +4,7 @@ import json
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from tddp_gym.errors import InvalidInputError
 from .runs import RunConfig, RunResult
 
 FORMAT, VERSION = "tddp-gym results", 1
+PUBLISHED_SUITE = Path(__file__).with_name("published") / "suite.json"
 
 
 def _strict(value: Any) -> Any:
@@ -50,6 +51,25 @@ def read_results(path: PathLike) -> list[RunResult]:
         return [RunResult.from_dict(run) for run in stored["runs"]]
     except (KeyError, TypeError, ValueError) as error:
         raise DamagedResultsError(f"{path} is damaged: {error!r}.") from None
+
+
+def runs_beside(source: str, configs: Sequence[RunConfig]) -> list[RunResult]:
+    """The stored runs of other agents on the envs and episodes of `configs`. `source` is a path, or "published"."""
+    scored_on = {
+        (str(config.env.physical()), config.episodes, config.evaluation_seed): config.env for config in configs
+    }
+    planned = {(str(config.env), config.agent) for config in configs}
+    runs = []
+    for run in read_results(PUBLISHED_SUITE if source == "published" else source):
+        config = run.config
+        env = scored_on.get((str(config.env.physical()), config.episodes, config.evaluation_seed))
+        if env is not None and (str(env), config.agent) not in planned:
+            runs.append(replace(run, config=replace(config, env=env)))
+    if not runs:
+        raise InvalidInputError(
+            f"{source} holds no other agent's run on these envs with {configs[0].episodes} episodes."
+        )
+    return runs
 
 
 class DamagedResultsError(InvalidInputError):

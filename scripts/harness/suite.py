@@ -1,16 +1,23 @@
-"""The suite's one table and one figure: every agent's excess cost on every plant."""
+"""The suite's tables and figure: every agent on every plant, and one figure that sums up each agent."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from ..output.plots import as_text, new_figure
+from .registry import NOTHING
 from .runs import RunResult
-from .statistics import group
+from .statistics import group, interquartile_mean, performance_profile, scores_by_env
 
 _FLOOR, _CEILING = 1e-3, 1e4
+_MARKERS = "os^DvP*<>"
+
+Table = tuple[list[str], list[list[str]]]
 
 
 def resolution(runs: Sequence[RunResult]) -> float:
@@ -40,33 +47,73 @@ def _plant(env: str) -> str:
     return env.removeprefix("tddp/").replace("-v0", "")
 
 
-def _cell(runs: Sequence[RunResult]) -> str:
+def _labels(results: Sequence[RunResult]) -> dict[str, str]:
+    return {run.config.agent: run.label for run in results}
+
+
+def _excess_cell(runs: Sequence[RunResult]) -> str:
+    if all(run.refused for run in runs):
+        return "refused"
+    counts = {
+        "refused": [run for run in runs if run.refused],
+        "unstable": [run for run in runs if run.unstable and not run.refused],
+    }
+    flaws = [f"{len(found)} {name}" for name, found in counts.items() if found and runs[0].config.agent != NOTHING]
     text = supported(float(np.median([run.excess() for run in runs])), resolution(runs))
-    refused = sum(run.refused for run in runs)
-    return text + f" ({refused} refused)" * bool(refused)
+    return f"{text} ({', '.join(flaws)})" if flaws else text
 
 
-def suite_table(results: Sequence[RunResult]) -> tuple[list[str], list[list[str]]]:
-    """Medians over the seeds."""
-    labels = {run.config.agent: run.label for run in results}
+def _budget_cell(runs: Sequence[RunResult]) -> str:
+    return f"{len(runs)} × {runs[0].config.steps:,}"
+
+
+def _by_plant(results: Sequence[RunResult], cell: Callable[[Sequence[RunResult]], str]) -> Table:
+    labels = _labels(results)
     rows = [
-        [_plant(env), *(_cell(agents[agent]) if agent in agents else "–" for agent in labels)]
+        [_plant(env), *(cell(agents[agent]) if agent in agents else "–" for agent in labels)]
         for env, agents in group(results).items()
     ]
     return ["Plant", *labels.values()], rows
 
 
-def suite_figure(results: Sequence[RunResult], colours: dict[str, str]) -> Figure:
+def _overall(results: Sequence[RunResult]) -> Table:
+    rows = []
+    for agent, label in _labels(results).items():
+        if scores := scores_by_env(results, agent):
+            mean, low, high = interquartile_mean(scores)
+            counts = len(scores), sum(map(len, scores))
+            rows.append([label, f"{mean:.2f}", f"{low:.2f} to {high:.2f}", *map(str, counts)])
+    return ["Agent", "Interquartile mean", "95% interval", "Plants", "Runs"], rows
+
+
+def suite_tables(results: Sequence[RunResult]) -> dict[str, Table]:
+    """By title."""
+    return {
+        "Cost above the reference, as the median over seeds": _by_plant(results, _excess_cell),
+        "J(reference) / J(agent) over all runs": _overall(results),
+        "Seeds × steps": _by_plant([run for run in results if run.config.steps], _budget_cell),
+    }
+
+
+def _legend_label(results: Sequence[RunResult], agent: str, label: str) -> str:
+    budgets = sorted({run.config.steps for run in results if run.config.agent == agent})
+    steps = " to ".join(f"{count:,}" for count in dict.fromkeys((budgets[0], budgets[-1])))
+    return as_text(f"{label}, {steps} steps" if budgets[-1] else label)
+
+
+def _draw_runs(panel: Axes, results: Sequence[RunResult], styles: dict[str, dict[str, Any]]) -> None:
     """A row for each plant and a mark for each run."""
-    groups, labels = group(results), {run.config.agent: run.label for run in results}
-    figure, axes = new_figure(1, 1, 9.0, 1.3 + 0.42 * len(groups))
-    panel = axes[0, 0]
-    for index, (agent, label) in enumerate(labels.items()):
-        marks = [(run.excess(), row) for row, agents in enumerate(groups.values()) for run in agents.get(agent, ())]
-        excess, rows = np.transpose(marks)
-        heights = rows + 0.6 * ((index + 0.5) / len(labels) - 0.5)
-        style = {"marker": "os^Dv"[index % 5], "color": colours.get(agent), "alpha": 0.8, "markersize": 5}
-        panel.plot(np.clip(100 * excess, _FLOOR, _CEILING), heights, linestyle="", label=as_text(label), **style)
+    groups, lanes = group(results), [agent for agent in styles if agent != NOTHING]
+    for row, agents in enumerate(groups.values()):
+        for run in (run for runs in agents.values() for run in runs):
+            agent, excess = run.config.agent, np.clip(100 * run.excess(), _FLOOR, _CEILING)
+            if agent == NOTHING:
+                panel.plot(excess, row, markersize=18, markeredgewidth=1.5, **styles[agent])
+                continue
+            style = {**styles[agent], "fillstyle": "none" if run.unstable else "full"}
+            if run.refused:
+                style["marker"] = "x"
+            panel.plot(excess, row + 0.7 * ((lanes.index(agent) + 0.5) / len(lanes) - 0.5), markersize=5, **style)
     for row in range(0, len(groups), 2):
         panel.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
     panel.set(
@@ -74,5 +121,31 @@ def suite_figure(results: Sequence[RunResult], colours: dict[str, str]) -> Figur
     )
     panel.set_yticks(range(len(groups)), [as_text(_plant(env)) for env in groups])
     panel.grid(False, axis="y")
-    figure.legend(loc="outside upper center", ncols=len(labels), frameon=False)
+
+
+def _draw_profiles(panel: Axes, results: Sequence[RunResult], styles: dict[str, dict[str, Any]]) -> None:
+    """Only of the agents that ran on every plant, since the others' curves would not compare."""
+    levels, scores = np.linspace(0, 0.999, 400), {agent: scores_by_env(results, agent) for agent in styles}
+    for agent, own in scores.items():
+        if own and len(own) == max(map(len, scores.values())):
+            panel.plot(levels, performance_profile(own, levels), color=styles[agent]["color"])
+    panel.set(xlim=(0, 1), ylim=(0, 1.03), xlabel="J(reference) / J(agent)", ylabel="share of runs above it")
+
+
+def suite_figure(results: Sequence[RunResult], colours: dict[str, str]) -> Figure:
+    """Each run's excess, over each agent's performance profile."""
+    labels, height = _labels(results), 0.6 + 0.42 * len(group(results))
+    figure, axes = new_figure(2, 1, 9.0, (height + 4.0) / 2)
+    axes[0, 0].get_gridspec().set_height_ratios([height, 2.4])
+    styles: dict[str, dict[str, Any]] = {
+        agent: {"marker": "|" if agent == NOTHING else _MARKERS[index % len(_MARKERS)], "color": colours[agent]}
+        for index, agent in enumerate(labels)
+    }
+    _draw_runs(axes[0, 0], results, styles)
+    _draw_profiles(axes[1, 0], results, styles)
+    entries = {_legend_label(results, agent, label): styles[agent] for agent, label in labels.items()}
+    entries["unstable"] = {"marker": "o", "fillstyle": "none", "color": "0.3"}
+    entries["refused"] = {"marker": "x", "color": "0.3"}
+    marks = [Line2D([], [], linestyle="", **style) for style in entries.values()]
+    figure.legend(marks, entries, loc="outside upper center", ncols=3, frameon=False)
     return figure

@@ -9,7 +9,7 @@ from agents.env_spec import EnvSpec
 from agents.evaluation import Score, evaluate, optimal_score
 from tddp_gym.errors import LearningError
 
-from .comparison import optimum_label
+from .comparison import reference_label
 from .registry import Usage, accepts
 
 
@@ -56,7 +56,7 @@ def train_and_score(
 
 def train_with_curve(agent: Any, usage: Usage, steps: int, env: EnvSpec, episodes: int) -> float:
     """Train under a progress bar, adding the scores to the agent's own TensorBoard run. Returns the seconds."""
-    reference = optimal_score(env, episodes) if optimum_label(env) else None
+    reference = optimal_score(env, episodes) if reference_label(env) else None
 
     def score(step: int) -> Score:
         result = evaluate(agent, env, episodes)

@@ -41,7 +41,7 @@ tddp-rl/MetalCuttingNonlinear-v0: *cutting
 tddp-rl/MixedTrafficNonlinear-v0: *traffic
 default: *cutting
 
-# For every plant of `tddp benchmark --suite`: a blend of the winners above, not tuned further.
+# For a built-in plant or a training id that has no entry: a blend of the winners above.
 suite:
   n_timesteps: 300000
   policy: MlpPolicy
@@ -56,3 +56,83 @@ suite:
   policy_kwargs:
     log_std_init: -1.0
     net_arch: [128, 128]
+
+# The suite's settings; docs/suite.md says how they were chosen.
+
+tddp-rl/MetalCutting-v1: &linear
+  n_timesteps: 1000000
+  policy: MlpPolicy
+  normalize: {norm_obs: false, norm_reward: true}
+  gamma: 0.97
+  n_envs: 128
+  n_steps: 64
+  batch_size: 512
+  n_epochs: 5
+  gae_lambda: 0.9
+  learning_rate: lin_1e-2
+  policy_kwargs: {log_std_init: -1.5, net_arch: {pi: [], vf: [64, 64]}}
+
+tddp-rl/MetalCuttingNonlinear-v1: *linear
+tddp-rl/WindTunnel-v1: *linear
+tddp-rl/LoadFrequency-v1: *linear
+
+tddp-rl/MixedTraffic-v1: &string
+  <<: *linear
+  gamma: 0.99
+  env_kwargs: {max_episode_steps: 100}
+  policy_kwargs: {log_std_init: -1.0, net_arch: {pi: [], vf: [64, 64]}}
+
+tddp-rl/MixedTrafficNonlinear-v1: *string
+
+tddp-rl/HeatExchanger-v1:
+  <<: *linear
+  learning_rate: lin_3e-3
+  policy_kwargs: {log_std_init: -0.5, net_arch: {pi: [], vf: [64, 64]}}
+
+tddp-rl/Distillation-v1:
+  <<: *linear
+  normalize: true
+  gamma: 0.95
+  learning_rate: lin_3e-3
+  policy_kwargs: "dict(log_std_init=-1.5, net_arch=dict(pi=[], vf=[64, 64]), activation_fn=nn.SiLU)"
+
+tddp-rl/Milling-v1: &network
+  <<: *linear
+  gamma: 0.98
+  n_epochs: 10
+  learning_rate: lin_1e-3
+  env_kwargs: {max_episode_steps: 60}
+  policy_kwargs: {log_std_init: -1.5, net_arch: [64, 64]}
+
+tddp-rl/Congestion-v1:
+  <<: *network
+  n_epochs: 5
+  gae_lambda: 0.95
+  env_kwargs: {max_episode_steps: 300}
+  policy_kwargs: {log_std_init: -1.0, net_arch: [64, 64]}
+
+tddp-rl/Heater-v1:
+  <<: *network
+  gamma: 0.99
+  n_epochs: 5
+  gae_lambda: 0.95
+  env_kwargs: {max_episode_steps: 300}
+
+tddp-rl/StickBalancing-v1:
+  <<: *network
+  n_timesteps: 3000000
+  gamma: 0.995
+  gae_lambda: 0.95
+  n_steps: 128
+  batch_size: 1024
+  env_kwargs: {max_episode_steps: 150}
+
+tddp-rl/Turning-v1:
+  <<: *linear
+  n_timesteps: 3000000
+  gamma: 0.998
+  n_steps: 200
+  batch_size: 1024
+  learning_rate: lin_3e-3
+  env_kwargs: {max_episode_steps: 400}
+  policy_kwargs: "dict(log_std_init=-2.5, net_arch=dict(pi=[], vf=[64, 64]), activation_fn=nn.ELU)"

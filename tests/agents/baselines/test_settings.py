@@ -9,10 +9,11 @@ import torch
 from stable_baselines3.common.sb2_compat.rmsprop_tf_like import RMSpropTFLike
 from support import CUTTING, SAMPLES, TRAFFIC
 
-from agents import load_agent
+from agents import excess_cost, load_agent
 from agents.baselines.deep_rl import SB3Agent
 from agents.baselines.settings import SHIPPED, read_settings, shipped_settings
 from agents.baselines.zoo import ZooEntry, as_python
+from agents.env_spec import EnvSpec
 from tddp_gym import TddpError
 
 OBSERVATION = 10 * np.sin(np.arange(54) / 5)
@@ -102,6 +103,21 @@ def test_written_text_means_the_same_to_python():
     text = as_python(keywords)
     assert eval(text, {"nn": torch.nn}) == {**keywords, "activation_fn": torch.nn.SiLU}
     assert ZooEntry.parse({"policy_kwargs": text}).model_keywords == {"policy_kwargs": keywords}
+
+
+def test_units_in_env_kwargs_hold_for_the_score_too(build):
+    name, units = "tddp-rl/MetalCutting-v1", {"states": 90, "input": 20}
+    agent = build("td3", f"env_kwargs: {{units: {units}}}", env=name)
+    expected = excess_cost(lambda seen: agent.predict(seen)[0], EnvSpec(name, {"units": units}), 2)
+    assert excess_cost(agent, CUTTING, 2) == pytest.approx(expected, rel=1e-3)
+
+
+def test_recurrent_ppo_is_saved_with_its_memory(tmp_path):
+    agent = SB3Agent("ppo_lstm", "tddp-rl/MetalCutting-v1", seed=0)
+    loaded = load_agent(agent.save(tmp_path / "agent"))
+    first, state = loaded.predict(OBSERVATION)
+    assert first == agent.predict(OBSERVATION)[0]
+    assert first != loaded.predict(OBSERVATION, state)[0]
 
 
 def test_env_kwargs_reach_an_env_of_anothers(build):

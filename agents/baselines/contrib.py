@@ -1,13 +1,15 @@
-"""sb3-contrib's ARS on a batched env. Importing this loads torch."""
+"""sb3-contrib's RecurrentPPO, and its ARS on a batched env. Importing this loads torch."""
 
 from typing import Any
 
 from tddp_gym.errors import MissingExtraError
 
 try:
-    from sb3_contrib import ARS
+    from sb3_contrib import ARS, RecurrentPPO
 except ImportError:
-    raise MissingExtraError.naming("baselines", "ARS") from None
+    raise MissingExtraError.naming("baselines", "sb3-contrib") from None
+
+__all__ = ["BatchedARS", "RecurrentPPO"]
 
 
 class BatchedARS(ARS):
