@@ -3,7 +3,7 @@
 import cmath
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -14,6 +14,8 @@ from tddp_gym.validation import Array
 
 # Poles that coincide are moved apart by this share, which partial fractions need and no log can show.
 _APART = 1e-4
+# From this damping on, two equal lags with the same mean delay miss the step response by under 3%.
+_TOO_DAMPED_TO_RING = 0.9
 
 
 def product(factors: Iterable[Sequence[complex]]) -> Array:
@@ -138,6 +140,13 @@ class Process:
         decays = [-1 / pole.real for pole in self.poles if pole.real < 0]
         unsettled = 4 * self.apparent_dead_time if len(decays) < len(self.poles) else 0.0
         return 1.2 * self.dead_time + 4 * sum(decays) + unsettled
+
+    def simplified(self) -> "Process":
+        """With two equal lags in place of a resonance that is too damped to ring."""
+        if self.damping < _TOO_DAMPED_TO_RING:
+            return self
+        lag = self.damping / self.frequency
+        return replace(self, time_constants=(*self.time_constants, lag, lag), frequency=0.0, damping=0.0)
 
     def __str__(self) -> str:
         parts = [f"integrates at {self.gain:.3g} per s" if self.integrating else f"gain {self.gain:.3g}"]

@@ -106,7 +106,7 @@ def _own_report(models: Models, law: Law) -> Report:
         iterations=law.iterations,
         excitation=models.arx.excitation,
         residual=float((errors / models.arx.sizes[: len(errors)]).max()),
-        processes=tuple(path for row in paths for path in row),
+        processes=tuple(path.simplified() for row in paths for path in row),
         process_role="design"
         if models.best is models.process
         else "check"

@@ -30,6 +30,13 @@ def test_the_responses_are_those_of_the_transfer_function(process, numerator, de
     )
 
 
+def test_a_resonance_that_does_not_ring_is_told_as_two_lags():
+    damped = Process(1.0, frequency=0.1, damping=0.9)
+    assert "time constants 9 s and 9 s" in str(damped.simplified())
+    assert damped.simplified().step_response(1.0, 100) == pytest.approx(damped.step_response(1.0, 100), abs=0.03)
+    assert FORMS[3][0].simplified() == FORMS[3][0]
+
+
 def test_paths_to_one_output_share_their_integrator():
     paths = [FORMS[4][0], Process(-0.2, (), 4.5, integrating=True), FORMS[0][0]]
     on_output, *on_inputs = plant_of([paths], 1.0)[:, 0].T
