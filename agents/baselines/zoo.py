@@ -30,7 +30,8 @@ class LinearSchedule:
     start: float
 
     def __call__(self, progress_remaining: float) -> float:
-        return self.start * progress_remaining
+        # SB3's last rollout runs past the budget, and a negative learning rate would undo what was learned.
+        return self.start * max(progress_remaining, 0.0)
 
 
 @dataclass(frozen=True)

@@ -48,6 +48,11 @@ def test_python_text_and_schedules(build, tmp_path):
     assert load_agent(agent.save(tmp_path / "agent")).predict(OBSERVATION)[0] == agent.predict(OBSERVATION)[0]
 
 
+def test_a_rollout_past_the_budget_does_not_learn_backwards(build):
+    model = build("ppo", "learning_rate: lin_1e-2", "n_steps: 64").learn(40).model
+    assert model.policy.optimizer.param_groups[0]["lr"] == 0
+
+
 def test_an_optimiser_by_name(build):
     agent = build("a2c", 'policy_kwargs: "dict(optimizer_class=RMSpropTFLike, optimizer_kwargs=dict(eps=1e-3))"')
     assert (type(agent.model.policy.optimizer), agent.model.policy.optimizer.defaults["eps"]) == (RMSpropTFLike, 1e-3)
