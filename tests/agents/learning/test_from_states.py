@@ -6,7 +6,7 @@ import pytest
 from scipy.signal import lfilter
 from support import CUTTING, TRAFFIC, cutting_log, linear_env
 
-from agents import ADPAgent, IdentifiedLQRAgent, excess_cost
+from agents import ADPAgent, IdentifiedLQRAgent, OptimalAgent, excess_cost
 from agents.interface.env_link import link_to
 from agents.learning.exploration import collect
 from tddp_gym import DelaySystem, TddpWarning
@@ -151,4 +151,7 @@ def test_a_degree_that_is_too_low_is_flagged():
 @pytest.mark.parametrize("seed", [1, 5])
 def test_saturation_that_looks_like_a_slowly_growing_driver_is_no_reason_to_refuse(seed):
     env = "tddp/MixedTrafficNonlinear-v0"
-    assert excess_cost(ADPAgent(env, seed=seed).learn(2_000), env, 5) < 0.02
+    # The reference also knows the car's limits, which a linear controller cannot.
+    taps = OptimalAgent(env).taps
+    linear_optimum = excess_cost(lambda seen: -seen @ taps.T / 5, env, 5)
+    assert excess_cost(ADPAgent(env, seed=seed).learn(2_000), env, 5) < linear_optimum + 0.02

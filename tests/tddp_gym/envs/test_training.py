@@ -144,7 +144,7 @@ def test_one_policy_can_run_on_the_variants_of_a_plant():
     env = gym.make(v1(CUTTING))
     units, discount = env.unwrapped.units, env.unwrapped.discount
     assert gym.make(v1(CUTTING), mass=7, tau=0.4, window=0, variation=0.2).unwrapped.units == units
-    env.set_wrapper_attr("R", 1000)
+    env.set_wrapper_attr("mass", 20)
     env.reset()
     assert env.unwrapped.units == units
     assert env.unwrapped.discount > discount
