@@ -4,10 +4,10 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from tddp_gym import Task
-from tddp_gym.validation import Array, steps_covering
+from tddp_gym.validation import Array
 
 from ..identify.output_arx import OutputArx
-from ..identify.records import plain_layout
+from ..identify.records import plain_layout, plain_weights
 from ..identify.state_arx import StateArx
 from ..identify.survey import Survey
 from .loop import StepCost, costs, forcing, horizon, loop_of, response_length, step_responses
@@ -37,17 +37,9 @@ def _best(totals: Array, savings: Array) -> Array:
 
 def _step_cost(survey: Survey) -> StepCost:
     """The cost of a step along the curve between its samples, as a function of the samples."""
-    task, layout, n = survey.task, plain_layout(survey.task), survey.task.n_states
-    lags, size = max(layout.states_back, layout.inputs_back) + 2, n + task.n_inputs
-    # A window for each signal at each lag that a record reads, with a one there and zeros elsewhere.
-    ends = [steps_covering(delay, task.dt) for delay in (0, *task.delays, *task.input_delays)]
-    read = np.unique(np.maximum(np.add.outer(ends, [-1, 0, 1]), 0))
-    units = np.kron(np.arange(lags)[::-1] == read[:, None], np.eye(size)).reshape(-1, lags, size)
-    records = layout.records(units[:, -layout.states_back - 2 :, :n], units[:, -layout.inputs_back - 2 : -1, n:]).T
-    parts = [layout.before_step @ records, task.dt * records[layout.x_rate], records[layout.delivered_change]]
-    signals = np.vstack([*parts, records[layout.u]]).reshape(-1, len(read), size)
-    terms = np.zeros((lags, len(signals), size))
-    terms[read] = signals.swapaxes(0, 1)
+    task, layout, records = survey.task, plain_layout(survey.task), plain_weights(survey.task)
+    parts = [layout.before_step @ records, task.dt * records[:, layout.x_rate], records[:, layout.delivered_change]]
+    terms = np.hstack([*parts, records[:, layout.u]])
     return StepCost(terms, block_diag(survey.between.mean_square(task.Q), task.R), task.n_inputs)
 
 

@@ -156,6 +156,20 @@ def plain_layout(task: Task) -> RecordLayout:
     return RecordLayout(HistorySpace(task.n_states, task.n_inputs), task)
 
 
+def plain_weights(task: Task) -> Array:
+    """Shape (lags, entries, n + m): what [x; u] at k − lag adds to the plain record of the step that ends at k."""
+    layout, n, size = plain_layout(task), task.n_states, task.n_states + task.n_inputs
+    lags = max(layout.states_back, layout.inputs_back) + 2
+    # A window for each signal at each lag that a record reads, with a one there and zeros elsewhere.
+    ends = [steps_covering(delay, task.dt) for delay in (0, *task.delays, *task.input_delays)]
+    read = np.unique(np.maximum(np.add.outer(ends, [-1, 0, 1]), 0))
+    units = np.kron(np.arange(lags)[::-1] == read[:, None], np.eye(size)).reshape(-1, lags, size)
+    records = layout.records(units[:, -layout.states_back - 2 :, :n], units[:, -layout.inputs_back - 2 : -1, n:])
+    weights = np.zeros((lags, layout.size, size))
+    weights[read] = records.reshape(len(read), size, -1).mT
+    return weights
+
+
 @dataclass(frozen=True, eq=False)
 class Moments:
     """Sums of outer products of [record; 1], for two halves of the data that alternate in time.

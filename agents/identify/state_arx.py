@@ -50,9 +50,11 @@ _KEPT_SHARE, _STEPS_PER_LAG = 0.7, 8
 class StateArx(Arx):
     """`histories` (count, lags, n + m) are recorded rows of [x, u], oldest first, from all over the data, and
     `first_histories` the earliest of each run. If `exact`, it misses the data by no more than a reading is trusted.
+    It is `cut_short` if the runs allowed no longer `memory` than the one that did best.
     """
 
     exact: bool
+    cut_short: bool
     memory: int
     histories: Array
     first_histories: Array
@@ -233,5 +235,10 @@ def fit_state_arx(task: Task, data: Trajectories) -> StateArx:
     lags = max(arx.regressors.reach, task.n_samples - 1, task.inputs_in_flight)
     histories, first_histories = _histories(data, best.memory, lags)
     return StateArx(
-        **vars(arx), exact=is_exact(arx), memory=best.memory, histories=histories, first_histories=first_histories
+        **vars(arx),
+        exact=is_exact(arx),
+        cut_short=best.memory == memories[-1] and not is_exact(arx),
+        memory=best.memory,
+        histories=histories,
+        first_histories=first_histories,
     )

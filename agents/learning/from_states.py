@@ -16,6 +16,7 @@ from ..analysis.verdict import confirmed, cost_doubts, holds, unresolved_growth
 from ..data import Trajectories
 from ..design.objective import Objective
 from ..identify.delay import estimate_delay, estimate_input_delay
+from ..identify.delay_plant import delay_plants
 from ..identify.state_arx import StateArx, fit_state_arx
 from ..identify.survey import Survey, survey_data
 from ..io.progress import STAGES
@@ -29,6 +30,10 @@ _GENTLER = (2, 4, 8, 16)
 _SLOW_MODE = (
     "The plant has a drift or a barely damped mode that the controller hardly affects. "
     "The data cannot tell whether it decays; longer runs would."
+)
+_TOO_NOISY = (
+    "The sensors are too noisy for runs this short to confirm that the controller stabilises the plant. "
+    "Record more steps, in longer runs."
 )
 
 
@@ -66,6 +71,8 @@ def _judged(survey: Survey, law: Array, own: Report, tolerance: float) -> Report
         problems = (*_refusal(survey, arx, law, rate), *own.problems)
         finite = is_stable(likeliest, rate)
         return replace(own, status="failed", problems=problems, value_positive=finite, estimated_excess=np.nan)
+    if not _holds_behind_noise(survey, arx, law):
+        return replace(own, status="failed", problems=(_TOO_NOISY, *own.problems), estimated_excess=np.nan)
 
     excess = float(np.nanmax([recorded, other, own.estimated_excess]))
     doubts = cost_doubts(excess, tolerance)
@@ -74,6 +81,16 @@ def _judged(survey: Survey, law: Array, own: Report, tolerance: float) -> Report
     if not is_stable(likeliest):
         doubts.append(_SLOW_MODE)
     return confirmed(own, margins(likeliest, task.dt, task.R), excess, doubts)
+
+
+def _holds_behind_noise(survey: Survey, arx: StateArx, law: Array) -> bool:
+    """A regression sees through a sensor's noise by averaging. If its memory is cut short, its loops seem steadier
+    than they are, and no draw shows that. A model that takes the noise out instead then has a say.
+    """
+    mostly_noise = survey.noise.sensor > (arx.innovation**2).sum(1) / 2
+    if not (arx.cut_short and mostly_noise.any()):
+        return True
+    return all(is_stable(loop_of(plant, law)) for plant in delay_plants(survey.task, survey.data))
 
 
 def _refusal(survey: Survey, arx: StateArx, law: Array, rate: float) -> list[str]:

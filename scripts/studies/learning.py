@@ -159,12 +159,14 @@ def _open_loop_log(env: EnvSpec, seed: int, inputs: Callable[[np.ndarray], np.nd
     return Trajectories((Episode.from_window(window, in_flight, np.array(states), applied),), task.dt, task=task)
 
 
+def explored(env: EnvSpec, seed: int, steps: int, noise: float = 0.0) -> Trajectories:
+    """`noise` is a share of the size of the initial histories."""
+    sizes = np.sqrt(np.diag(env.keywords["R"]).mean() / np.diag(env.keywords["Q"]))
+    return collect(link_to(env.updated(observation_noise=noise * sizes).make()), steps, seed)
+
+
 def verdicts(seeds: int, plants_per_seed: int = 5) -> Rows:
     """Poor data from five random plants a seed: what the agent says, and whether it was right."""
-
-    def explored(env: EnvSpec, seed: int, steps: int, noise: float = 0.0) -> Trajectories:
-        sizes = np.sqrt(np.diag(env.keywords["R"]).mean() / np.diag(env.keywords["Q"]))
-        return collect(link_to(env.updated(observation_noise=noise * sizes).make()), steps, seed)
 
     def wrong_delay(env: EnvSpec, seed: int) -> Trajectories:
         data = explored(env, seed, 2_000)

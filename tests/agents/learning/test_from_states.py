@@ -13,8 +13,9 @@ from tddp_gym import DelaySystem, TddpWarning
 from tddp_gym.errors import LearningError
 from tddp_gym.theory.sampled import growth_rate
 from tddp_scripts.studies.flawed_logs import outcome
-from tddp_scripts.studies.learning import verdicts
+from tddp_scripts.studies.learning import explored, verdicts
 from tddp_scripts.studies.machines.flawed import FLAWS, random_log
+from tddp_scripts.studies.plants import random_plant
 
 LEARNERS = pytest.mark.parametrize("kind", [ADPAgent, IdentifiedLQRAgent])
 POSED = {"dt": 0.05, "delay": 1.3, "Q": 100, "R": 1}
@@ -35,6 +36,18 @@ def test_poor_data_never_pass_a_destabilising_controller():
             assert row["Good"] == "0"
         if row["Data"] == "400 steps":
             assert row["Good"] == "2"
+
+
+@pytest.mark.filterwarnings("ignore:The controller is stable")
+def test_noise_that_outlasts_short_runs_hides_no_growth():
+    env = random_plant(24)
+    data = explored(env, 24, 2_000, noise=0.5)
+    # ADP's loop grows by 0.3% a step here, and decays by 2% on the regression.
+    with pytest.raises(LearningError, match="too noisy for runs this short"):
+        ADPAgent.from_data(data)
+    env = random_plant(9)
+    agent = ADPAgent.from_data(explored(env, 9, 2_000, noise=0.5))
+    assert growth_rate(env.keywords["system"], agent.task, agent.taps) < 0
 
 
 def test_on_flawed_machines_nothing_unstable_is_used_and_most_of_the_rest_is():
