@@ -15,10 +15,10 @@ from typing import Literal
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 from scipy.optimize import least_squares
-from scipy.signal import lfilter
 
 from tddp_gym.validation import Array
 
+from .filters import filtered
 from .process import Process, product, sampled
 
 # A lag below this share of a step is dead time, and one of this many times the log's length is an integrator.
@@ -202,11 +202,11 @@ class Record:
     def _starts(self, candidate: Candidate, A: Array, C: Array, numerator: Array, rows: int) -> Array:
         """Rows that span what the unknown operating point and initial state add to the errors."""
         if self.from_rest:
-            level = lfilter(np.convolve(A, numerator), C, np.ones(rows))
+            level = filtered(np.convolve(A, numerator), C, np.ones(rows))
             # An integrator may have been filling or draining at a steady rate.
             return np.array([level, np.cumsum(level)] if candidate.paths[0].slow == "integrator" else [level])
         starts = np.empty((len(C), rows))
-        starts[0] = lfilter([1.0], C, np.ones(rows))
+        starts[0] = filtered([1.0], C, np.ones(rows))
         for order in range(1, len(C)):
             starts[order, 0], starts[order, 1:] = 1.0, starts[order - 1, 1:] - starts[order - 1, :-1]
         return starts
@@ -225,12 +225,12 @@ class Record:
             for path, (delay, numerators, denominator) in zip(candidate.paths, discrete, strict=True):
                 source = run.inputs[:, path.source] - run.inputs[0, path.source]
                 if path is not candidate.paths[0]:
-                    source = lfilter(A, denominator, source)
+                    source = filtered(A, denominator, source)
                     if not self.from_rest:
-                        free = lfilter(np.convolve(A, numerator), denominator, np.eye(1, len(run.output))[0])
-                        starts.append(lfilter([1.0], C, free[run.first :])[None])
+                        free = filtered(np.convolve(A, numerator), denominator, np.eye(1, len(run.output))[0])
+                        starts.append(filtered([1.0], C, free[run.first :])[None])
                 signals += [_delayed(source, part, delay, first) for part in numerators[: 2 if path.zero else 1]]
-            yield lfilter(numerator, C, signals)[:, early:], _orthonormal(np.concatenate(starts))
+            yield filtered(numerator, C, signals)[:, early:], _orthonormal(np.concatenate(starts))
 
     def fitted(self, candidate: Candidate) -> Fit:
         """With the best numerators, which enter linearly."""
@@ -255,7 +255,7 @@ class Record:
         parts = []
         for run, (table, starts) in zip(self.runs, self.tables(fit.candidate), strict=True):
             late = np.pad((run.inputs - run.inputs[0]).T, ((0, 0), (delay, 0)))[:, : len(run.output)]
-            rows = np.vstack([table[0], lfilter(numerator, C, late)[:, run.first :]])
+            rows = np.vstack([table[0], filtered(numerator, C, late)[:, run.first :]])
             parts.append(rows - (rows @ starts.T) @ starts)
         whole = np.hstack(parts)
         return whole[0], whole[1:]

@@ -8,9 +8,10 @@ from functools import reduce
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.signal import lfilter
 
 from tddp_gym.validation import Array
+
+from .filters import filtered
 
 # Poles that coincide are moved apart by this share, which partial fractions need and no log can show.
 _APART = 1e-4
@@ -126,7 +127,7 @@ class Process:
 
     def step_response(self, dt: float, steps: int) -> Array:
         """The output at 0, dt, 2 dt, … after a step of 1."""
-        return lfilter(*self.sampled(dt), np.ones(steps))
+        return filtered(*self.sampled(dt), np.ones(steps))
 
     @property
     def apparent_dead_time(self) -> float:

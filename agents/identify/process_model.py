@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.signal import freqz, lfilter
+from numpy.polynomial.polynomial import polyval
 
 from tddp_gym.validation import Array
 
 from ..data import Episode, Trajectories
+from ..data.cleaning.step_tests import is_switched
 from .actuator_faults import Curvature, Fault, likeliest_fault
+from .filters import filtered
 from .prediction_error import Candidate, Fit, Record, Run
 from .process import Process, plant_of
 from .structures import PLAUSIBLE, covariance, extremes, first_guesses, fit_structures
@@ -139,9 +141,16 @@ class ProcessModel:
     def drawn_paths(self, count: int, widening: float = 1.0) -> Iterator[Paths]:
         """From the posterior of the likeliest structure, spread `widening` times as far."""
         for pair in range(count // 2):
-            random = np.random.default_rng(pair)
-            for fits in zip(*(list(output.drawn(random, widening)) for output in self.outputs), strict=True):
-                yield self._paths(list(fits))
+            if (pair, widening) not in self._drawn:
+                random = np.random.default_rng(pair)
+                mirrored = zip(*(list(output.drawn(random, widening)) for output in self.outputs), strict=True)
+                self._drawn[pair, widening] = [self._paths(list(fits)) for fits in mirrored]
+            yield from self._drawn[pair, widening]
+
+    @cached_property
+    def _drawn(self) -> dict[tuple[int, float], list[Paths]]:
+        """The design, the verdict and the figure all ask for the same draws."""
+        return {}
 
     @property
     def has_drifts(self) -> bool:
@@ -176,11 +185,12 @@ class ProcessModel:
         return [plant_of(paths, self.data.dt) for paths in self.extreme_paths]
 
     def noise_gains(self, angles: Array) -> Array:
-        gains = np.transpose([freqz(*output.noise_model(), angles)[1] for output in self.outputs])
+        delay, models = np.exp(-1j * angles), [output.noise_model() for output in self.outputs]
+        gains = np.transpose([polyval(delay, above) / polyval(delay, below) for above, below in models])
         return gains[:, :, None] * self.innovation
 
     def noise_response(self, length: int) -> Array:
-        pulses = np.transpose([lfilter(*output.noise_model(), np.eye(1, length)[0]) for output in self.outputs])
+        pulses = np.transpose([filtered(*output.noise_model(), np.eye(1, length)[0]) for output in self.outputs])
         return pulses[:, :, None] * np.eye(len(self.outputs))
 
     def errors(self, run: Episode, known: int | None = None) -> Array:
@@ -278,4 +288,5 @@ def fit_process(data: Trajectories, from_rest: bool, inflation: float = 1.0) -> 
     changes = np.vstack([np.diff(run.inputs[run.lead_in :], axis=0) for run in part.episodes])
     moving = np.count_nonzero(changes, axis=0).max() > _MOVING * len(changes)
     # An env holds its inputs.
-    return ProcessModel(part, outputs, bool(moving) and data.task is None)
+    held = data.task is not None or is_switched(part)
+    return ProcessModel(part, outputs, bool(moving) and not held)

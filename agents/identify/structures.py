@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import solve_toeplitz
-from scipy.signal import lfilter
 
 from tddp_gym.validation import Array
 
 from ..data.lagged import Regressors
+from .filters import filtered
 from .prediction_error import Candidate, Fit, Path, Record, Run
 
 # The first search tries dead times up to this share of the longest run, and this many steps.
@@ -57,7 +57,7 @@ def _without(record: Record, fit: Fit, source: int) -> Record:
     ]
 
     def rest(run: Run) -> Array:
-        return run.output - sum(lfilter(*path, run.inputs[:, index] - run.inputs[0, index]) for index, path in others)
+        return run.output - sum(filtered(*path, run.inputs[:, index] - run.inputs[0, index]) for index, path in others)
 
     return replace(record, runs=tuple(replace(run, output=rest(run)) for run in record.runs))
 

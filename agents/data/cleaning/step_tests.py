@@ -13,6 +13,8 @@ from ..trajectories import Episode, Trajectories
 _MOST_STEPS = 3
 # From so many steps on, their sharp edges stand out of the noise.
 _MANY_STEPS = 15
+# A test signal switches in at least this share of the rows, by this many times its moves in the rows next to those.
+_SWITCHING_SHARE, _SUDDEN = 0.05, 3
 # A signal that moves by less than this share of its range stands still.
 _STILL = 0.1
 # Resampling makes a step ring for about this many rows on each side.
@@ -61,6 +63,14 @@ def has_sharp_moves(data: Trajectories) -> bool:
     span = np.ptp(np.vstack([run.inputs for run in data.episodes]), axis=0)
     jumps = sum(np.count_nonzero(np.abs(np.diff(run.inputs, axis=0)) > _STILL * span, axis=0) for run in data.episodes)
     return bool(np.min(jumps) >= _MANY_STEPS)
+
+
+def is_switched(data: Trajectories) -> bool:
+    """Whether every input jumps from one row to the next as often as only a test signal on the log's clock does."""
+    moves = np.vstack([np.abs(np.diff(run.inputs[run.lead_in :], axis=0)) for run in data.episodes])
+    span = np.ptp(np.vstack([run.inputs for run in data.episodes]), axis=0)
+    sudden = moves[1:-1] > np.maximum(_STILL * span, _SUDDEN * np.maximum(moves[:-2], moves[2:]))
+    return bool(sudden.mean(0).min() >= _SWITCHING_SHARE)
 
 
 def with_rest_before(data: Trajectories, rows: int) -> Trajectories | None:

@@ -5,6 +5,7 @@ import pytest
 from scipy.signal import lfilter, step
 
 from agents.data import load_data
+from agents.identify.filters import filtered
 from agents.identify.process import Process, plant_of
 from agents.identify.process_model import fit_process
 from tddp_scripts.studies.machines import loops
@@ -82,3 +83,12 @@ def test_each_input_gets_its_own_path():
     figures = [(path.gain, path.time_constants[0], path.dead_time) for path in found]
     assert np.array(figures) == pytest.approx(np.array([(12.8, 16.7, 1), (-18.9, 21, 3)]), rel=0.05)
     assert str(found[1]).startswith("u2 to x1: gain -18.9, time constant 21 s, dead time 3")
+
+
+@pytest.mark.parametrize("shape", [(1,), (2,), (50,), (3, 50)])
+@pytest.mark.parametrize("order", [0, 1, 4])
+def test_filters_agree_with_scipy(shape, order):
+    random = np.random.default_rng(order)
+    signals, numerator = random.standard_normal(shape), random.standard_normal(7)
+    denominator = np.atleast_1d(np.poly(random.uniform(-1, 1.05, order)))
+    assert filtered(numerator, denominator, signals) == pytest.approx(lfilter(numerator, denominator, signals))

@@ -13,7 +13,7 @@ from agents.analysis.verdict import holds
 from agents.data import load_data
 from agents.data.cleaning.compression import find_compression
 from agents.data.cleaning.feedback import require_excitation
-from agents.data.cleaning.step_tests import first_steps
+from agents.data.cleaning.step_tests import first_steps, is_switched
 from agents.data.readers.resampling import resample
 from agents.data.trajectories import Episode, Trajectories
 from agents.deploy.controller import Controller
@@ -62,6 +62,17 @@ def test_sound_logs_raise_no_alarm(test):
         require_excitation(data.with_setpoints(50.0 if log.setpoints is None else log.setpoints))
         assert not find_compression(data)
         assert not find_compression(load_data(np.round(log.outputs / log.outputs.std(), 1), log.inputs, dt=1))
+
+
+def test_only_a_test_signal_is_taken_to_be_held_between_rows():
+    for test in ("set-point steps", "averaged", "late sensor", "compressed"):
+        logs = (random_log(test, shape, 2) for shape in SHAPES[::3])
+        assert not any(is_switched(load_data(log.outputs, log.inputs, dt=1)) for log in logs)
+    random, waves = np.random.default_rng(0), np.sin(np.outer(np.arange(600), [0.2, 0.5, 0.9])).sum(1)
+    assert not is_switched(load_data(waves, waves, dt=1))
+    for hold in (1, 5):
+        switches = random.choice([-1.0, 1.0], 600 // hold).repeat(hold)
+        assert is_switched(load_data(waves, switches + 0.1 * waves, dt=1))
 
 
 def test_a_step_test_stays_one_under_an_uneven_clock():
