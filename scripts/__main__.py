@@ -1,9 +1,11 @@
 """`tddp NAME` runs the script of that name."""
 
+import gc
 import importlib
 import importlib.util
 import sys
 from pathlib import Path
+from types import ModuleType
 
 COMMANDS = {
     "envs": "list the environments",
@@ -32,6 +34,16 @@ def _check_agents_is_ours() -> None:
         )
 
 
+def _imported(name: str) -> ModuleType:
+    """Libraries stay until the end. Searching them for garbage, again and again, would take a tenth of a command."""
+    gc.disable()
+    try:
+        return importlib.import_module(f"{__package__}.{name}")
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main() -> None:
     name, *arguments = sys.argv[1:] or ["--help"]
     listing = "\n".join(f"  {command:<10} {purpose}" for command, purpose in COMMANDS.items())
@@ -42,7 +54,7 @@ def main() -> None:
         sys.exit(f"error: unknown command {name!r}\n\n{usage}")
     else:
         _check_agents_is_ours()
-        importlib.import_module(f"{__package__}.{name}").main(arguments)
+        _imported(name).main(arguments)
 
 
 if __name__ == "__main__":

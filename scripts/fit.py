@@ -10,6 +10,7 @@ from tyro.conf import Positional, arg
 
 from agents import ADPAgent, IdentifiedLQRAgent
 from agents.data.sources import is_table
+from agents.identify.timescale import require_few_signals
 from agents.io.progress import showing_stages
 from agents.io.tables import markdown
 from agents.learning.learner import Learner
@@ -20,7 +21,7 @@ from tddp_scripts.output.feedforward_summary import feedforward_summary
 from tddp_scripts.output.fit_figure import fit_figure
 from tddp_scripts.output.flag_groups import with_flag_groups
 from tddp_scripts.output.flags import naming_flags, parse_numbers, with_flags
-from tddp_scripts.output.log_flags import LogFlags
+from tddp_scripts.output.log_flags import LogFlags, listed
 from tddp_scripts.output.pid_summary import pid_summary, proposals
 from tddp_scripts.output.plots import kernel_figure
 
@@ -104,6 +105,9 @@ def fit(
         raise InvalidInputError("Name the log's measured columns with --outputs, or its whole state with --states.")
     if states and (log.setpoints or log.disturbances or results.pid):
         raise InvalidInputError("--setpoints, --disturbances and --pid go with --outputs, in place of --states.")
+    if outputs:
+        # Reading hundreds of columns takes a while.
+        require_few_signals(len(listed(outputs)), len(listed(inputs)))
     data = log.read(files, states or outputs, inputs)
     results.check(files, data.n_states, data.n_inputs)
     track = track or results.pid

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy
 from numpy.polynomial.polynomial import polyadd
-from scipy.signal import freqz, lfilter
 
 from tddp_gym.validation import Array
 
@@ -47,7 +47,7 @@ class SingleLoop:
         self.characteristic = polyadd(np.convolve(self.A, controller.R), np.convolve(self.B, controller.S))
 
     def _step(self, first: Array, second: Array, steps: int) -> Array:
-        return lfilter(np.convolve(first, second), self.characteristic, np.ones(steps))
+        return scipy.signal.lfilter(np.convolve(first, second), self.characteristic, np.ones(steps))
 
     def responses(self, steps: int) -> Array:
         """Shape (2, 2, steps): the output and the input after a unit step of the set point, and then of a load."""
@@ -103,7 +103,7 @@ def performance(model: Model, controller: Polynomials, dt: float, rate: float) -
     loop = SingleLoop(plant, controller)
     steps = loop.settling_steps()
     responses, angles = loop.responses(steps), np.linspace(0, np.pi, 513)[1:]
-    to_input = freqz(np.convolve(loop.A, controller.S), loop.characteristic, angles)[1]
+    to_input = scipy.signal.freqz(np.convolve(loop.A, controller.S), loop.characteristic, angles)[1]
     power = np.abs(to_input * model.noise_gains(angles)[:, 0, 0]) ** 2 * (1 - np.cos(angles))
     return Performance(
         margins(closed, dt, np.eye(1)),

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy
 
 from tddp_gym.validation import Array
 
@@ -75,7 +75,7 @@ class _Problem:
         signals = np.zeros((steps, p + m))
         signals[delay:, :p] = self.loads[: steps - delay, :, index]
         signals[delay, p + index] = self._move_weights[index]
-        lagging = lfilter([1.0], [1 + lag, -lag], signals, axis=0)
+        lagging = scipy.signal.lfilter([1.0], [1 + lag, -lag], signals, axis=0)
         return np.stack([lagging.ravel(), np.diff(lagging, axis=0, prepend=0).ravel()], axis=1)
 
     def _all_columns(self, shapes: list[tuple[int, float]]) -> Array:

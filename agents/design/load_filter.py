@@ -23,9 +23,11 @@ _LARGE = 50
 
 @dataclass(frozen=True, eq=False)
 class LoadFilter:
-    """`responses`[:, lag] is what [y; u] at k − lag adds to the estimate of [z; d] at k."""
+    """[y; u] at k adds `first` to the estimate of [z; d] at k, and at k − 1 − lag, `reading` @ `pulses`[:, lag]."""
 
-    responses: Array
+    first: Array
+    reading: Array
+    pulses: Array
 
     @classmethod
     def design(
@@ -54,11 +56,12 @@ class LoadFilter:
         estimated = block_diag(predictor.shift, directions)
         first = estimated @ on_outputs
         first[:size, :p] += driven[:, :p]
-        return cls(np.hstack([first[:, None], np.tensordot(estimated - estimated @ L @ C, pulses, 1)]))
+        return cls(first, estimated - estimated @ L @ C, pulses)
 
     def law(self, K: Array) -> Array:
         """The law of `loop_of` for u = −Kz − d."""
-        return np.tensordot(np.hstack([K, np.eye(len(K))]), self.responses, 1).swapaxes(0, 1)
+        gain = np.hstack([K, np.eye(len(K))])
+        return np.vstack([[gain @ self.first], gain @ self.reading @ self.pulses.swapaxes(0, 1)])
 
 
 def _load_directions(predictor: Predictor) -> Array:

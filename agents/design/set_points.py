@@ -5,7 +5,7 @@ Everything here is in units of the signals' sizes.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -51,13 +51,18 @@ class Start:
         white = 10 * (np.linalg.norm(innovation) / np.linalg.norm(rows[:, p:])) ** 2
         return cls(frequency, np.linalg.solve(np.eye(p) - rows[:, :p], rows[:, p:]), float(white))
 
+    @cached_property
+    def _following(self) -> float:
+        """The input that it takes to follow a set point at the bandwidth."""
+        return float(np.linalg.norm(np.linalg.pinv(self.gain), 2))
+
     def softened(self, law: Array) -> Array:
         """The same feedback, with a lag on the set point where its kick is too hard.
 
         The lag is a factor that the weights of the outputs share with those of the inputs.
         """
         p = len(self.gain)
-        kick = np.linalg.norm(law[:, :, :p].sum(0), 2) / np.linalg.norm(np.linalg.pinv(self.gain), 2)
+        kick = np.linalg.norm(law[:, :, :p].sum(0), 2) / self._following
         if kick <= _HARDEST_KICK:
             return law
         pole, softer = 1 - _HARDEST_KICK / kick, np.pad(law, ((0, 1), (0, 0), (0, 0)))

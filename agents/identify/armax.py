@@ -15,7 +15,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy
 
 from tddp_gym.validation import Array
 
@@ -63,8 +63,8 @@ def _filtered_gram(batches: list[Array], roots: tuple[float, ...]) -> Array:
     gram, denominator = 0, np.atleast_1d(np.poly(roots))
     for batch in batches:
         if roots:
-            batch = lfilter([1.0], denominator, batch, axis=1)
-            free = lfilter([1.0], denominator, np.eye(batch.shape[1], len(roots)), axis=0)
+            batch = scipy.signal.lfilter([1.0], denominator, batch, axis=1)
+            free = scipy.signal.lfilter([1.0], denominator, np.eye(batch.shape[1], len(roots)), axis=0)
             basis = np.linalg.qr(free)[0]
             batch -= basis @ (basis.T @ batch)
         rows = batch.reshape(-1, batch.shape[2])

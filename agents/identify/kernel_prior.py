@@ -91,10 +91,21 @@ class Regression:
         return spread @ upper[:, -1], spread * np.sqrt(prior.variance)
 
 
+def _covariances(variances: Array) -> Array:
+    """Of the coefficients, for pulses with the `variances` (signals, shapes, starts).
+
+    Pulses of one shape all fade alike, so what a lag shares with later ones is its own variance, faded.
+    """
+    lags = variances.shape[-1]
+    pulses = _components(lags)[0].reshape(lags, -1, lags)
+    own = np.einsum("lps,gps->gpl", pulses**2, variances)
+    lower = np.einsum("lps,gps->gls", pulses, own)
+    return lower + np.tril(lower, -1).mT
+
+
 def broad_prior(lags: int) -> Array:
     """Every component alike, scaled to variances of about one."""
-    pulses, envelopes = _components(lags)
-    covariance = pulses * np.tile(envelopes.sum(1), len(_PULSE_DECAYS)) @ pulses.T
+    (covariance,) = _covariances(np.tile(_components(lags)[1].sum(1), (1, len(_PULSE_DECAYS), 1)))
     return covariance / np.diag(covariance).mean()
 
 
@@ -111,9 +122,7 @@ def likeliest_prior(regression: Regression, signals: int) -> Prior:
     freedom = 0.0
 
     def prior() -> Prior:
-        return Prior(
-            pulses * (weights @ envelopes.T).reshape(signals, 1, -1) @ pulses.T, float(variance), float(freedom)
-        )
+        return Prior(_covariances(weights @ envelopes.T), float(variance), float(freedom))
 
     evidences: list[float] = []
     for _ in range(_UPDATES):

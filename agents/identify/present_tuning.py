@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from scipy.ndimage import maximum_filter1d
-from scipy.signal import lfilter
 
 from tddp_gym.validation import Array
 
@@ -70,7 +70,7 @@ def _terms(run: Episode, filter_rows: float) -> dict[str, Array]:
     pole = filter_rows / (filter_rows + 1)
 
     def derivative(signal: Array) -> Array:
-        return lfilter([1 - pole, pole - 1], [1, -pole], np.diff(signal))
+        return scipy.signal.lfilter([1 - pole, pole - 1], [1, -pole], np.diff(signal))
 
     return {
         "input": np.diff(run.inputs[:, 0]),

@@ -23,10 +23,10 @@ _BIN_GROWTH, _FAR_SHARE = 1.3, 0.2
 _SPARE = 1.5
 
 
-def require_few_signals(data: Trajectories) -> None:
-    if (signals := data.n_states + data.n_inputs) > _MOST_SIGNALS:
+def require_few_signals(outputs: int, inputs: int) -> None:
+    if (signals := outputs + inputs) > _MOST_SIGNALS:
         raise InvalidInputError(
-            f"{data.n_states} outputs and {data.n_inputs} inputs are {signals} signals, and a fit from outputs takes "
+            f"{outputs} output(s) and {inputs} input(s) are {signals} signals, and a fit from outputs takes "
             f"at most {_MOST_SIGNALS}. Fit groups of loops apart, or give the whole state if it is measured."
         )
 

@@ -67,7 +67,7 @@ def prepare_outputs(
         raise InvalidInputError(
             f"{data.n_inputs} input(s) cannot hold {data.n_states} outputs at set points. Name fewer outputs."
         )
-    require_few_signals(data)
+    require_few_signals(data.n_states, data.n_inputs)
     # Data that carry a task were recorded from an env, under exploration.
     if data.task is None:
         require_excitation(data)

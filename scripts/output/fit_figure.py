@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from agents.analysis.loop import step_responses
 from agents.identify.models import Models
-from agents.identify.process_model import ProcessModel
+from agents.identify.process_model import MOST_PATHS, ProcessModel
 from agents.identify.ranking import HeldOut
 from tddp_gym.validation import Array
 
@@ -17,8 +17,12 @@ from .plots import as_text, new_figure
 
 _DRAWS = 40
 _MOST_SHOWN = 600
+# Of more outputs or inputs only the first are drawn, which is as many as a process model can have.
+_MOST_SIGNALS = MOST_PATHS
 # A response has settled once it stays within this share of its largest error, and is shown this much longer.
 _SETTLED, _SHOWN_AFTER = 0.03, 1.3
+# In inches: a panel with its share of the gaps, the room for ticks beside it, for a name or title, and between rows.
+_WIDTH, _HEIGHT, _TICKS, _TEXT, _GAP = 4.2, 2.4, 0.7, 0.3, 0.2
 _MEASURED: dict[str, Any] = {"color": "0.55", "linewidth": 1}
 
 
@@ -28,8 +32,8 @@ def _draw_held_out(panels: list[Axes], held_out: HeldOut | None, dt: float, hori
         return
     run, predicted = held_out.run, held_out.predicted(horizon)[:_MOST_SHOWN]
     rows = held_out.first + np.arange(len(predicted))
-    times, p = dt * (rows - run.lead_in), predicted.shape[1]
-    for panel, measured, expected in zip(panels[:p], run.states[rows].T, predicted.T, strict=True):
+    times, p = dt * (rows - run.lead_in), min(predicted.shape[1], _MOST_SIGNALS)
+    for panel, measured, expected in zip(panels[:p], run.states[rows].T, predicted.T, strict=False):
         panel.plot(times, measured, label="measured", **_MEASURED)
         panel.plot(times, expected, label=f"predicted {horizon * dt:.3g} s ahead")
     for panel, inputs, span in zip(panels[p:], run.inputs[rows].T, np.ptp(run.inputs, axis=0), strict=False):
@@ -77,26 +81,51 @@ def _draw_process(panels: list[Axes], models: Models, process: ProcessModel) -> 
     panels[0].legend(fontsize="small")
 
 
+def _panels(rows: int, columns: int) -> tuple[Figure, Any]:
+    """With fixed margins, since a layout engine measures every tick many times over and doubles the time to draw."""
+    figure, axes = new_figure(rows, columns, _WIDTH, _HEIGHT, sharex="col")
+    figure.set_layout_engine(None)
+    width, height = figure.get_size_inches()
+    figure.subplots_adjust(
+        left=(_TEXT + _TICKS) / width,
+        right=1 - _TEXT / width,
+        bottom=2 * _TEXT / height,
+        top=1 - _TEXT / height,
+        wspace=_TICKS / (_WIDTH - _TICKS),
+        hspace=_GAP / (_HEIGHT - _GAP),
+    )
+    for panel in axes.flat:
+        # Left to themselves, these too would measure the ticks.
+        panel.set_title("", y=1)
+        panel.xaxis.set_label_coords(0.5, 0)
+        panel.yaxis.set_label_coords(-_TICKS / (_WIDTH - _TICKS), 0.5)
+        # The times of a long log have many digits.
+        panel.xaxis.set_major_locator(MaxNLocator(4))
+        panel.locator_params("y", nbins=5)
+    return figure, axes
+
+
 def fit_figure(models: Models, law: Array, track: bool) -> Figure:
     """A row for each signal. The bands hold nine in ten of the plants that the data leave possible."""
-    names, p, dt = models.data.signal_names, models.data.n_states, models.data.dt
+    data, dt = models.data, models.data.dt
+    p, m = min(data.n_states, _MOST_SIGNALS), min(data.n_inputs, _MOST_SIGNALS)
+    drawn = np.append(np.arange(p), data.n_states + np.arange(m))
+    names, sizes = tuple(data.signal_names[signal] for signal in drawn), models.sizes[drawn]
     steps = {"Set point up by 1": slice(p)} if track else {}
     steps["Load of 1 at the input"] = slice(p, None)
-    figure, axes = new_figure(len(names), len(steps) + (2 if models.process else 1), 4.2, 2.4, sharex="col")
+    figure, axes = _panels(len(names), len(steps) + (2 if models.process else 1))
     plants = (models.best.plant(), *models.best.draws(_DRAWS))
-    responses = np.array([step_responses(plant, law, 6 * len(law) + 256) for plant in plants])
+    steps_of_all = (step_responses(plant, law, 6 * len(law) + 256) for plant in plants)
+    responses = np.array([each[:, drawn[:, None], drawn] for each in steps_of_all])
     for panels, (title, sources) in zip(axes.T[-len(steps) :], steps.items(), strict=True):
         shown = responses[:, : _settling_steps(responses[0, :, :, sources], p), :, sources]
         _draw_responses(panels, shown, names[sources], dt, f"{title}, with a 90% band")
     if models.process is not None:
         _draw_process(list(axes[:, 1]), models, models.process)
     # A controller must see as far ahead as a load takes to do its worst.
-    errors = np.abs(responses[0, :, :p, p:]) / models.sizes[:p, None] * models.sizes[p:]
+    errors = np.abs(responses[0, :, :p, p:]) / sizes[:p, None] * sizes[p:]
     _draw_held_out(list(axes[:, 0]), models.held_out, dt, max(int(errors.max(axis=(1, 2)).argmax()), 1))
     for panel, name in zip(axes[:, 0], names, strict=True):
         panel.set_ylabel(as_text(name))
-    for panel in axes[-1]:
-        # The times of a long log have many digits.
-        panel.xaxis.set_major_locator(MaxNLocator(4))
-    figure.supxlabel("time (s)", fontsize="medium")
+    figure.supxlabel("time (s)", y=_GAP / 2 / figure.get_figheight(), fontsize="medium")
     return figure

@@ -14,7 +14,7 @@ from tddp_gym.errors import InvalidInputError
 from .flags import parse_numbers
 
 
-def _listed(names: str) -> list[str]:
+def listed(names: str) -> list[str]:
     return [name.strip() for name in names.split(",") if name.strip()]
 
 
@@ -46,9 +46,9 @@ class LogFlags:
             raise InvalidInputError("--setpoints and --disturbances name columns, so the files must be logs.")
         codes = () if self.fault_codes == "none" else parse_numbers("--fault-codes", self.fault_codes)
         options: dict[str, Any] = asdict(self) | {"fault_codes": codes}
-        options |= {"setpoints": _listed(self.setpoints), "disturbances": _listed(self.disturbances)}
+        options |= {"setpoints": listed(self.setpoints), "disturbances": listed(self.disturbances)}
         parts = [
-            read_log(file, _listed(measured), _listed(held), **options)
+            read_log(file, listed(measured), listed(held), **options)
             if is_table(Path(file))
             else load_data(file, dt=self.dt)
             for file in files

@@ -113,3 +113,9 @@ def test_flags_that_do_not_go_together_are_named(tddp, flags, cause):
     with pytest.raises(SystemExit, match=cause):
         tddp(f"fit log.dat --time 1 --inputs 3 {flags}")
     assert not Path("controller.zip").exists()
+
+
+def test_too_many_signals_are_refused_before_the_log_is_read(tddp):
+    names = ",".join(map(str, range(1, 31)))
+    with pytest.raises(SystemExit, match="60 signals, and a fit from outputs takes at most 52"):
+        tddp(f"fit absent.csv --outputs {names} --inputs {names}")

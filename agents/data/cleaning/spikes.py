@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 from scipy.ndimage import maximum_filter1d, median_filter
-from scipy.signal import correlate
 
 from tddp_gym.validation import Array
 
@@ -118,7 +118,7 @@ def _caused_by_input(spikes: Array, inputs: Array) -> bool:
     switches = np.diff(inputs, axis=0, prepend=inputs[:1])
     for causes, lags in ((inputs - np.median(inputs, axis=0), _LONGEST_RESPONSE), (switches, reach)):
         for cause in causes.T:
-            overlap = correlate(spikes, cause, method="fft")[len(cause) - 1 :][: lags + 1]
+            overlap = scipy.signal.correlate(spikes, cause, method="fft")[len(cause) - 1 :][: lags + 1]
             if np.abs(overlap).max() > _FOLLOWS_INPUT * np.linalg.norm(spikes) * np.linalg.norm(cause) > 0:
                 return True
     return False

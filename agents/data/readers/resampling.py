@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.interpolate import CubicSpline
+import scipy
 
 from tddp_gym.validation import Array
 
@@ -51,7 +51,7 @@ def resample(run: Episode, times: Array, period: float) -> Episode:
     areas = np.cumsum((run.inputs[:-1] - run.inputs[0]) * np.diff(times)[:, None], axis=0)
     areas = np.vstack([np.zeros_like(areas[0]), areas])
     # The states integrate the input, so one spline for both makes the same errors in both, and keeps their relation.
-    states, areas = (CubicSpline(times[kept], signal[kept])(grid) for signal in (run.states, areas))
+    states, areas = (scipy.interpolate.CubicSpline(times[kept], signal[kept])(grid) for signal in (run.states, areas))
     inputs = np.vstack([run.inputs[0] + np.diff(areas, axis=0) / period, run.inputs[-1]])
     lead_in = int(np.searchsorted(grid, times[min(run.lead_in, len(times) - 1)]))
     return Episode(states, inputs, lead_in)
