@@ -208,7 +208,7 @@ def _record(machine: _Machine, flaws: set[str], rate: float, random: Random) -> 
 
     A machine that would run away is logged in closed loop, and so is a fifth of the others.
     """
-    rows, (size, m) = int(between(random, 400, 4_000)) + _SETTLING_ROWS, machine.B.shape
+    rows, m = int(between(random, 400, 4_000)) + _SETTLING_ROWS, machine.B.shape[1]
     hold = max(int(between(random, 0.1, 1.7) / rate), 1) if random.random() < 0.8 else 1
     hold = min(hold, rows // 15)
     test = np.repeat(random.choice([-1.0, 1.0], (rows // hold + 1, m)), hold, axis=0)
@@ -217,22 +217,13 @@ def _record(machine: _Machine, flaws: set[str], rate: float, random: Random) -> 
         test = np.sin(np.arange(rows)[:, None, None] * tones + random.uniform(0, 2 * np.pi, tones.shape)).sum(1) / 4
     if "dead band" in flaws:
         test *= np.repeat(random.uniform(0.3, 1.3, (rows // hold + 1, m)), hold, axis=0)[: len(test)]
-    feedback = np.zeros((m, size))
+    gains = None
     if np.abs(np.linalg.eigvals(machine.A)).max() > 0.9995 or random.random() < 0.2:
-        gentle = machine.C.T @ machine.C * between(random, 0.3, 3)
-        feedback = replace(machine, cost=block_diag(gentle, np.eye(m))).regulator()[1]
-    # The loop acts on a Kalman filter's estimate, so the sensors' errors reach the input as in a real one.
-    A, B, G, C, D = machine.A, machine.B, machine.G, machine.C, machine.D
-    correction = machine.kalman_filter(input_variance=0.01)[1]
-    band = random.uniform(0.03, 0.15)
-    states, readings, commands = np.zeros((rows, size)), np.zeros((rows, len(C))), np.zeros((rows, m))
-    state, estimate = np.zeros((2, size))
-    for row, w in enumerate(random.standard_normal((rows, G.shape[1]))):
-        states[row], readings[row] = state, C @ state + D @ w
-        estimate = estimate + correction @ (readings[row] - C @ estimate)
-        commands[row] = u = test[row] - feedback @ estimate
-        state = A @ state + B @ (u - np.clip(u, -band, band) if "dead band" in flaws else u) + G @ w
-        estimate = A @ estimate + B @ u
+        gentle = replace(machine, cost=block_diag(machine.C.T @ machine.C * between(random, 0.3, 3), np.eye(m)))
+        gains = gentle.regulator()[1], machine.kalman_filter(input_variance=0.01)[1]
+    band, w = random.uniform(0.03, 0.15), random.standard_normal((rows, machine.G.shape[1]))
+    dead_band = band if "dead band" in flaws else 0.0
+    states, readings, commands = machine.run(test, w @ machine.G.T, w @ machine.D.T, gains, dead_band)
     spread = readings.std(0)
     if "sensor drift" in flaws:
         readings += np.linspace(0, 1, rows)[:, None] * random.normal(0, 0.5 * spread)

@@ -51,18 +51,12 @@ class Machine:
     def log(self, rows: int, seed: int) -> tuple[Array, Array]:
         """Outputs and inputs from the middle of a run, about an operating point."""
         gentle, random, steps = self.noisy(10 * self.R), np.random.default_rng(seed), rows + _SETTLING_ROWS
-        A, B, C = gentle.A, gentle.B, gentle.C
-        K, L = (gentle.regulator()[1], gentle.kalman_filter()[1]) if self.feedback else (0 * B.T, 0 * C.T)
-        u = random.choice([-1.0, 1.0], (steps // self.hold + 1, B.shape[1])).repeat(self.hold, 0)[:steps]
-        y, x, estimate = self.noise * random.standard_normal((steps, len(C))), np.zeros(len(A)), np.zeros(len(A))
-        for k, push in enumerate(gentle.G.sum(1) * random.standard_normal((steps, len(A)))):
-            y[k] += C @ x
-            if self.feedback:
-                estimate += L @ (y[k] - C @ estimate)
-                u[k] -= K @ estimate
-                estimate = A @ estimate + B @ u[k]
-            x = A @ x + B @ u[k] + push
-        return y[-rows:] + random.uniform(-20, 20, len(C)), u[-rows:] + random.uniform(0, 5, B.shape[1])
+        (p, n), m = gentle.C.shape, gentle.B.shape[1]
+        gains = (gentle.regulator()[1], gentle.kalman_filter()[1]) if self.feedback else None
+        test = random.choice([-1.0, 1.0], (steps // self.hold + 1, m)).repeat(self.hold, 0)
+        errors = self.noise * random.standard_normal((steps, p))
+        _, y, u = gentle.run(test, gentle.G.sum(1) * random.standard_normal((steps, n)), errors, gains)
+        return y[-rows:] + random.uniform(-20, 20, p), u[-rows:] + random.uniform(0, 5, m)
 
     def excess(self, controller: Controller) -> float:
         """See `NoisyPlant.steady_excess`."""

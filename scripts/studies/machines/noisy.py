@@ -33,6 +33,25 @@ class NoisyPlant(Plant):
         gain = np.linalg.solve(C @ before @ C.T + V, C @ before).T
         return before - gain @ C @ before, gain
 
+    def run(
+        self, test: Array, pushes: Array, errors: Array, gains: tuple[Array, Array] | None, dead_band: float = 0.0
+    ) -> tuple[Array, Array, Array]:
+        """The states, readings and commands from rest, under a `test` input, `pushes` on x and the sensors' `errors`.
+
+        `gains` are those of a regulator and a Kalman filter, which close the loop as a real one would: on the readings.
+        """
+        states, readings, commands = np.zeros(pushes.shape), errors.copy(), test[: len(pushes)].copy()
+        state, estimate = np.zeros((2, len(self.A)))
+        for row, (push, reading, u) in enumerate(zip(pushes, readings, commands, strict=True)):
+            states[row] = state
+            reading += self.C @ state
+            if gains is not None:
+                estimate += gains[1] @ (reading - self.C @ estimate)
+                u -= gains[0] @ estimate
+                estimate = self.A @ estimate + self.B @ u
+            state = self.A @ state + self.B @ (u - np.clip(u, -dead_band, dead_band) if dead_band else u) + push
+        return states, readings, commands
+
     def _closed_loop(self, controller: Controller) -> tuple[Array, Array, Array] | None:
         """The next state from the loop's own, that from w, and the cost on both. None if the loop is unstable."""
         (p, n), m = self.C.shape, self.B.shape[1]
