@@ -22,6 +22,8 @@ from tddp_gym.errors import InvalidInputError
 
 # Keywords in a Gymnasium spec that say how an env is run, not which env it is.
 _RUN_KEYWORDS = ("num_envs", "vectorization_mode", "vector_kwargs", "wrappers", "autoreset_mode", "render_mode")
+# Those that a `tddp-rl/` id adds to its plant's. Only `-v1` has the second.
+_SCALE_KEYWORDS = ("units", "quadratic_up_to")
 
 
 def import_user_module(name: str) -> Any:
@@ -104,7 +106,8 @@ class EnvSpec:
     def physical(self) -> "EnvSpec":
         """The `tddp/` env behind a `tddp-rl/` id; any other env as it is."""
         name = re.sub(rf"{RESCALED_NAMESPACE}/(\w+)-v\d+", rf"{PHYSICAL_NAMESPACE}/\1-v0", self.name)
-        return self if name == self.name else EnvSpec(name, {k: v for k, v in self.keywords.items() if k != "units"})
+        keywords = {keyword: value for keyword, value in self.keywords.items() if keyword not in _SCALE_KEYWORDS}
+        return self if name == self.name else EnvSpec(name, keywords)
 
     def rescaled(self, version: int = 0) -> "EnvSpec":
         """A `tddp-rl/` twin of a `tddp/` id; any other env as it is."""
@@ -152,7 +155,7 @@ class EnvSpec:
     def _keyword_names(self) -> list[str]:
         entry = self._registration().entry_point
         if (physical := self.physical()) is not self:
-            return [*physical._keyword_names(), "units"]
+            return [*physical._keyword_names(), *(_SCALE_KEYWORDS if self.is_for_training else _SCALE_KEYWORDS[:1])]
         creator = load_env_creator(entry) if isinstance(entry, str) else entry
         if "__dataclass_fields__" not in getattr(creator, "__dict__", ()):
             return []

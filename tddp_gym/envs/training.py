@@ -9,6 +9,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from .. import validation
 from ..system import Units
 from ..units import Scaling, observation_units
 from ..validation import Array
@@ -37,16 +38,21 @@ class TrainingEnv(RescaledEnv):
     pays.
 
     ## Arguments
-    As in `RescaledEnv`.
+    As in `RescaledEnv`, and `quadratic_up_to`. A lower one makes the last small errors count for more.
     """
 
     _steps: int | None = None
+
+    def __init__(self, plant: type[DelayEnv], /, *, quadratic_up_to: float | None = None, **keywords: Any) -> None:
+        super().__init__(plant, **keywords)
+        if quadratic_up_to is not None:
+            self.quadratic_up_to = validation.number("quadratic_up_to", quadratic_up_to, positive=True)
 
     @cached_property
     def _scales(self) -> Scales:
         return training_scales(self.physical, whole_episodes=not self._is_short)
 
-    @property
+    @cached_property
     def quadratic_up_to(self) -> float:
         return self._scales.quadratic_up_to
 

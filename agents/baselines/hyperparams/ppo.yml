@@ -136,3 +136,20 @@ tddp-rl/Turning-v1:
   learning_rate: lin_3e-3
   env_kwargs: {max_episode_steps: 400}
   policy_kwargs: "dict(log_std_init=-2.5, net_arch=dict(pi=[], vf=[64, 64]), activation_fn=nn.ELU)"
+
+tddp-rl/PendulumSwingUp-v1: &exploring
+  <<: *network
+  n_timesteps: 2500000
+  normalize: true
+  gamma: 0.99
+  gae_lambda: 0.95
+  learning_rate: lin_2e-3
+  ent_coef: 0.01
+  env_kwargs: {quadratic_up_to: 0.1}
+  policy_kwargs: {net_arch: [64, 64]}
+
+tddp-rl/MackeyGlass-v1:
+  <<: *exploring
+  gamma: 0.98
+  gae_lambda: 0.9
+  env_kwargs: {max_episode_steps: 100, quadratic_up_to: 0.02}

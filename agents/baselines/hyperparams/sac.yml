@@ -68,7 +68,7 @@ tddp-rl/MetalCuttingNonlinear-v0: *cutting
 tddp-rl/MixedTrafficNonlinear-v0: *nonlinear-traffic
 default: *cutting
 
-# For every plant of `tddp benchmark --suite`: a blend of the winners above, not tuned further.
+# For a built-in plant or a training id that has no entry: a blend of the winners above.
 suite:
   n_timesteps: 20000
   policy: MlpPolicy
@@ -87,3 +87,138 @@ suite:
   gradient_steps: 1
   ent_coef: auto_0.01
   target_entropy: 0.0
+
+# The suite's settings; docs/suite.md says how they were chosen.
+
+tddp-rl/MetalCutting-v1: &network
+  n_timesteps: 64000
+  policy: MlpPolicy
+  normalize: true
+  gamma: 0.95
+  n_envs: 16
+  train_freq: 8
+  gradient_steps: 16
+  learning_starts: 1000
+  learning_rate: lin_2e-3
+  batch_size: 128
+  tau: 0.05
+  ent_coef: auto_0.01
+  target_entropy: 0.0
+  policy_kwargs:
+    net_arch: [64, 64]
+    optimizer_kwargs: {weight_decay: 1.0e-05}
+
+tddp-rl/MetalCuttingNonlinear-v1: *network
+
+tddp-rl/LoadFrequency-v1:
+  <<: *network
+  gamma: 0.98
+  env_kwargs: {max_episode_steps: 80}
+
+tddp-rl/Heater-v1:
+  <<: *network
+  n_timesteps: 128000
+  gamma: 0.98
+  n_envs: 32
+  n_steps: 3
+  env_kwargs: {max_episode_steps: 200, quadratic_up_to: 0.5}
+
+tddp-rl/Distillation-v1:
+  <<: *network
+  n_timesteps: 128000
+  gamma: 0.97
+  n_envs: 32
+  n_steps: 2
+  env_kwargs: {max_episode_steps: 200}
+
+tddp-rl/Turning-v1:
+  <<: *network
+  n_timesteps: 200000
+  gamma: 0.995
+  train_freq: 16
+  gradient_steps: 20
+  n_steps: 5
+  env_kwargs: {max_episode_steps: 200}
+
+tddp-rl/Milling-v1:
+  <<: *network
+  n_timesteps: 256000
+  gamma: 0.97
+  n_envs: 32
+  gradient_steps: 8
+  batch_size: 256
+  n_steps: 3
+  env_kwargs: {max_episode_steps: 60, quadratic_up_to: 0.0005}
+
+tddp-rl/StickBalancing-v1:
+  <<: *network
+  n_timesteps: 400000
+  normalize: {norm_obs: false, norm_reward: true}
+  gamma: 0.99
+  n_envs: 64
+  gradient_steps: 16
+  batch_size: 256
+  n_steps: 5
+  target_entropy: -1.0
+  env_kwargs: {max_episode_steps: 100, quadratic_up_to: 0.002}
+  policy_kwargs: {net_arch: [64, 64]}
+
+tddp-rl/WindTunnel-v1: &linear
+  <<: *network
+  n_timesteps: 128000
+  normalize: {norm_obs: false, norm_reward: true}
+  n_envs: 32
+  gradient_steps: 8
+  batch_size: 256
+  n_steps: 5
+  target_entropy: -1.0
+  env_kwargs: {max_episode_steps: 40}
+  policy_kwargs: "dict(net_arch=dict(pi=[], qf=[64, 64]), activation_fn=nn.SiLU)"
+
+tddp-rl/HeatExchanger-v1:
+  <<: *linear
+  gamma: 0.97
+  env_kwargs: {}
+
+tddp-rl/Congestion-v1:
+  <<: *linear
+  gamma: 0.97
+  gradient_steps: 12
+  batch_size: 128
+  env_kwargs: {max_episode_steps: 200}
+
+tddp-rl/MixedTraffic-v1: &string
+  <<: *linear
+  n_timesteps: 256000
+  normalize: true
+  gamma: 0.98
+  n_steps: 3
+  env_kwargs: {max_episode_steps: 60}
+
+tddp-rl/MixedTrafficNonlinear-v1: *string
+
+tddp-rl/PendulumSwingUp-v1:
+  <<: *network
+  n_timesteps: 1000000
+  gamma: 0.985
+  n_envs: 128
+  gradient_steps: 32
+  n_steps: 8
+  buffer_size: 200000
+  learning_rate: lin_3e-3
+  ent_coef: auto_0.05
+  target_entropy: 0.1
+  env_kwargs: {max_episode_steps: 100, quadratic_up_to: 0.002}
+  policy_kwargs: {net_arch: [64, 64]}
+
+tddp-rl/MackeyGlass-v1:
+  <<: *network
+  n_timesteps: 720000
+  gamma: 0.98
+  n_envs: 32
+  gradient_steps: 8
+  batch_size: 256
+  n_steps: 10
+  learning_rate: lin_3e-3
+  env_kwargs: {max_episode_steps: 100}
+  policy_kwargs: {net_arch: {pi: [64, 64], qf: [128, 128]}}

@@ -10,6 +10,7 @@ from support import ALL_ENVS, CUTTING, LINEAR
 
 from agents import OptimalAgent, excess_cost
 from agents.baselines.vec_env import SB3VecEnv
+from agents.env_spec import EnvSpec
 from tddp_gym import DelaySystem, TddpError
 from tddp_gym.envs.linear_loop import discounted_taps
 from tddp_gym.theory.periodic import periodic_lqr
@@ -202,3 +203,12 @@ def test_a_batch_reports_its_seeds_and_its_frame_rate(env_id):
 def test_a_plant_without_an_optimum_is_refused():
     with pytest.raises(TddpError):
         gym.make(v1(LINEAR), system=DelaySystem(1.0, B=0.0))
+
+
+def test_the_reward_turns_into_a_logarithm_where_the_user_says():
+    usual, lower = gym.make(v1(CUTTING)), EnvSpec(v1(CUTTING), {"quadratic_up_to": 3.0})
+    costs, softened = (
+        -env.unwrapped.units.cost * np.array(episode(env, lambda _: np.zeros(1))[:5]) for env in (usual, lower.make())
+    )
+    assert softened == pytest.approx(3 * (1 + np.log(costs / 3)))
+    assert lower.physical() == EnvSpec(CUTTING)
