@@ -68,14 +68,14 @@ class Gain:
 
     def taps(self, task: Task, points: int = 2) -> Array:
         """T with u = −T @ observation: the integrals over the samples, joined as in `sample_weights`."""
-        space, m = self.space, self.space.n_inputs
+        space, rows = self.space, len(self.matrix)
         task.require_window_covers([space.state_basis.span])
-        past = self.matrix[:, space.state_moments].reshape(m, space.state_basis.size, space.n_states)
+        past = self.matrix[:, space.state_moments].reshape(rows, space.state_basis.size, space.n_states)
         states = space.state_basis.sample_weights(task.dt, task.n_samples, points).T @ past
         states[:, -1] += self.K0
-        flight = self.matrix[:, space.input_moments].reshape(m, -1, m)
+        flight = self.matrix[:, space.input_moments].reshape(rows, -1, space.n_inputs)
         inputs = space.input_basis.held_weights(task.dt, task.inputs_in_flight).T @ flight
-        return np.hstack([states.reshape(m, -1), inputs.reshape(m, -1)])
+        return np.hstack([states.reshape(rows, -1), inputs.reshape(rows, -1)])
 
 
 @dataclass(frozen=True, eq=False)

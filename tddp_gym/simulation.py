@@ -44,17 +44,24 @@ class Stepper:
         self._slots = int(step_map.lags.max()) + 1
         self._record_size = n_inputs + len(step_map.record)
         self._matrix = np.vstack([step_map.record, step_map.cost])
-        self._ring = np.zeros((self._slots * self._record_size, batch))
-        self._slot = 0
-        slots = (np.arange(self._slots)[:, None] - step_map.lags) % self._slots
-        self._operand_rows = list(slots * self._record_size + step_map.entries)
-        past = dt * np.arange(1 - self._slots, 0)[:, None]
-        self.history_times: Array = np.append(past + step_map.times, 0.0)
+        self._record, self._root = slice(len(step_map.record)), slice(len(step_map.record), None)
         self._operands = np.zeros((self._matrix.shape[1], batch))
         known = len(self._operands) - step_map.channels.effects.shape[1] * len(step_map.times)
+        # The rows of a gust follow those of the records.
+        self._gust = slice(self._slots * self._record_size, self._slots * self._record_size + known - len(step_map.lags))
+        self._ring = np.zeros((self._gust.stop, batch))
+        self._slot, self._places = 0, [self._places_at(slot) for slot in range(self._slots)]
+        past = dt * np.arange(1 - self._slots, 0)[:, None]
+        self.history_times: Array = np.append(past + step_map.times, 0.0)
         self._reading, self._feedback = map(np.ascontiguousarray, np.hsplit(step_map.signals, [known]))
         self._sweeps = _sweeps_needed(self._feedback, len(step_map.times), step_map.channels.slope)
         self._history_edges = np.append(past + step_map.edges[:-1], 0.0)
+
+    def _places_at(self, slot: int) -> tuple[slice, np.ndarray, slice]:
+        """The ring's rows for a step's input, for its operands, and for the rest of its record."""
+        first, size = slot * self._record_size, self._record_size
+        rows = np.append((slot - self.map.lags) % self._slots * size + self.map.entries, np.r_[self._gust])
+        return slice(first, first + self._m), rows, slice(first + self._m, first + size)
 
     def history_values(self, history: Callable[[float], ArrayLike]) -> Array:
         """What `start` takes for a function, shape (times, n). Its jumps keep their places within the pieces."""
@@ -68,30 +75,29 @@ class Stepper:
         records = np.zeros((self._slots, self._record_size, len(members)))
         records[1:, m + n :] = history[:-1, self.map.stored].reshape(records[1:, m + n :].shape)
         records[-1, m : m + n] = history[-1]
-        self._ring[:, members] = np.roll(records, self._slot, axis=0).reshape(-1, len(members))
+        self._ring[: self._gust.start, members] = np.roll(records, self._slot, axis=0).reshape(-1, len(members))
 
     def step(self, inputs: Array, gust: Array | None = None, forcing: Forcing | None = None) -> tuple[Array, Array]:
         """Hold `inputs` (m, batch) for a step. Returns the new states (n, batch) and the costs (batch,).
 
         A disturbed plant needs the `gust` (n, batch), and a forced one its `forcing`.
         """
-        ring, slot, m, size = self._ring, self._slot, self._m, self._record_size
-        first, rows = slot * size, self._operand_rows[slot]
-        ring[first : first + m] = inputs
-        if gust is None and forcing is None:
-            operands = ring.take(rows, axis=0)
+        ring = self._ring
+        given, rows, recorded = self._places[self._slot]
+        ring[given] = inputs
+        if gust is not None:
+            ring[self._gust] = gust
+        if forcing is None:
+            operands = ring.take(rows, 0)
         else:
             operands = self._operands
             ring.take(rows, 0, operands[: len(rows)], "clip")
-            if gust is not None:
-                operands[len(rows) : len(rows) + self._n] = gust
-            if forcing is not None:
-                self._fill_in(forcing)
+            self._fill_in(forcing)
         result = self._matrix.dot(operands)
-        ring[first + m : first + size] = result[: size - m]
-        self._slot = (slot + 1) % self._slots
-        root = result[size - m :]
-        return result[: self._n], np.vecdot(root.T, root.T)
+        ring[recorded] = result[self._record]
+        self._slot = (self._slot + 1) % self._slots
+        root = result[self._root].T
+        return result[: self._n], np.vecdot(root, root)
 
     def _fill_in(self, forcing: Forcing) -> None:
         """Find the forcing that agrees with the signals it causes, by fixed-point iteration."""

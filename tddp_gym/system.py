@@ -13,7 +13,7 @@ from .realisation import state_matrices
 from .validation import Array
 
 MAX_OBSERVATION_SIZE = 100_000
-_STORED_IF_SET = ("units", "outputs_only", "n_phases")
+_STORED_IF_SET = ("units", "outputs_only", "n_phases", "input_window", "action_memory")
 
 
 class _Record:
@@ -160,6 +160,22 @@ class Units(_Record):
         )
 
 
+@dataclass(frozen=True, eq=False)
+class Messages:
+    """What an observation tells of the links. An age of `action_memory` + 1 steps stands for any greater one.
+
+    - `age`: the steps since its window was read.
+    - `sent`: the latest actions that the agent sent, as inputs (..., action_memory, m), oldest first.
+    - `held`: the input (..., m) that the plant held during the step before the window was read.
+    - `held_age`: how many steps before that step it had been sent.
+    """
+
+    age: np.ndarray
+    sent: Array
+    held_age: np.ndarray
+    held: Array
+
+
 @dataclass(frozen=True, eq=False, init=False)
 class Task(_Record):
     """All that a model-free learner may read.
@@ -168,7 +184,10 @@ class Task(_Record):
     latest inputs, oldest first. `window` is rounded up to whole steps and defaults to the longest delay.
     `delay` is a number, a tuple for several delays, or None if unknown; `input_delay` a number or a tuple.
     With `outputs_only`, x stands for the measured outputs, and the inputs of the whole window follow them.
-    On a periodic plant the last `n_phases` entries tell the phase; linear controllers do not read them.
+    `input_window` is the time that the inputs in flight span, if that is longer than the input delay.
+    On a periodic plant, `n_phases` entries follow: the cosine and sine of the phase.
+    Under lags, all that is the newest reading to have arrived. It is followed by the fields of `messages`, which
+    hold the `action_memory` latest actions.
     `units` says what its numbers stand for on a `tddp-rl` env, and is None where they are physical.
     """
 
@@ -185,6 +204,8 @@ class Task(_Record):
     units: Units | None
     outputs_only: bool
     n_phases: int
+    input_window: float
+    action_memory: int
 
     def __init__(
         self,
@@ -202,6 +223,8 @@ class Task(_Record):
         units: Units | Mapping[str, Any] | None = None,
         outputs_only: bool = False,
         n_phases: int = 0,
+        input_window: float = 0.0,
+        action_memory: int = 0,
     ) -> None:
         n, m = validation.count("n_states", n_states), validation.count("n_inputs", n_inputs)
         Q, R = validation.cost_weights(Q, R, n, m)
@@ -217,6 +240,8 @@ class Task(_Record):
             input_delay=_delays("input_delay", input_delay),
             outputs_only=bool(outputs_only),
             n_phases=validation.count("n_phases", n_phases, 0),
+            input_window=validation.number("input_window", input_window),
+            action_memory=validation.count("action_memory", action_memory, 0),
             units=Units(**units) if isinstance(units, Mapping) else units,
         )
         if self.units is not None and len(self.units.states) != n:
@@ -257,7 +282,8 @@ class Task(_Record):
     @property
     def inputs_in_flight(self) -> int:
         """Past inputs that have not finished reaching the plant; with `outputs_only`, those of the window."""
-        return validation.steps_covering(self.window if self.outputs_only else max(self.input_delays), self.dt)
+        span = self.window if self.outputs_only else max(*self.input_delays, self.input_window)
+        return validation.steps_covering(span, self.dt)
 
     @property
     def window_size(self) -> int:
@@ -265,8 +291,25 @@ class Task(_Record):
         return self.n_samples * self.n_states + self.inputs_in_flight * self.n_inputs
 
     @property
-    def observation_size(self) -> int:
+    def undelayed_size(self) -> int:
+        """The entries of an observation without lags."""
         return self.window_size + self.n_phases
+
+    @property
+    def observation_size(self) -> int:
+        if not self.action_memory:
+            return self.undelayed_size
+        return self.undelayed_size + 2 + (self.action_memory + 1) * self.n_inputs
+
+    @property
+    def has_modes(self) -> bool:
+        """Whether the best linear gain changes with a phase or with the ages of messages."""
+        return bool(self.n_phases or self.action_memory)
+
+    @property
+    def age_unit(self) -> int:
+        """The steps that an age of 1 stands for in an observation."""
+        return 1 if self.units is None else self.action_memory + 1
 
     def observation_weight(self) -> Array:
         """The matrix of x(t)'Q x(t) as a form in the window."""
@@ -296,4 +339,19 @@ class Task(_Record):
         return (
             observation[..., :cut].reshape(*batch, self.n_samples, self.n_states),
             observation[..., cut : self.window_size].reshape(*batch, self.inputs_in_flight, self.n_inputs),
+        )
+
+    def turns(self, observation: Array) -> Array:
+        """The phase of observations, as a share of the period from −½ to ½. It is zero where there is none."""
+        if not self.n_phases:
+            return np.zeros(observation.shape[:-1])
+        return np.arctan2(observation[..., self.window_size + 1], observation[..., self.window_size]) / (2 * np.pi)
+
+    def messages(self, observation: Array) -> Messages:
+        """The part of observations that lags add. Without lags, it is zero."""
+        batch, m = observation.shape[:-1], self.n_inputs
+        entries = observation[..., self.undelayed_size :] if self.action_memory else np.zeros((*batch, m + 2))
+        age, held_age = (np.rint(self.age_unit * entries[..., index]).astype(int) for index in (0, -m - 1))
+        return Messages(
+            age, entries[..., 1 : -m - 1].reshape(*batch, self.action_memory, m), held_age, entries[..., -m:]
         )

@@ -22,7 +22,8 @@ class Scaling:
     bound: float | None = None
 
     def observed(self, observations: Array) -> np.ndarray:
-        scaled = observations / self.divisors
+        """It also takes the undelayed part alone."""
+        scaled = observations / self.divisors[: observations.shape[-1]]
         return scaled if self.bound is None else scaled.clip(-self.bound, self.bound).astype(np.float32)
 
 
@@ -37,7 +38,14 @@ def observation_units(task: Task, units: Units | None) -> Array:
     """What divides an observation of `task` to express it in `units`."""
     ratio = unit_ratio(task, units)
     inputs = np.full(task.inputs_in_flight * task.n_inputs, ratio.input)
-    return np.concatenate([np.tile(ratio.states, task.n_samples), inputs, np.ones(task.n_phases)])
+    parts = [np.tile(ratio.states, task.n_samples), inputs, np.ones(task.n_phases)]
+    if task.action_memory:
+        age, action = (
+            np.array([replace(task, units=units).age_unit / task.age_unit]),
+            np.full(task.n_inputs, ratio.input),
+        )
+        parts += [age, np.tile(action, task.action_memory), age, action]
+    return np.concatenate(parts)
 
 
 def task_in(task: Task, units: Units | None) -> Task:

@@ -1,7 +1,6 @@
 """Controllers that take no data: the optimum, semi-discretised DLQR and the initial gain."""
 
 import warnings
-from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from tddp_gym import DelaySystem, Gain, Task, TddpWarning, theory
 from tddp_gym.envs.base import DelayEnv
-from tddp_gym.envs.linear_loop import discounted_taps
+from tddp_gym.envs.linear_loop import Law, discounted_taps, linear_law
 from tddp_gym.errors import InvalidInputError
 from tddp_gym.theory.sampled import dlqr_taps, optimal_taps
 from tddp_gym.units import observation_units, taps_in, task_in, unit_ratio
@@ -51,16 +50,23 @@ def _filter_taps(plant: Any, task: Task) -> Array:
     return taps_in(discounted_taps(plant), task_in(task, None), task.units)
 
 
+def _reference(plant: DelayEnv) -> Law | None:
+    """The best controller in physical units, if it is not one matrix of taps."""
+    if plant.reference_label and not plant.task.outputs_only:
+        return plant.reference()
+    return linear_law(plant) if plant.task.action_memory else None
+
+
 class OptimalAgent(LinearAgent):
     """The best controller for the env's model with the input held over dt, saturation aside.
 
     Where only outputs are measured, it is a Kalman filter and a regulator. On a plant with a reference of its own
     (`Milling`, `PendulumSwingUp`, `MackeyGlass`) it is that reference, which has no taps. On any other nonlinear or
     varied plant it is the optimum of the nominal linearisation, and no bound. It then commands no more than the
-    plant can follow.
+    plant can follow. Under lags it has a gain for each age of the messages, or plans from a predicted state.
     """
 
-    _reference: Callable[[Array], Array] | None = None
+    _reference: Law | None = None
     _followed_inputs: list[float] | None = None
 
     def __init__(self, env: Any, *, task: Task | None = None) -> None:
@@ -68,10 +74,14 @@ class OptimalAgent(LinearAgent):
         plant = self._env().optional("physical")
         if (followed := getattr(plant, "followed_inputs", None)) is not None:
             self._followed_inputs = [limit * unit_ratio(self.task, None).input for limit in followed]
+        if isinstance(plant, DelayEnv):
+            self._reference = _reference(plant)
+        if self._reference is not None:
+            return
+        if self.task.action_memory:
+            raise InvalidInputError("The optimum under lags needs their chances, so an env that is built on ours.")
         if self.task.outputs_only:
             self._taps = _filter_taps(plant, self.task)
-        elif getattr(plant, "reference_label", None):
-            self._reference = plant.reference()
         else:
             self.gain, self._taps = held_optimum(_true_system(self._env()), self.task)
 
@@ -84,10 +94,11 @@ class OptimalAgent(LinearAgent):
 
     def _inputs_for(self, observation: Array) -> Array:
         if self._reference is None:
-            return np.clip(super()._inputs_for(observation), *self._followed_inputs or (-np.inf, np.inf))
-        physical = observation / observation_units(self.task, None)
-        inputs = self._reference(physical.reshape(-1, physical.shape[-1])) * unit_ratio(self.task, None).input
-        return inputs.reshape(*observation.shape[:-1], -1)
+            inputs = super()._inputs_for(observation)
+        else:
+            physical = observation / observation_units(self.task, None)
+            inputs = self._reference(physical.reshape(-1, physical.shape[-1])) * unit_ratio(self.task, None).input
+        return np.clip(inputs.reshape(*observation.shape[:-1], -1), *self._followed_inputs or (-np.inf, np.inf))
 
     def _store(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         header["reference"], header["followed_inputs"] = self._reference is not None, self._followed_inputs
@@ -97,7 +108,7 @@ class OptimalAgent(LinearAgent):
     def _restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         self._followed_inputs = header.get("followed_inputs")
         if header.get("reference") and self.env_spec and self.env_spec.is_built_in:
-            self._reference = self.env_spec.physical().make().get_wrapper_attr("reference")()
+            self._reference = _reference(self.env_spec.make().get_wrapper_attr("physical"))
 
 
 class DLQRAgent(LinearAgent):

@@ -31,6 +31,7 @@ def require_compatible(own: Task, other: Task) -> None:
         "dt",
         "n_samples",
         "inputs_in_flight",
+        "action_memory",
         "max_input",
     ):
         ours, theirs = getattr(own, name), getattr(other, name)

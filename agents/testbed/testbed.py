@@ -65,7 +65,7 @@ class Testbed:
     def single(self) -> Any:
         """A new plant."""
         if self._plant is not None:
-            return self._plant.variant()
+            return self._plant.with_keywords()
         if self._spec is not None:
             return self._spec.without_observation_noise().make()
         env, limits = copy.deepcopy(self._layers.base), self._layers.limits

@@ -24,7 +24,10 @@ def reference_label(env: EnvSpec) -> str | None:
         return None
     if task.outputs_only and link.optional("output_matrix") is None:
         return None
-    if not task.outputs_only and (label := link.optional("reference_label")):
+    label = None if task.outputs_only else link.optional("reference_label")
+    if task.action_memory and (task.outputs_only or link.optional("is_linear") is False):
+        label = label or "Best known"
+    if label:
         return f"Nominal {label.lower()}" if link.optional("spreads") else label
     if link.optional("is_linear") is False:
         return "Linearised optimum"

@@ -2,9 +2,10 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
-from functools import cache, partial
+from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import gymnasium as gym
@@ -12,14 +13,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import validation
-from ..errors import InvalidInputError
+from ..errors import InvalidInputError, TddpWarning
+from ..lags import Lag, Lags
 from ..step_map import Channels
 from ..system import DelaySystem, Task
 from ..validation import Array
 from .batch import STATE_LIMIT, EpisodeBatch
+from .changing import Changeable
 from .drawing import Moment, draw_bars
 from .histories import RandomHistory, RestHistory
-from .keywords import HasJsonSpec, json_spec, json_value
+from .lagged_batch import make_batch
 from .sensors import FILTER_STEPS, checked_outputs, output_weight
 
 if TYPE_CHECKING:
@@ -28,10 +31,8 @@ if TYPE_CHECKING:
     from .rendering import Viewer
 
 _ONLY = np.zeros(1, dtype=np.int64)
-# What follows from the keywords, so that setting it would change nothing.
-_DERIVED = frozenset(
-    {"task", "system", "nominal_system", "output_matrix", "sensor_noise", "disturbance", "spreads", "episode_steps"}
-)
+# A reading is older than the observation remembers at more than this share of the steps.
+_VISIBLE_FORGETTING = 1e-3
 
 
 def checked_actions(actions: Any, shape: tuple[int, ...]) -> Array:
@@ -42,20 +43,8 @@ def checked_actions(actions: Any, shape: tuple[int, ...]) -> Array:
     return np.clip(array, -1.0, 1.0).reshape(shape)
 
 
-@cache
-def _keyword_names(env: type["DelayEnv"]) -> tuple[str, ...]:
-    names = dict.fromkeys([*(field.name for field in fields(env)), *env.parameter_names])
-    return tuple(name for name in names if name != "render_mode")
-
-
-def _observation_layout(task: Task) -> str:
-    flight = f" and {task.inputs_in_flight} in flight" if task.inputs_in_flight else ""
-    signals = "outputs" if task.outputs_only else "states"
-    return f"{task.n_samples} samples of {task.n_states} {signals} with {task.n_inputs} inputs{flight}"
-
-
 @dataclass(kw_only=True, eq=False, repr=False)
-class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
+class DelayEnv(Changeable, gym.Env[Array, np.ndarray]):
     """A plant with delay under a quadratic cost.
 
     ## Spaces
@@ -82,9 +71,15 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
       One number for all, or a dict by parameter name.
     - `outputs`: names of states, or a matrix C. The observation is then a window of these and of the past inputs, and
       `Q`, `initial_gain` and `observation_noise` refer to them. An episode starts at rest; see `start_history`.
+    - `action_lag`, `sensor_lag`: whole steps that a message takes to the plant and back. Each is one number, or the
+      chances of the lags 0, 1, 2, …; what those leave of 1 is the chance of a loss. The plant holds the newest action
+      that has arrived, and the agent sees the newest reading, followed by `Task.messages`. `info["undelayed"]` is the
+      observation without lags.
+    - `input_window`, `action_memory`: room in the observation for an input delay and for lags that will grow. They are
+      the seconds of inputs in flight, and the number of sent actions.
 
-    A keyword that is set later, as by `set_wrapper_attr`, takes effect at the next reset. The window stays as it is,
-    and a value that needs other spaces is refused.
+    A keyword that is set later, as by `set_wrapper_attr`, takes effect at the next reset. The observation stays as it
+    is, and a value that needs other spaces is refused.
     """
 
     metadata: ClassVar[dict[str, Any]] = {"render_modes": ["human", "rgb_array"], "render_fps": 20}  # type: ignore[misc]
@@ -116,6 +111,10 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
     process_noise: ArrayLike = 0.0
     variation: float | Mapping[str, float] = 0.0
     outputs: Sequence[str] | ArrayLike | None = None
+    action_lag: ArrayLike = 0
+    sensor_lag: ArrayLike = 0
+    action_memory: int | None = None
+    input_window: float | None = None
     render_mode: str | None = None
 
     def build_system(self) -> DelaySystem:
@@ -202,19 +201,36 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
         """The plant's picture; see `drawing`."""
         draw_bars(axes, self.task, [*self.observed_names, *self.input_names], moment)
 
-    def _default(self, name: str) -> Any:
-        return next(field.default for field in fields(self) if field.name == name)
+    def link_lags(self) -> Lags:
+        return Lags(Lag.parse("action_lag", self.action_lag), Lag.parse("sensor_lag", self.sensor_lag))
 
-    def _has_default(self, name: str) -> bool:
-        return bool(json_value(self._given[name]) == json_value(self._default(name)))
+    def _action_memory(self) -> int:
+        lags = self.lags
+        if self.action_memory is None:
+            return lags.memory
+        memory = validation.count("action_memory", self.action_memory, lags.least_memory if lags.memory else 0)
+        if (forgotten := lags.sensor.older_than(memory - lags.action.longest)) > _VISIBLE_FORGETTING:
+            warnings.warn(
+                f"At {forgotten:.1%} of the steps, the reading is older than the {memory} actions in the observation "
+                f"reach back, so that is no Markov state. Make the env with action_memory={lags.memory}.",
+                TddpWarning,
+                stacklevel=2,
+            )
+        return memory
+
+    def _longest(self, name: str, delays: Sequence[float]) -> float:
+        return max(delays) * (1 + self.spreads.get(name, 0.0))
 
     def _make_task(self, longest: float) -> Task:
         system, Q, gain, window = self.system, self.Q, self.initial_gain, longest
+        flight = self._longest("input_delay", system.input_delays)
+        if self.input_window is not None:
+            flight = max(flight, validation.number("input_window", self.input_window))
         self.output_matrix: Array | None = None
         self.observed_names = self.state_names
         if self.outputs is not None:
             self.output_matrix, self.observed_names = checked_outputs(self.outputs, self.state_names)
-            window += max(system.input_delays) + FILTER_STEPS * validation.number("dt", self.dt, positive=True)
+            window += flight + FILTER_STEPS * validation.number("dt", self.dt, positive=True)
             # The plant's own defaults are meant for its states.
             Q = output_weight(Q, self.output_matrix) if self._has_default("Q") and np.ndim(Q) else Q
             gain = None if self._has_default("initial_gain") else gain
@@ -231,6 +247,8 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
             input_delay=system.input_delay,
             outputs_only=self.outputs is not None,
             n_phases=self.n_phases,
+            input_window=flight if flight > max(system.input_delays) else 0.0,
+            action_memory=self._action_memory(),
         )
 
     def __post_init__(self) -> None:
@@ -238,9 +256,11 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
             raise InvalidInputError(f"render_mode must be 'human' or 'rgb_array', got {self.render_mode!r}.")
         self.nominal_system = self.build_system()
         self.system = system = self.nominal_system
-        self._nominal = {name: getattr(self, name) for name in self.parameter_names}
-        self.spreads = self._checked_spreads()
-        longest = max(system.delays) * (1 + self.spreads.get("tau", 0.0))
+        # One number for `variation` leaves the input delay alone, which changes the observation.
+        varying = [*self.parameter_names, *{"input_delay"}.intersection(self.keyword_names())]
+        self._nominal = {name: getattr(self, name) for name in varying}
+        self.spreads, self.lags = self._checked_spreads(), self.link_lags()
+        longest = self._longest("tau", system.delays)
         self.task = task = self._make_task(longest)
         # The simulator keeps the whole delay even under a shorter window, so the size limit covers it too.
         Task(**{**task.to_dict(), "window": longest, "outputs_only": False})
@@ -256,97 +276,23 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
         self.latest_cost = 0.0
         self._started_at: int | None = None
         self._viewer: Viewer | None = None
-        self._given: dict[str, Any]
-        self.changed_keywords: dict[str, Any] = {}
-        self._changes_wait = False
-        self._has_events = bool(self._events())
-        vars(self).setdefault("_building", False)
+        self._has_events = bool(self.events(self._batch.states))
+        Changeable.__post_init__(self)
 
     def _make_batch(self) -> None:
         # The batch reads a snapshot, so that a keyword set during an episode does not reach into it.
         self._simulated = copy.copy(self)
         vars(self._simulated).update(_batch=None, _simulated=None)
-        self._batch = EpisodeBatch(self._simulated, 1)
+        self._batch = make_batch(self._simulated, 1)
 
     @property
     def physical(self) -> "DelayEnv":
         """The env in physical units and with whole episodes; see `RescaledEnv`."""
         return self
 
-    @classmethod
-    def keyword_names(cls) -> tuple[str, ...]:
-        """What can be changed after the env is made."""
-        return _keyword_names(cls)  # type: ignore[arg-type]
-
-    def as_keywords(self, name: str, value: Any) -> dict[str, Any]:
-        """The constructor's keywords that give `name` this value."""
-        return {name: value}
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name in self.keyword_names():
-            if not vars(self).get("_building", True):
-                self._change(name, value)
-                return
-            # The first value is the constructor's; `__post_init__` may replace it by what follows from it.
-            vars(self).setdefault("_given", {}).setdefault(name, value)
-        super().__setattr__(name, value)
-
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
         self.require_settable(name)
         return super().set_wrapper_attr(name, value, force=force)
-
-    def require_settable(self, name: str) -> None:
-        if name in _DERIVED and name not in self.keyword_names():
-            raise self._no_keyword(name)
-
-    def _no_keyword(self, name: str) -> InvalidInputError:
-        return InvalidInputError(f"{name!r} is no keyword of this env; set one of {', '.join(self.keyword_names())}.")
-
-    def _change(self, name: str, value: Any) -> None:
-        changed = self.with_keywords(**{name: value})
-        kept = (name, "_given", "changed_keywords", "spec")
-        vars(self).update({entry: vars(changed)[entry] for entry in kept}, _changes_wait=True)
-
-    def variant(self, **changes: Any) -> "DelayEnv":
-        """A new env with this env's keywords and `changes`, whatever its spaces."""
-        env = copy.copy(self)
-        env._given, changed = {**self._given}, {**self.changed_keywords}
-        if env._given["window"] is None:
-            changed.pop("window", None)
-        for name, value in changes.items():
-            if name not in self.keyword_names():
-                raise self._no_keyword(name)
-            keywords = env.as_keywords(name, value)
-            env._given |= keywords
-            changed |= keywords
-        env._np_random = None
-        env._build(changed)
-        env.spec = json_spec(self.spec, **changed)
-        return env
-
-    def with_default(self, *names: str) -> "DelayEnv":
-        """A variant in which those of `names` that have a default take it."""
-        return self.variant(**{field.name: field.default for field in fields(self) if field.name in names})
-
-    def with_keywords(self, **changes: Any) -> "DelayEnv":
-        """A variant with the same spaces."""
-        env, task = self.variant(**changes), self.task
-        if env.window is None and env.task.window < task.window:
-            # A shorter delay keeps the window, and so the observation.
-            env._build({**env.changed_keywords, "window": task.window})
-        before, after = (_observation_layout(known) for known in (task, env.task))
-        if before != after:
-            raise InvalidInputError(
-                f"This {' and '.join(changes)} would change the env's spaces, from {before} to {after}. Make a new "
-                "env, or for a delay that grows, make the first one with a window as long as the longest delay."
-            )
-        env.spec = json_spec(self.spec, **env.changed_keywords)
-        return env
-
-    def _build(self, changed: dict[str, Any]) -> None:
-        vars(self).update(self._given, **changed, _building=True)
-        self.__post_init__()
-        vars(self).update(changed_keywords=changed, _building=False)
 
     def _checked_spreads(self) -> dict[str, float]:
         spreads = self.variation
@@ -360,10 +306,8 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
 
     def parameter(self, name: str) -> Array:
         """The nominal value of a plant parameter."""
-        if name not in self.parameter_names:
-            raise InvalidInputError(
-                f"{name!r} is no parameter of this plant; choose from {', '.join(self.parameter_names)}."
-            )
+        if name not in self._nominal:
+            raise InvalidInputError(f"{name!r} is no parameter of this plant; choose from {', '.join(self._nominal)}.")
         return np.array(self._nominal[name], dtype=np.float64)
 
     def system_with(self, values: Mapping[str, ArrayLike]) -> DelaySystem:
@@ -388,10 +332,16 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
         self._started_at = self._batch.clock
         if self.render_mode == "human":
             self.render()
-        return self.latest_observation, {"diverged": False, **self._events()}
+        return self.latest_observation, self._info(diverged=False)
 
-    def _events(self) -> dict[str, bool]:
-        return {name: bool(flags[0]) for name, flags in self._simulated.events(self._batch.states).items()}
+    def _info(self, diverged: bool) -> dict[str, Any]:
+        info: dict[str, Any] = {"diverged": diverged}
+        if self._has_events:
+            for name, flags in self._simulated.events(self._batch.states).items():
+                info[name] = bool(flags[0])
+        if self.task.action_memory:
+            info["undelayed"] = self._batch.undelayed()[0]
+        return info
 
     def _redraw_plant(self, generator: np.random.Generator) -> None:
         for name, spread in sorted(self.spreads.items()):
@@ -414,15 +364,12 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
         diverged = False
         for (state,) in batch.states.tolist():
             diverged = diverged or not abs(state) < STATE_LIMIT
-        info = {"diverged": diverged}
-        if self._has_events:
-            info.update(self._events())
         if diverged:
             batch.halt(_ONLY)
         if self.render_mode == "human":
             self.render()
         truncated = diverged or batch.clock - self._started_at >= self.episode_steps
-        return batch.observations()[0], -cost, False, truncated, info
+        return batch.observations()[0], -cost, False, truncated, self._info(diverged)
 
     @property
     def elapsed_steps(self) -> int:
@@ -447,10 +394,11 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
         if self.render_mode is None:
             gym.logger.warn("render() needs gym.make(..., render_mode='rgb_array') or 'human'.")
             return None
-        return self.show(self.latest_observation, self._inputs[:, 0], self.elapsed_steps)
+        batch = self._batch
+        return self.show(batch.undelayed()[0], batch.inputs[:, 0], self.elapsed_steps, self.latest_observation)
 
-    def show(self, observation: Array, inputs: Array, steps: int) -> np.ndarray | None:
-        """Draw one moment of an episode in the render mode."""
+    def show(self, observation: Array, inputs: Array, steps: int, seen: Array | None = None) -> np.ndarray | None:
+        """Draw one moment of an episode in the render mode. Under lags, `seen` is the agent's observation."""
         if self._viewer is None:
             from .rendering import Viewer
 
@@ -458,7 +406,7 @@ class DelayEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
             draw = self.draw if self._has_default("outputs") else partial(DelayEnv.draw, self)
             names = [*self.observed_names, *self.input_names]
             self._viewer = Viewer(self.task, names, self.time_unit, draw, self.render_mode == "human")
-        return self._viewer.show(observation, inputs, steps)
+        return self._viewer.show(observation, inputs if steps else 0 * inputs, steps, seen)
 
     def close(self) -> None:
         if self._viewer is not None:

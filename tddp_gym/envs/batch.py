@@ -10,14 +10,15 @@ from numpy.typing import ArrayLike
 
 from ..basis import history_samples, history_values
 from ..errors import InvalidInputError, TddpWarning
+from ..lags import Lags
 from ..simulation import Stepper
 from ..step_map import Channels, build_step_map
 from ..system import DelaySystem, Task
 from ..validation import Array
+from .buffers import BLOCK, Draws, Tape
 from .histories import RandomHistory
 
 STATE_LIMIT = 1e12
-_NOISE_BLOCK = 128
 _VISIBLE_SMOOTHING = 0.01
 
 
@@ -29,6 +30,7 @@ class Plant(Protocol):
     first_readings: int
     task: Task
     system: DelaySystem
+    lags: Lags
     output_matrix: Array | None
     sensor_noise: Array
     disturbance: Array
@@ -48,37 +50,18 @@ class Plant(Protocol):
     def phases(self, steps: np.ndarray) -> Array: ...
 
 
-class _Tape:
-    """The latest samples of a signal, a row per episode, so that a window is one slice."""
-
-    def __init__(self, batch: int, samples: int, width: int) -> None:
-        self._width, self._length = width, samples * width
-        self._values = np.zeros((batch, self._length + max(samples, 64) * width))
-        self._end = self._length
-
-    def window(self) -> Array:
-        return self._values[:, self._end - self._length : self._end]
-
-    def push(self, samples: Array) -> None:
-        if self._end == self._values.shape[1]:
-            self._values[:, : self._length] = self.window()
-            self._end = self._length
-        self._values[:, self._end : self._end + self._width] = samples.T
-        self._end += self._width
-
-
 class _Noise:
-    """Each episode's own normal numbers, drawn in blocks because a generator call is slow."""
+    """White noise of the `deviation`s, from each episode's own generator."""
 
-    def __init__(self, batch: int, deviation: Array) -> None:
-        self._deviation = deviation
-        self._blocks = np.zeros((batch, _NOISE_BLOCK, len(deviation)))
+    def __init__(self, batch: int, deviation: Array, generators: dict[int, np.random.Generator]) -> None:
+        self._deviation, self._generators = deviation, generators
+        self.draws = Draws(batch, len(deviation))
 
-    def next(self, steps: np.ndarray, generators: dict[int, np.random.Generator]) -> Array:
-        offsets = steps % _NOISE_BLOCK
-        for member in np.flatnonzero(offsets == 0).tolist():
-            generators[member].standard_normal(out=self._blocks[member])
-        return (self._blocks[np.arange(len(steps)), offsets] * self._deviation).T
+    def block(self, members: np.ndarray) -> Array:
+        blocks = np.empty((len(members), BLOCK, len(self._deviation)))
+        for member, block in zip(members.tolist(), blocks, strict=True):
+            self._generators[member].standard_normal(out=block)
+        return (blocks * self._deviation).transpose(1, 2, 0)
 
 
 class EpisodeBatch:
@@ -101,11 +84,14 @@ class EpisodeBatch:
         self._stepper = Stepper(step_map, task.dt, n, task.n_inputs, size)
         self._forced, self.map = channels is not None, step_map
         self._times = np.append(self._stepper.history_times, task.dt * np.arange(1 - task.n_samples, 1))
-        self._states = _Tape(size, task.n_samples, task.n_states)
-        self._inputs = _Tape(size, task.inputs_in_flight, task.n_inputs) if task.inputs_in_flight else None
-        self._sensor = _Noise(size, env.sensor_noise) if env.sensor_noise.any() else None
-        self._gusts = _Noise(size, env.disturbance / np.sqrt(task.dt)) if env.disturbance.any() else None
+        self._states = Tape(size, task.n_samples, task.n_states)
+        self._inputs = Tape(size, task.inputs_in_flight, task.n_inputs) if task.inputs_in_flight else None
         self._generators: dict[int, np.random.Generator] = {}
+        self._sensor, self._gusts = (
+            _Noise(size, deviation, self._generators) if deviation.any() else None
+            for deviation in (env.sensor_noise, env.disturbance / np.sqrt(task.dt))
+        )
+        self._periodic = bool(task.n_phases)
         self._started_at = np.zeros(size, dtype=np.int64)
         self.clock = 0
         self.states, self.inputs = np.zeros((n, size)), np.zeros((task.n_inputs, size))
@@ -124,9 +110,13 @@ class EpisodeBatch:
         parts = [self._states.window()]
         if self._inputs is not None:
             parts.append(self._inputs.window())
-        if self._env.task.n_phases:
+        if self._periodic:
             parts.append(self._env.phases(self.steps))
         return np.concatenate(parts, axis=1) if len(parts) > 1 else parts[0].copy()
+
+    def undelayed(self) -> Array:
+        """The observations that there would be without lags."""
+        return self.observations()
 
     def _measured(self, states: Array) -> Array:
         return states if self._C is None else self._C @ states
@@ -155,6 +145,8 @@ class EpisodeBatch:
         if self._inputs is not None:
             self._inputs.window()[members] = 0.0
         self._generators.update(zip(members.tolist(), generators, strict=True))
+        for noise in filter(None, (self._sensor, self._gusts)):
+            noise.draws.restart(members, self.clock)
         self._started_at[members] = self.clock
         self.states[:, members] = values[-1]
 
@@ -195,7 +187,7 @@ class EpisodeBatch:
     def advance(self, inputs: Array) -> Array:
         """Hold `inputs` (m, batch) for one step and return the costs."""
         self.inputs = inputs
-        gust = None if self._gusts is None else self._gusts.next(self.steps, self._generators)
+        gust = None if self._gusts is None else self._gusts.draws.at(self.clock, self._gusts.block)
         self.states, costs = self._stepper.step(
             inputs, gust, partial(self._env.forcing, self) if self._forced else None
         )
@@ -203,7 +195,7 @@ class EpisodeBatch:
         if self._sensor is None:
             self._states.push(measured)
         else:
-            self._states.push(measured + self._sensor.next(self.steps, self._generators))
+            self._states.push(measured + self._sensor.draws.at(self.clock, self._sensor.block))
         if self._inputs is not None:
             self._inputs.push(inputs)
         self.clock += 1

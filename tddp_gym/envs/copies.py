@@ -1,13 +1,14 @@
 """The copies of a vector env, in physical units. They share one batch until their keywords differ."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..validation import Array
 from .base import DelayEnv
-from .batch import STATE_LIMIT, EpisodeBatch
+from .batch import STATE_LIMIT
+from .lagged_batch import make_batch
 from .rescaled import RescaledEnv
 
 Env: TypeAlias = DelayEnv | RescaledEnv
@@ -20,7 +21,7 @@ class _Group:
 
     def __init__(self, env: Env, members: np.ndarray, max_episode_steps: int | None) -> None:
         self.env, self.plant, self.members = env, env.physical, members
-        self.batch = EpisodeBatch(self.plant, len(members))
+        self.batch = make_batch(self.plant, len(members))
         self.episode_steps = min(env.episode_steps, max_episode_steps or env.episode_steps)
         self.active = np.ones(len(members), dtype=bool)
 
@@ -31,14 +32,22 @@ class _Group:
             self.active[rows] = False
 
     def flags(self) -> dict[str, np.ndarray]:
+        """The entries of `info`, with a row for each copy."""
         states = self.batch.states
-        return {"diverged": ~(np.abs(states).max(0) < STATE_LIMIT), **self.plant.events(states)}
+        diverged = ~(np.abs(states).max(0) < STATE_LIMIT)
+        if diverged.any():
+            self.batch.halt(np.flatnonzero(diverged))
+        flags = {"diverged": diverged, **self.plant.events(states)}
+        if self.plant.task.action_memory:
+            undelayed = self.batch.undelayed()
+            flags["undelayed"] = (
+                self.env.scaling.observed(undelayed) if isinstance(self.env, RescaledEnv) else undelayed
+            )
+        return flags
 
     def step(self, actions: Array) -> Step:
         batch = self.batch
         costs, flags = batch.advance(self.env.input_limit * actions.T), self.flags()
-        if flags["diverged"].any():
-            batch.halt(np.flatnonzero(flags["diverged"]))
         if isinstance(self.env, RescaledEnv):
             rewards, terminated = self.env.outcome(costs, batch.observations(), batch.steps)
         else:
@@ -109,6 +118,12 @@ class Copies:
 
     def observations(self) -> Array:
         return self._merged([group.batch.observations() for group in self._groups])
+
+    def moments(self) -> Iterator[tuple[Array, Array, int, Array]]:
+        """What `DelayEnv.show` takes, for each copy."""
+        undelayed = self._merged([group.batch.undelayed() for group in self._groups])
+        inputs = self._merged([group.batch.inputs.T for group in self._groups])
+        return zip(undelayed, inputs, self.steps().tolist(), self.observations(), strict=True)
 
     def steps(self) -> np.ndarray:
         return self._merged([group.batch.steps for group in self._groups])

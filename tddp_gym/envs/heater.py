@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .. import validation
+from ..lags import Lag, Lags
 from ..system import DelaySystem
 from .base import DelayEnv
 from .drawing import ACCENT, INK, STEEL, Moment, draw_box, draw_label, tint
@@ -27,6 +29,8 @@ class HeaterEnv(DelayEnv):
 
     ## Arguments
     Those of `DelayEnv`, and `gain` (0.9), `time_constant` (175), `sensor_lag` (5) and `input_delay` (15).
+    Here one number for `sensor_lag` is the sensor's time constant, in seconds. A list is the chances of lags, as
+    on every env.
     """
 
     parameter_names = ("gain", "time_constant", "sensor_lag")
@@ -44,6 +48,15 @@ class HeaterEnv(DelayEnv):
     time_constant: float = 175.0
     sensor_lag: float = 5.0
     input_delay: float = 15.0
+
+    def __post_init__(self) -> None:
+        self._reading_lag: ArrayLike = 0
+        if validation.finite_array("sensor_lag", self.sensor_lag).ndim:
+            self._reading_lag, self.sensor_lag = self.sensor_lag, self._defaults()["sensor_lag"]
+        super().__post_init__()
+
+    def link_lags(self) -> Lags:
+        return Lags(Lag.parse("action_lag", self.action_lag), Lag.parse("sensor_lag", self._reading_lag))
 
     @property
     def state_names(self) -> list[str]:

@@ -1,17 +1,25 @@
 """An env's linearisation under its optimal controller, in physical units."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, cast
+from functools import lru_cache
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 
-from ..theory.lqg import output_taps
-from ..theory.sampled import optimal_taps
+from ..theory.jump import JumpSystem, ModeLaw
+from ..theory.lqg import Sensing, estimating_plant, output_taps
+from ..theory.sampled import optimal_taps, sampled_plant
 from ..validation import Array
 from .base import DelayEnv
 from .batch import STATE_LIMIT, EpisodeBatch, Plant
+from .changing import Keyed
 from .histories import sampled_values
+from .lagged_batch import make_batch
+
+Law: TypeAlias = Callable[[Array], Array]
+"""From observations (batch, size) to inputs (batch, m)."""
 
 # Enough for a mean cost within some percent. Two controllers see the same episodes, so their ratio is much closer.
 _EPISODES = 64
@@ -25,15 +33,37 @@ def whole_window(plant: DelayEnv) -> DelayEnv:
     return default if default.task.window > plant.task.window else plant
 
 
-def discounted_taps(plant: DelayEnv, discount: float = 1.0) -> Array:
-    """T of the best u = −T @ observation, saturation aside, where the cost of step k counts `discount`ᵏ times."""
-    if plant.output_matrix is None:
-        return optimal_taps(plant.nominal_system, plant.task, discount=discount)
+def _sensing(plant: DelayEnv, C: Array) -> Sensing:
     # To a fixed linear controller, one kick an episode costs what its share at every step does.
     starts = sampled_values(plant.start_history(), 0.0)[-1]
     kicks = starts @ starts.T / (starts.shape[1] * plant.episode_steps)
-    noises = plant.disturbance, kicks, plant.sensor_noise
-    return output_taps(plant.nominal_system, plant.task, plant.output_matrix, *noises, discount)
+    return Sensing(C, plant.disturbance, kicks, plant.sensor_noise)
+
+
+def discounted_taps(plant: DelayEnv, discount: float = 1.0) -> Array:
+    """T of the best u = −T @ observation, saturation and lags aside, where step k counts `discount`ᵏ times."""
+    if plant.output_matrix is None:
+        return optimal_taps(plant.nominal_system, plant.task, discount=discount)
+    return output_taps(plant.nominal_system, plant.task, _sensing(plant, plant.output_matrix), discount)
+
+
+def linear_law(plant: DelayEnv, discount: float = 1.0) -> Law:
+    """The same controller, but the best under the plant's lags."""
+    if plant.task.action_memory:
+        return _lagged_law(Keyed.of(plant), discount)
+    taps = discounted_taps(plant, discount)
+    return lambda observations: -observations[:, : taps.shape[1]] @ taps.T
+
+
+@lru_cache(maxsize=16)
+def _lagged_law(keyed: Keyed[DelayEnv], discount: float) -> ModeLaw:
+    plant, task = keyed.plant, keyed.plant.task
+    if plant.output_matrix is None:
+        sampled = sampled_plant(plant.nominal_system, task, discount)
+    else:
+        sampled = estimating_plant(plant.nominal_system, task, _sensing(plant, plant.output_matrix))
+    system = JumpSystem(sampled.transition[None], sampled.weight[None], plant.lags, task.action_memory, discount)
+    return ModeLaw(task, sampled.reading, system.policy_iteration()[-1].improved)
 
 
 class _Linearised:
@@ -63,19 +93,19 @@ class Motion:
 
 def fixed_episodes(plant: Plant) -> EpisodeBatch:
     """The same starts and noise at every call."""
-    batch = EpisodeBatch(plant, _EPISODES)
+    batch = make_batch(plant, _EPISODES)
     batch.start(np.arange(_EPISODES), [np.random.default_rng(0)] * _EPISODES, None)
     return batch
 
 
-def linear_motion(plant: DelayEnv, taps: Array, limit: float = np.inf) -> Motion:
-    """Whole episodes of the linearisation under u = −taps @ observation, clipped at ±`limit`."""
+def linear_motion(plant: DelayEnv, law: Law, limit: float = np.inf) -> Motion:
+    """Whole episodes of the linearisation under the law, clipped at ±`limit`."""
     task, batch = plant.task, fixed_episodes(cast(Plant, _Linearised(plant)))
     observations = batch.observations()
     signals = np.mean(task.split(observations)[0] ** 2, axis=(0, 1))
     push, costs = 0.0, []
     for _ in range(plant.episode_steps):
-        inputs = np.clip(-taps @ observations[:, : task.window_size].T, -limit, limit)
+        inputs = np.clip(law(observations).T, -limit, limit)
         costs.append(batch.advance(inputs).mean())
         if not np.abs(batch.states).max() < STATE_LIMIT:
             costs.append(np.inf)

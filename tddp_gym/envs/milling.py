@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import expm
 
 from .. import validation
 from ..basis import projected_history
 from ..errors import InvalidInputError
 from ..step_map import Channels
 from ..system import DelaySystem
-from ..theory.periodic import periodic_lqr
+from ..theory.jump import JumpSystem, ModeLaw
+from ..theory.periodic import periodic_steps
 from ..validation import Array
 from .base import DelayEnv
 from .batch import EpisodeBatch
@@ -126,43 +126,20 @@ class MillingEnv(DelayEnv):
     def phases(self, steps: np.ndarray) -> Array:
         return np.exp(2j * np.pi / self._count * steps)[:, None].view(float)
 
-    def sampled_steps(self) -> tuple[list[Array], list[Array]]:
-        """Each step's transition and cost on [the last period's samples; u], independently of the simulator.
-
-        The delayed position is the cubic through its samples and their velocities.
-        """
-        task, system, size = self.task, self.nominal_system, 2 * self._count + 2
-        dt, length = task.dt, task.dt / _SUBSTEPS
-        # The operands are [x; x'; the delayed position and its three derivatives; u].
-        hermite = np.array([[1, 0, 0, 0], [0, 1, 0, 0], [1, dt, dt**2 / 2, dt**3 / 6], [0, 1, dt, dt**2 / 2]])
-        entries = np.eye(size + 1)
-        start = np.vstack([entries[-3:-1], np.linalg.solve(hermite, entries[:4]), entries[-1:]])
-        generator = np.diag([0.0, 0, 1, 1, 1, 0], 1)
-        generator[:2, :2], generator[:2, 2], generator[:2, 6] = system.A, system.Ad[:, 0], system.B[:, 0]
-        chip = np.outer(np.eye(7)[1], np.eye(7)[2] - np.eye(7)[0]) * self.parameter("depth") / self.parameter("mass")
+    def sampled_steps(self) -> tuple[Array, Array]:
+        """See `periodic_steps`."""
+        length = self.task.dt / _SUBSTEPS
         means = np.diff(self._integral(length * np.arange(self._count * _SUBSTEPS + 1))) / length
-        halves = expm((generator + (means - self._mean)[:, None, None] * chip) * length / 2)
-        transitions, weights = [], []
-        for substeps in halves.reshape(self._count, _SUBSTEPS, 7, 7):
-            now, weight = start, dt * task.R.item() * np.outer(entries[-1], entries[-1])
-            for half in substeps:
-                middle = half @ now
-                now, weight = half @ middle, weight + length * middle[:2].T @ task.Q @ middle[:2]
-            transitions.append(np.vstack([entries[2:-1], now[:2]]))
-            weights.append(weight)
-        return transitions, weights
+        stiffness = (means - self._mean) * self.parameter("depth") / self.parameter("mass")
+        return periodic_steps(self.nominal_system, self.task, stiffness.reshape(self._count, -1))
 
     def reference(self) -> Callable[[Array], Array]:
-        """The periodic LQR, which is exact as long as the input stays within its limit."""
-        self.task.require_window_covers([self._period])
-        gains, _ = periodic_lqr(*self.sampled_steps())
-
-        def inputs(observations: Array) -> Array:
-            turn = np.arctan2(observations[:, -1], observations[:, -2]) / (2 * np.pi)
-            step = np.rint(turn * len(gains)).astype(int) % len(gains)
-            return -np.vecdot(gains[step], observations[:, None, -2 - gains.shape[2] : -2])
-
-        return inputs
+        """A gain for each phase, which is exact as long as the input stays within its limit."""
+        task, size = self.task, 2 * self._count + 2
+        task.require_window_covers([self._period])
+        system = JumpSystem(*self.sampled_steps(), self.lags, task.action_memory)
+        reading = np.eye(size, task.window_size, 2 * task.n_samples - size)
+        return ModeLaw(task, reading, system.policy_iteration()[-1].improved)
 
     def draw(self, axes: "Axes", moment: Moment) -> None:
         """From above. A tooth turns red while it cuts."""

@@ -1,6 +1,5 @@
 """Gymnasium's pendulum in continuous time, with a weak motor that acts late."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -11,7 +10,8 @@ from numpy.typing import ArrayLike
 from .. import validation
 from ..step_map import Channels
 from ..system import DelaySystem
-from ..theory.grid import GridPolicy
+from ..theory.lag_prediction import predicted_over_lags
+from ..theory.pendulum import SampledPendulum
 from ..theory.planning import Planner, run
 from ..validation import Array
 from .base import DelayEnv
@@ -21,39 +21,6 @@ from .histories import MotionHistory, RandomHistory
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_GRID = (241, 161)
-
-
-@dataclass(frozen=True, eq=False)
-class SampledPendulum:
-    """The pendulum without its delay, as a `planning.Model`."""
-
-    gravity: float
-    motor: float
-    dt: float
-    Q: Array
-    R: float
-    limit: float
-
-    def step(self, states: Array, inputs: Array, duration: float | None = None) -> Array:
-        """Two steps of Nyström's method of order four."""
-        (angle, speed), h, push = states.T, (self.dt if duration is None else duration) / 2, self.motor * inputs
-        for _ in range(2):
-            first = self.gravity * np.sin(angle) + push
-            second = self.gravity * np.sin(angle + h / 2 * speed + h * h / 8 * first) + push
-            third = self.gravity * np.sin(angle + h * speed + h * h / 2 * second) + push
-            angle = angle + h * speed + h * h / 6 * (first + 2 * second)
-            speed = speed + h / 6 * (first + 4 * second + third)
-        return np.column_stack([angle, speed])
-
-    def jacobian(self, states: Array, inputs: Array) -> Array:
-        """By complex steps, which are exact."""
-        nudged = (np.column_stack([states, inputs])[:, None] + 1e-20j * np.eye(3)).reshape(-1, 3)
-        return 1e20 * self.step(nudged[:, :2], nudged[:, 2]).imag.reshape(-1, 3, 2).mT
-
-    def grid_policy(self, steps: int) -> GridPolicy:
-        return GridPolicy(self, np.array([2 * np.pi, 2.6 * math.sqrt(self.gravity)]), _GRID, steps)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -107,24 +74,26 @@ class PendulumSwingUpEnv(DelayEnv):
     def sampled(self) -> SampledPendulum:
         task, system = self.task, self.nominal_system
         return SampledPendulum(
-            system.A[1, 0], system.B[1, 0], task.dt, task.dt * task.Q, task.dt * task.R.item(), task.max_input
+            system.A[1, 0], system.B[1, 0], task.dt, task.dt * task.Q, task.dt * task.R, task.max_input
         )
 
     def predicted(self, observations: Array) -> Array:
         """The state at which the next input arrives."""
-        (states, in_flight), model = self.task.split(observations), self.sampled()
-        state, count = states[:, -1], in_flight.shape[1]
+        task, model = self.task, self.sampled()
+        (states, in_flight), (delay,) = task.split(observations), task.input_delays
+        state, count = states[:, -1], validation.steps_covering(delay, task.dt)
         for index in range(count):
-            duration = model.dt if index else self.input_delay - (count - 1) * model.dt
-            state = model.step(state, in_flight[:, index, 0], duration)
-        return state
+            duration = task.dt if index else delay - (count - 1) * task.dt
+            state = model.step(state, in_flight[:, index - count], duration)
+        return predicted_over_lags(model.step, state, task.messages(observations), self.lags.action)
 
     def reference(self) -> Callable[[Array], Array]:
         """Dynamic programming on the predicted state chooses the swings, and iterative LQR refines them."""
         model, steps = self.sampled(), min(self.episode_steps, 400) + 20
         grid = model.grid_policy(steps)
-        planner = Planner(model, lambda starts: run(model, starts, lambda _, now: grid(now), steps), tolerance=0.01)
-        return lambda observations: planner(self.predicted(observations))[:, None]
+        tolerance = 0.01 if self.lags.action.is_fixed else 0.5
+        planner = Planner(model, lambda starts: run(model, starts, lambda _, now: grid(now), steps), tolerance)
+        return lambda observations: planner(self.predicted(observations))
 
     def draw(self, axes: "Axes", moment: Moment) -> None:
         angle = moment.now[0]

@@ -43,6 +43,14 @@ class Viewer:
             panel.plot(held, 0 * held, drawstyle="steps-post", color=ACCENT, linestyle=style, linewidth=1)[0]
             for style, _ in zip(itertools.cycle(("--", ":")), range(task.n_inputs * (len(held) > 1)))
         ]
+        self._seen = [
+            panel.plot([], [], ":", color=curve.get_color(), marker="o", markevery=[-1], ms=7, fillstyle="none")[0]
+            for curve in (self._curves if task.action_memory else ())
+        ]
+        if self._seen:
+            span = theta[0] - task.dt * max(task.action_memory, task.inputs_in_flight)
+            panel.set_xlim(1.03 * span, -0.03 * span)
+        self._panel = panel
         panel.set(
             xlabel=f"θ ({time_unit})", ylabel="share of its largest size", ylim=(-1.1, 1.7), title="history window"
         )
@@ -53,7 +61,7 @@ class Viewer:
         self._clock = self._figure.text(0.25, 0.915, "", ha="center", fontsize=12)
         self._steps, self._reach = 0, np.zeros(task.n_states + task.n_inputs)
 
-    def show(self, observation: Array, inputs: Array, steps: int) -> np.ndarray | None:
+    def show(self, observation: Array, inputs: Array, steps: int, seen: Array | None) -> np.ndarray | None:
         task, canvas = self._task, self._figure.canvas
         window, past = task.split(observation)
         sizes = np.append(np.abs(window).max(0), np.abs(past).max(0, initial=0.0))
@@ -65,6 +73,8 @@ class Viewer:
             curve.set_ydata(values)
         for stairs, values in zip(self._stairs, (past / input_reach).T, strict=False):
             stairs.set_ydata(np.append(values, values[-1]))
+        if self._seen and seen is not None:
+            self._show_reading(seen, reach)
         self._clock.set_text(
             f"t = {steps * task.dt:.{max(-math.floor(math.log10(task.dt) + 1e-9), 0)}f} {self._time_unit}"
         )
@@ -79,6 +89,14 @@ class Viewer:
         if canvas.required_interactive_framework:
             canvas.start_event_loop(min(max(task.dt, 0.002), 0.1) / 2)
         return None
+
+    def _show_reading(self, seen: Array, reach: Array) -> None:
+        """At the time when it was taken."""
+        task, age = self._task, int(self._task.messages(seen).age)
+        theta = task.dt * (np.arange(1 - task.n_samples, 1) - age)
+        for curve, values in zip(self._seen, (task.split(seen)[0] / reach).T, strict=True):
+            curve.set_data(theta, values)
+        self._panel.set_title(f"true (●), and seen (○) {age} step{'' if age == 1 else 's'} late")
 
     def close(self) -> None:
         if self._on_screen:

@@ -17,9 +17,10 @@ from ..system import DelaySystem, Task, Units
 from ..units import Scaling, observation_units, system_in, task_in
 from ..validation import Array
 from .base import DelayEnv
-from .batch import STATE_LIMIT, EpisodeBatch
+from .batch import STATE_LIMIT
 from .histories import sampled_values
 from .keywords import HasJsonSpec, json_spec
+from .lagged_batch import make_batch
 
 # A state's unit, in root mean squares of its random histories: most observations then lie within ±1.
 _STATE_SPAN = 4
@@ -37,11 +38,11 @@ def two_digits(value: float) -> float:
 
 def _unattended(env: DelayEnv) -> Array:
     """The outputs (times, outputs, runs) over the second of two windows in which only the disturbance acts."""
-    task, batch, random = env.task, EpisodeBatch(env, _SAMPLED_RUNS), np.random.default_rng(0)
+    task, batch, random = env.task, make_batch(env, _SAMPLED_RUNS), np.random.default_rng(0)
     batch.start(np.arange(_SAMPLED_RUNS), [random] * _SAMPLED_RUNS, None)
     for _ in range(2 * task.n_samples):
         batch.advance(np.zeros((task.n_inputs, _SAMPLED_RUNS)))
-    return task.split(batch.observations())[0].transpose(1, 2, 0)
+    return task.split(batch.undelayed())[0].transpose(1, 2, 0)
 
 
 def standard_units(env: DelayEnv) -> Units:
@@ -123,7 +124,7 @@ class RescaledEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
         physical, task = self.physical, self.physical.task
         if not self._is_short:
             return physical.episode_steps
-        memories = math.ceil(_EPISODE_MEMORIES * (task.n_samples - 1 + task.inputs_in_flight))
+        memories = math.ceil(_EPISODE_MEMORIES * (task.n_samples - 1 + task.inputs_in_flight + task.action_memory))
         return min(max(physical.training_steps, memories), physical.episode_steps)
 
     def _follow_plant(self) -> None:
@@ -207,14 +208,19 @@ class RescaledEnv(HasJsonSpec, gym.Env[Array, np.ndarray]):
         observation, info = physical.reset(options=physical_options(options, self.task))
         if physical.system is not self._followed[0] or physical.task is not self._followed[1]:
             self._follow_plant()
-        return self.scaling.observed(observation), info
+        return self.scaling.observed(observation), self._scaled(info)
 
     def step(self, action: np.ndarray) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         observation, reward, _, _, info = self.physical.step(action)
         steps = self.physical.elapsed_steps
         reward, terminated = self.outcome(-reward, observation, steps)
         truncated = info["diverged"] or steps >= self.episode_steps
-        return self.scaling.observed(observation), float(reward), bool(terminated), truncated, info
+        return self.scaling.observed(observation), float(reward), bool(terminated), truncated, self._scaled(info)
+
+    def _scaled(self, info: dict[str, Any]) -> dict[str, Any]:
+        if "undelayed" in info:
+            info["undelayed"] = self.scaling.observed(info["undelayed"])
+        return info
 
     def render(self) -> Any:
         return self.physical.render()

@@ -1,7 +1,7 @@
 """The one rule that gives any plant the units, reward, episode length and discount of its `tddp-rl/…-v1` id."""
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -10,10 +10,9 @@ import numpy as np
 from ..errors import StabilityError, TddpWarning
 from ..system import Units
 from ..units import observation_units
-from ..validation import Array
 from .base import DelayEnv
-from .keywords import json_value
-from .linear_loop import Motion, discounted_taps, fixed_episodes, linear_motion, whole_window
+from .changing import Keyed
+from .linear_loop import Law, Motion, fixed_episodes, linear_law, linear_motion, whole_window
 from .rescaled import two_digits
 
 # A state's unit, in its largest root mean square under the optimum. An episode ends at so many units.
@@ -44,19 +43,6 @@ class Scales:
     episode_steps: int
 
 
-@dataclass(frozen=True)
-class _Keyed:
-    """A plant that a cache knows by its class and keywords."""
-
-    plant: DelayEnv = field(compare=False)
-    key: tuple[type, str]
-
-    @classmethod
-    def of(cls, plant: DelayEnv) -> "_Keyed":
-        keywords = {name: getattr(plant, name) for name in plant.keyword_names()}
-        return cls(plant, (type(plant), repr(json_value(keywords))))
-
-
 def softened(costs: Any, quadratic_up_to: float, ran_away: Any, steps_left: Any) -> Any:
     """Costs that go on as a logarithm beyond `quadratic_up_to`. One that ran away stays for the steps that are left."""
     shares = costs / quadratic_up_to
@@ -64,17 +50,17 @@ def softened(costs: Any, quadratic_up_to: float, ran_away: Any, steps_left: Any)
     return quadratic_up_to * np.where(ran_away, tail * (1 + steps_left), np.minimum(shares, tail))
 
 
-def _taps(plant: DelayEnv, discount: float = 1.0) -> Array:
+def _law(plant: DelayEnv, discount: float = 1.0) -> Law:
     with warnings.catch_warnings():
         # A window that is short for the filter matters to a score, which warns of it, and not to scales.
         warnings.simplefilter("ignore", TddpWarning)
-        return discounted_taps(plant, discount)
+        return linear_law(plant, discount)
 
 
-def _input_unit(plant: DelayEnv, taps: Array, best: Motion) -> float:
+def _input_unit(plant: DelayEnv, law: Law, best: Motion) -> float:
     enough = _CLIPS[0]
     for clip in _CLIPS[1:]:
-        if linear_motion(plant, taps, clip * best.push).costs.sum() > (1 + _CLIPPING_LOSS) * best.costs.sum():
+        if linear_motion(plant, law, clip * best.push).costs.sum() > (1 + _CLIPPING_LOSS) * best.costs.sum():
             break
         enough = clip
     return min(two_digits(2 * enough * best.push) or np.inf, plant.task.max_input)
@@ -101,15 +87,15 @@ def _episode_steps(plant: DelayEnv, best: Motion) -> int:
 
 
 @lru_cache(maxsize=64)
-def _scales(keyed: _Keyed, whole: bool) -> Scales:
+def _scales(keyed: Keyed[DelayEnv], whole: bool) -> Scales:
     plant = keyed.plant
-    taps = _taps(plant)
-    best = linear_motion(plant, taps)
+    law = _law(plant)
+    best = linear_motion(plant, law)
     if not 0 < best.costs.sum() < np.inf:
         raise StabilityError("The plant's optimal loop rests or diverges, so it has no scales. Use the id with -v0.")
     # What never moves can have any unit.
     states = [two_digits(_STATE_SPAN * size) or 1.0 for size in best.signals]
-    push, quadratic_up_to = _input_unit(plant, taps, best), two_digits(_QUADRATIC_SPAN * best.costs.max())
+    push, quadratic_up_to = _input_unit(plant, law, best), two_digits(_QUADRATIC_SPAN * best.costs.max())
     steps = plant.episode_steps if whole else _episode_steps(plant, best)
     with np.errstate(over="ignore", invalid="ignore"):
         untrained = _untrained_cost(plant, Units(states, push, 1.0), quadratic_up_to, steps)
@@ -118,22 +104,22 @@ def _scales(keyed: _Keyed, whole: bool) -> Scales:
 
 def training_scales(plant: DelayEnv, whole_episodes: bool) -> Scales:
     """Those of the plant at its default parameters and window, so that one policy can run on all its variants."""
-    return _scales(_Keyed.of(plant.with_default(*plant.parameter_names, "variation", "window")), whole_episodes)
+    return _scales(Keyed.of(plant.with_default(*plant.parameter_names, "variation", "window")), whole_episodes)
 
 
 def sufficient_discount(plant: DelayEnv) -> float:
     """The smallest usual discount whose optimum loses little of the undiscounted cost, on the nominal plant."""
-    return _discount(_Keyed.of(whole_window(plant.variant())))
+    return _discount(Keyed.of(whole_window(plant.variant())))
 
 
 @lru_cache(maxsize=64)
-def _discount(keyed: _Keyed) -> float:
+def _discount(keyed: Keyed[DelayEnv]) -> float:
     plant = keyed.plant
-    bound = (1 + _DISCOUNT_LOSS) * linear_motion(plant, _taps(plant)).costs.sum()
+    bound = (1 + _DISCOUNT_LOSS) * linear_motion(plant, _law(plant)).costs.sum()
     for discount in _DISCOUNTS:
         # Where the reference is not the linearisation's optimum, it may look as far ahead as the episode lasts.
         if plant.reference_label and discount < 1 - 1 / plant.episode_steps:
             continue
-        if linear_motion(plant, _taps(plant, discount)).costs.sum() < bound:
+        if linear_motion(plant, _law(plant, discount)).costs.sum() < bound:
             return discount
     return _DISCOUNTS[-1]

@@ -126,7 +126,7 @@ class DelayVectorEnv(HasJsonSpec, VectorEnv):
     def _restarted_flags(self, flags: dict[str, np.ndarray], mask: np.ndarray) -> dict[str, np.ndarray]:
         """Restart some copies, which then report the flags of their reset."""
         self._restart(mask)
-        return {name: np.where(mask, fresh, flags[name]) for name, fresh in self._copies.flags().items()}
+        return {name: np.where(mask, fresh.T, flags[name].T).T for name, fresh in self._copies.flags().items()}
 
     def _final_info(self, flags: dict[str, np.ndarray], ended: np.ndarray) -> dict[str, Any]:
         finals, observations = np.full(self.num_envs, None, dtype=object), self._observations()
@@ -200,9 +200,7 @@ class DelayVectorEnv(HasJsonSpec, VectorEnv):
         """A frame for each copy; the human mode shows the first."""
         if self.render_mode is None:
             return self._drawn.render()
-        steps = self._copies.steps()
-        inputs = self.latest_action * (steps > 0)[:, None] * self.prototype.input_limit
-        moments = zip(self._copies.observations(), inputs, steps.tolist(), strict=True)
+        moments = self._copies.moments()
         if self.render_mode == "human":
             return self._drawn.show(*next(moments))
         return tuple(self._drawn.show(*moment) for moment in moments)
@@ -217,7 +215,8 @@ class _LoopedVectorEnv(HasJsonSpec, SyncVectorEnv):
 
 def _masked(flags: dict[str, np.ndarray], mask: np.ndarray) -> dict[str, Any]:
     """Flags in Gymnasium's vector form, where `_name` says which copies report `name`."""
-    return {name: values & mask for name, values in flags.items()} | {f"_{n}": mask.copy() for n in flags}
+    reported = {name: np.where(mask, values.T, values.dtype.type()).T for name, values in flags.items()}
+    return reported | {f"_{name}": mask.copy() for name in flags}
 
 
 def vectorize(env: Env, num_envs: int, mode: AutoresetMode, max_episode_steps: int | None = None) -> VectorEnv:

@@ -22,15 +22,15 @@ class GridPolicy:
     def _outcomes(self, states: Array, levels: Array) -> tuple[Array, csr_array]:
         """The step's cost for each level and state, and the weights of the grid's values in the next one."""
         inputs = np.repeat(levels, len(states))
-        following = self.model.step(np.tile(states, (len(levels), 1)), inputs)
+        following = self.model.step(np.tile(states, (len(levels), 1)), inputs[:, None])
         places = np.clip((following / self.extent + 1) / 2, 0, 1 - 1e-12) * (self.points - 1)
         corners = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) + places.astype(int)[:, None]
         shares = (1 - np.abs(places[:, None] - corners)).prod(2)
         columns, starts = corners @ [self.points[1], 1], 4 * np.arange(len(places) + 1)
         weights = csr_array((shares.ravel(), columns.ravel(), starts), (len(places), self.points.prod()))
-        return np.vecdot(following @ self.model.Q, following) + self.model.R * inputs**2, weights
+        return np.vecdot(following @ self.model.Q, following) + self.model.R.item() * inputs**2, weights
 
     def __call__(self, states: Array) -> Array:
         levels = np.linspace(-self.model.limit, self.model.limit, 21)
         costs, weights = self._outcomes(states, levels)
-        return levels[(costs + weights @ self.values).reshape(len(levels), -1).argmin(0)]
+        return levels[(costs + weights @ self.values).reshape(len(levels), -1).argmin(0), None]

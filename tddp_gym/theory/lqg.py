@@ -10,13 +10,15 @@ from ..errors import InvalidInputError, StabilityError, TddpWarning
 from ..system import DelaySystem, Task
 from ..validation import Array
 from .riccati import discrete_lyapunov, discrete_riccati
-from .sampled import MAX_AUGMENTED_SIZE, discrete_lqr, held_step, resolving_basis
+from .sampled import MAX_AUGMENTED_SIZE, SampledPlant, discrete_lqr, held_step, resolving_basis
 
 # No sensor is taken to be better than this share of what the disturbance does to its output within a window.
 _FINEST_SENSOR = 1e-5
 # The taps are fitted as if the inputs strayed from the controller's by this share. Exact inputs would give them huge
 # weights, which a clipped input then upsets.
 _DITHER = 0.03
+# Under lags they tell next to nothing of the estimate.
+_LAGGED_DITHER = 3.0
 _VISIBLE_EXCESS = 2e-3
 
 
@@ -28,8 +30,10 @@ class _Loop:
     B: Array
     H: Array
     K: Array
+    weight: Array
     L: Array
     innovation: Array
+    error: Array
 
     def covariance(self, dither: Array) -> Array:
         """Of s + Le, if white noise of the deviations `dither` is added to u."""
@@ -37,23 +41,20 @@ class _Loop:
         return discrete_lyapunov((self.A - self.B @ self.K).T, news)
 
 
-def output_taps(
-    system: DelaySystem,
-    task: Task,
-    C: Array,
-    disturbance: Array,
-    kicks: Array,
-    sensor_noise: Array,
-    discount: float = 1.0,
-) -> Array:
-    """T of the best u = −T @ observation for the outputs y = Cx + noise, in the steady state.
-
-    `disturbance` is the σ of a white noise in x', and `kicks` the covariance a step of jumps in x.
-
-    The filter never forgets and the window does. But the window's inputs tell what the filter knew when it began,
-    so the regression of the filter's input on the window misses next to nothing. A warning says if it does.
+@dataclass(frozen=True, eq=False)
+class Sensing:
+    """The outputs y = Cx + noise. `disturbance` is the σ of a white noise in x', and `kicks` the covariance a step of
+    jumps in x.
     """
-    n, m = system.n_states, system.n_inputs
+
+    C: Array
+    disturbance: Array
+    kicks: Array
+    sensor_noise: Array
+
+
+def _optimal_loop(system: DelaySystem, task: Task, sensing: Sensing, discount: float) -> _Loop:
+    n, m, C = system.n_states, system.n_inputs, sensing.C
     if task.window_size > 2 * MAX_AUGMENTED_SIZE:
         raise InvalidInputError(
             f"The window holds {task.window_size:,} numbers; the limit with outputs is {2 * MAX_AUGMENTED_SIZE:,}. "
@@ -66,14 +67,29 @@ def output_taps(
     H, weight = np.pad(C @ model.lift[:n], ((0, 0), (0, size - len(model.F)))), weight[:-n, :-n]
     K = discrete_lqr(np.sqrt(discount) * transition[:, :-n], weight)
     jumps = np.pad(model.restrict[:, :n], ((0, size - len(model.F)), (0, 0)))
-    process = gusts * disturbance**2 / task.dt @ gusts.T + jumps @ kicks @ jumps.T
-    L, innovation, error = _kalman_filter(A, H, process, sensor_noise, task.n_samples)
-    loop = _Loop(A, B, H, K, L, innovation)
+    process = gusts * sensing.disturbance**2 / task.dt @ gusts.T + jumps @ sensing.kicks @ jumps.T
+    return _Loop(A, B, H, K, weight, *_kalman_filter(A, H, process, sensing.sensor_noise, task.n_samples))
 
-    estimated = loop.covariance(np.zeros(m))
-    taps, missed = _regressed(loop, task.n_samples, _DITHER * np.sqrt(np.diag(K @ estimated @ K.T)))
+
+def estimating_plant(system: DelaySystem, task: Task, sensing: Sensing) -> SampledPlant:
+    """The plant, with the estimate of its state from a window whose inputs were not quite the regulator's."""
+    loop = _optimal_loop(system, task, sensing, 1.0)
+    reading, _ = _regressed(loop, task.n_samples, _LAGGED_DITHER, np.eye(len(loop.A)))
+    return SampledPlant(np.hstack([loop.A, loop.B]), loop.weight, reading)
+
+
+def output_taps(system: DelaySystem, task: Task, sensing: Sensing, discount: float = 1.0) -> Array:
+    """T of the best u = −T @ observation, in the steady state.
+
+    The filter never forgets and the window does. But the window's inputs tell what the filter knew when it began,
+    so the regression of the filter's input on the window misses next to nothing. A warning says if it does.
+    """
+    loop = _optimal_loop(system, task, sensing, discount)
+    A, B, K, weight, size = loop.A, loop.B, loop.K, loop.weight, len(loop.A)
+    estimated = loop.covariance(np.zeros(len(K)))
+    taps, missed = _regressed(loop, task.n_samples, _DITHER, K)
     signals = np.vstack([np.eye(size), -K])
-    cost = np.vdot(weight, signals @ estimated @ signals.T) + np.vdot(weight[:size, :size], error)
+    cost = np.vdot(weight, signals @ estimated @ signals.T) + np.vdot(weight[:size, :size], loop.error)
     value = discrete_lyapunov(A - B @ K, signals.T @ weight @ signals)
     if (excess := np.vdot(weight[size:, size:] + B.T @ value @ B, missed) / cost) > _VISIBLE_EXCESS:
         warnings.warn(
@@ -100,9 +116,13 @@ def _kalman_filter(A: Array, H: Array, process: Array, sensor_noise: Array, step
     return L, innovation, P - L @ H @ P
 
 
-def _regressed(loop: _Loop, samples: int, dither: Array) -> tuple[Array, Array]:
-    """The taps, and the covariance of what they miss. Each signal is held as its weights on independent noises."""
+def _regressed(loop: _Loop, samples: int, straying: float, rows: Array) -> tuple[Array, Array]:
+    """The taps for `rows` @ the estimate, and the covariance of what they miss, if the inputs stray by that share.
+
+    Each signal is held as its weights on independent noises.
+    """
     (size, m), p = loop.B.shape, len(loop.H)
+    dither = straying * np.sqrt(np.diag(loop.K @ loop.covariance(np.zeros(m)) @ loop.K.T))
     start, *steps = np.split(np.eye(size + samples * (p + m)), size + (p + m) * np.arange(samples))
     values, vectors = np.linalg.eigh(loop.covariance(dither) - loop.L @ loop.innovation @ loop.L.T)
     predicted, outputs, inputs = vectors * np.sqrt(np.maximum(values, 0)) @ start, [], []
@@ -112,7 +132,7 @@ def _regressed(loop: _Loop, samples: int, dither: Array) -> tuple[Array, Array]:
         outputs.append(loop.H @ predicted + innovation)
         inputs.append(dither[:, None] * noises[p:] - loop.K @ estimate)
         predicted = loop.A @ estimate + loop.B @ inputs[-1]
-    window, target = np.vstack([*outputs, *inputs[:-1]]), loop.K @ estimate
+    window, target = np.vstack([*outputs, *inputs[:-1]]), rows @ estimate
     sizes = np.linalg.norm(window, axis=1) + 1e-300
     taps = np.linalg.lstsq(window.T / sizes, target.T)[0].T / sizes
     missed = target - taps @ window

@@ -1,8 +1,8 @@
-"""The best sequence of one limited input on a nonlinear sampled plant, by iterative LQR (Li and Todorov 2004)."""
+"""The best sequence of limited inputs on a nonlinear sampled plant, by iterative LQR (Li and Todorov 2004)."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,13 +15,19 @@ _CHUNK = 256
 
 
 class Model(Protocol):
-    """A step costs z⁺'Q z⁺ + R u², and |u| ≤ limit. States have shape (batch, size) and inputs (batch,)."""
+    """A step costs z⁺'Q z⁺ + u'Ru, and no input exceeds `limit`. States are (batch, size), and inputs (batch, m).
+
+    What remains after the last step costs z'`final` z.
+    """
 
     @property
     def Q(self) -> Array: ...
 
     @property
-    def R(self) -> float: ...
+    def R(self) -> Array: ...
+
+    @property
+    def final(self) -> Array: ...
 
     @property
     def limit(self) -> float: ...
@@ -29,72 +35,114 @@ class Model(Protocol):
     def step(self, states: Array, inputs: Array) -> Array: ...
 
     def jacobian(self, states: Array, inputs: Array) -> Array:
-        """Of the next state in [z; u], shape (batch, size, size + 1)."""
+        """Of the next state in [z; u], shape (batch, size, size + m)."""
 
 
-def run(model: Model, starts: Array, policy: Callable[[int, Array], Array], steps: int) -> tuple[Array, Array, Array]:
-    """The states (steps, batch, size), the inputs and the costs under `policy(step, states)`."""
-    states, inputs = np.empty((steps + 1, *starts.shape)), np.empty((steps, len(starts)))
+class Runs(NamedTuple):
+    """The `states` (steps, batch, size) at which the `inputs` (steps, batch, m) are given, and the `costs`."""
+
+    states: Array
+    inputs: Array
+    costs: Array
+
+    def rows(self, chosen: np.ndarray) -> "Runs":
+        return Runs(self.states[:, chosen], self.inputs[:, chosen], self.costs[chosen])
+
+    def best(self, count: int) -> "Runs":
+        """Of each of `count` groups of neighbouring rows."""
+        by_group = np.nan_to_num(self.costs, nan=np.inf).reshape(count, -1)
+        return self.rows(by_group.argmin(1) + by_group.shape[1] * np.arange(count))
+
+
+def run(model: Model, starts: Array, policy: Callable[[int, Array], Array], steps: int) -> Runs:
+    """Under `policy(step, states)`."""
+    states, inputs = np.empty((steps + 1, *starts.shape)), np.empty((steps, len(starts), len(model.R)))
     states[0] = starts
     for k in range(steps):
         inputs[k] = np.minimum(np.maximum(policy(k, states[k]), -model.limit), model.limit)
         states[k + 1] = model.step(states[k], inputs[k])
-    costs = np.vecdot(states[1:] @ model.Q, states[1:]).sum(0) + model.R * (inputs**2).sum(0)
-    return states[:-1], inputs, costs
+    weighed = np.flatnonzero(model.Q.any(0))
+    reached = states[1:, :, weighed]
+    costs = np.vecdot(reached @ model.Q[np.ix_(weighed, weighed)], reached) + np.vecdot(inputs @ model.R, inputs)
+    return Runs(states[:-1], inputs, costs.sum(0) + np.vecdot(states[-1] @ model.final, states[-1]))
+
+
+def _limited_step(curvature: Array, slope: Array, inputs: Array, limit: float) -> tuple[Array, Array]:
+    """The change of the inputs that minimises a quadratic within the limit, and its inverse curvature in the free ones.
+
+    Each round holds the inputs that have reached the limit, and solves for the others.
+    """
+    m = inputs.shape[1]
+    free, change = np.ones(inputs.shape, dtype=bool), np.zeros(inputs.shape)
+
+    def inverse() -> Array:
+        both = free[:, :, None] & free[:, None]
+        reduced = np.where(both, curvature, np.eye(m))
+        return np.where(both, np.linalg.inv(reduced) if m > 1 else 1 / reduced, 0.0)
+
+    for _ in range(m):
+        wanted = inputs + change - np.vecdot(inverse(), (slope + np.vecdot(curvature, change[:, None]))[:, None])
+        change = np.minimum(np.maximum(wanted, -limit), limit) - inputs
+        free &= np.abs(wanted) < limit
+    return change, inverse()
 
 
 def _backward(model: Model, states: Array, inputs: Array) -> tuple[Array, Array]:
     """The changes of the inputs that the linearised plant calls for, and the gains about them."""
-    changes, gains = np.empty_like(inputs), np.empty_like(states)
-    P, p = np.zeros((*states.shape[1:], states.shape[2])), np.zeros(states.shape[1:])
+    size = states.shape[2]
+    changes, gains = np.empty_like(inputs), np.empty((*inputs.shape, size))
     following = model.step(states[-1], inputs[-1])
+    P, p = model.final, following @ model.final
     for k in reversed(range(len(inputs))):
         F = model.jacobian(states[k], inputs[k])
         H, h = F.mT @ (P + model.Q) @ F, ((p + following @ model.Q)[:, None] @ F)[:, 0]
-        curvature, cross = H[:, -1, -1] + model.R, H[:, -1, :-1]
-        wanted = inputs[k] - (h[:, -1] + model.R * inputs[k]) / curvature
-        changes[k] = np.clip(wanted, -model.limit, model.limit) - inputs[k]
-        gains[k] = cross * ((np.abs(wanted) < model.limit) / curvature)[:, None]
-        P, p = H[:, :-1, :-1] - cross[:, :, None] * gains[k][:, None], h[:, :-1] + cross * changes[k][:, None]
+        curvature, cross, slope = H[:, size:, size:] + model.R, H[:, size:, :size], h[:, size:] + inputs[k] @ model.R
+        changes[k], inverse = _limited_step(curvature, slope, inputs[k], model.limit)
+        gains[k] = inverse @ cross
+        P, p = H[:, :size, :size] - cross.mT @ gains[k], h[:, :size] + (changes[k][:, None] @ cross)[:, 0]
         following = states[k]
     return changes, gains
 
 
-def _line_search(model: Model, states: Array, inputs: Array) -> tuple[Array, Array, Array]:
-    count, (changes, gains) = inputs.shape[1], _backward(model, states, inputs)
-    tried = inputs[:, None] + _STEP_SIZES[:, None] * changes[:, None]
+def _line_search(model: Model, runs: Runs) -> Runs:
+    (steps, count, m), (changes, gains) = runs.inputs.shape, _backward(model, runs.states, runs.inputs)
+    tried = runs.inputs[:, :, None] + _STEP_SIZES[:, None] * changes[:, :, None]
 
     def policy(k: int, now: Array) -> Array:
-        return (tried[k] - np.vecdot(gains[k], now.reshape(-1, *states.shape[1:]) - states[k])).ravel()
+        deviations = now.reshape(count, len(_STEP_SIZES), -1) - runs.states[k][:, None]
+        return (tried[k] - deviations @ gains[k].mT).reshape(-1, m)
 
-    states, inputs, costs = run(model, np.tile(states[0], (len(_STEP_SIZES), 1)), policy, len(inputs))
-    best = costs.reshape(-1, count).argmin(0) * count + np.arange(count)
-    return states[:, best], inputs[:, best], costs[best]
+    return run(model, runs.states[0].repeat(len(_STEP_SIZES), 0), policy, steps).best(count)
 
 
-def improve(model: Model, states: Array, inputs: Array, costs: Array) -> tuple[Array, Array, Array]:
-    """Each of the results of `run`, taken to the nearest local optimum."""
-    states, inputs, costs, active = states.copy(), inputs.copy(), costs.copy(), np.arange(len(costs))
+def improve(model: Model, runs: Runs, settled: float = _SETTLED) -> Runs:
+    """Each run, taken to the nearest local optimum: until an iteration saves less than the share `settled`."""
+    runs, active = Runs(*(part.copy() for part in runs)), np.arange(len(runs.costs))
     for _ in range(_MOST_ITERATIONS):
-        new_states, new_inputs, new_costs = _line_search(model, states[:, active], inputs[:, active])
-        saving = costs[active] - new_costs
-        better, kept = saving > 0, active[saving > 0]
-        states[:, kept], inputs[:, kept], costs[kept] = new_states[:, better], new_inputs[:, better], new_costs[better]
-        if not len(active := active[saving > _SETTLED * new_costs]):
+        new = _line_search(model, runs.rows(active))
+        saving = runs.costs[active] - new.costs
+        kept = active[saving > 0]
+        runs.states[:, kept], runs.inputs[:, kept], runs.costs[kept] = new.rows(saving > 0)
+        if not len(active := active[saving > settled * new.costs]):
             break
-    return states, inputs, costs
+    return runs
+
+
+def gains_about(model: Model, runs: Runs) -> Array:
+    """Shape (steps, batch, m, size): the feedback on a deviation from each run."""
+    return _backward(model, runs.states, runs.inputs)[1]
 
 
 @dataclass(eq=False)
 class Planner:
     """A policy that follows a plan for each row, and plans anew for a row that is not where its plan says.
 
-    `guess` gives what `run` does, with one or more runs for each start in a row. `tolerance` is the largest
-    deviation of a state that feedback about the plan is left to correct.
+    `guess` gives one or more runs for each start in a row. `tolerance` is the largest deviation of a state that
+    feedback about the plan is left to correct.
     """
 
     model: Model
-    guess: Callable[[Array], tuple[Array, Array, Array]]
+    guess: Callable[[Array], Runs]
     tolerance: float
 
     def __post_init__(self) -> None:
@@ -103,10 +151,8 @@ class Planner:
 
     def plan(self, starts: Array) -> tuple[Array, Array, Array]:
         """The best states and inputs from each start, and the gains about them."""
-        states, inputs, costs = improve(self.model, *self.guess(starts))
-        by_start = costs.reshape(len(starts), -1)
-        best = by_start.argmin(1) + by_start.shape[1] * np.arange(len(starts))
-        return states[:, best], inputs[:, best], _backward(self.model, states[:, best], inputs[:, best])[1]
+        best = improve(self.model, self.guess(starts)).best(len(starts))
+        return best.states, best.inputs, gains_about(self.model, best)
 
     def __call__(self, now: Array) -> Array:
         rows = np.arange(len(now))
@@ -120,4 +166,4 @@ class Planner:
             self._states[:, lost], self._inputs[:, lost], self._gains[:, lost] = self.plan(now[lost])
             self._step[lost] = 0
         at, self._step = (self._step, rows), self._step + 1
-        return self._inputs[at] - np.vecdot(self._gains[at], now - self._states[at])
+        return self._inputs[at] - np.vecdot(self._gains[at], (now - self._states[at])[:, None])

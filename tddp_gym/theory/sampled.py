@@ -1,7 +1,7 @@
 """Controllers for an input that is held between samples: the optimum, and semi-discretisation."""
 
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -71,26 +71,46 @@ def held_step(
     return replace(model, space=HistorySpace(n, m, basis)), np.vstack([z, inputs[m:]]), weight
 
 
+@dataclass(frozen=True, eq=False)
+class SampledPlant:
+    """z⁺ = transition @ [z; u] at the cost [z; u]' weight [z; u], where z = reading @ an observation's window."""
+
+    transition: Array
+    weight: Array
+    reading: Array
+
+
+def _predicting(system: DelaySystem, task: Task, basis: Basis, discount: float) -> tuple[Reduction, SampledPlant]:
+    """z is the state that is predicted over the whole steps that every input waits, which keeps it small."""
+    ahead = max(steps_covering(min(system.input_delays), task.dt) - 1, 0)
+    # An input is charged when it is chosen, and its effect that many steps later.
+    model, transition, weight = held_step(system, replace(task, Q=discount**ahead * task.Q), basis, ahead=ahead)
+    size, m = len(model.F), system.n_inputs
+    in_flight = len(transition) - size + ahead * m
+    entries = np.eye(in_flight, task.window_size, task.window_size - in_flight)
+    waiting, later = np.split(entries, [len(transition) - size])
+    reading = np.vstack([model.gain(np.eye(size)).taps(task, points=4), waiting])
+    for inputs in later.reshape(ahead, m, task.window_size):
+        reading = transition @ np.vstack([reading, inputs])
+    return model, SampledPlant(transition, weight, reading)
+
+
+def sampled_plant(system: DelaySystem, task: Task, discount: float = 1.0) -> SampledPlant:
+    task.require_window_covers(system.delays)
+    return _predicting(system, task, resolving_basis(system), discount)[1]
+
+
 def optimal_taps(system: DelaySystem, task: Task, optimum: Solution | None = None, discount: float = 1.0) -> Array:
     """T of the best u = −T @ observation when u is held for dt, and the cost of step k counts `discount`ᵏ times.
 
     The continuous-time `optimum` sets the resolution, and else the plant's fastest motion does.
     """
-    # The whole steps that every input waits only call for the same gain on the predicted state.
-    ahead = max(steps_covering(min(system.input_delays), task.dt) - 1, 0)
     basis = resolving_basis(system) if optimum is None else optimum.gain.space.state_basis
-    # An input is charged when it is chosen, and its effect that many steps later.
-    model, transition, cost = held_step(system, replace(task, Q=discount**ahead * task.Q), basis, ahead=ahead)
+    model, plant = _predicting(system, task, basis, discount)
     guess = None
     if optimum is not None and not any(system.input_delays):
         guess = model.lift.T @ optimum.value.matrix @ model.lift
-    K, size = discrete_lqr(np.sqrt(discount) * transition, cost, guess), len(model.F)
-    later: list[Array] = []
-    for _ in range(ahead):
-        K, newest = np.split(K @ transition, [len(transition)], axis=1)
-        later.insert(0, newest)
-    states = model.gain(K[:, :size]).taps(task, points=4)[:, : task.n_samples * task.n_states]
-    return np.hstack([states, K[:, size:], *later]) if task.inputs_in_flight else states
+    return discrete_lqr(np.sqrt(discount) * plant.transition, plant.weight, guess) @ plant.reading
 
 
 def resolving_basis(system: DelaySystem) -> Basis:

@@ -1,0 +1,115 @@
+"""The Mackey–Glass equation's sampled model, on which its reference plans."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..basis import gauss_rule
+from ..errors import InvalidInputError
+from ..system import Task
+from ..validation import Array, steps_covering
+from .planning import Runs, run
+from .sampled import discrete_lqr
+
+POWER = 10
+# The planner tries so many random openings in each round, and refines the best of each family of them.
+_FAMILIES, _OPENINGS, _ROUNDS = 6, 96, 3
+
+
+def production(level: Array) -> Array:
+    square = level * level
+    eighth = square * square
+    eighth *= eighth
+    return level / (1 + eighth * square)
+
+
+def equilibrium(beta: float, gamma: float) -> float:
+    return (beta / gamma - 1) ** (1 / POWER)
+
+
+@dataclass(frozen=True, eq=False)
+class SampledMackeyGlass:
+    """A `planning.Model` on the window's samples: x⁺ = decay · x + weights · production(oldest four) + push · u."""
+
+    rest: float
+    decay: float
+    weights: Array
+    push: float
+    Q: Array
+    R: Array
+    limit: float
+
+    @property
+    def final(self) -> Array:
+        return np.zeros_like(self.Q)
+
+    @classmethod
+    def of(cls, task: Task, beta: float, gamma: float, tau: float) -> "SampledMackeyGlass":
+        """The delayed term is the cubic through its four oldest samples."""
+        task.require_window_covers([tau])
+        if (lags := steps_covering(tau, task.dt)) < 4:
+            raise InvalidInputError("The reference needs a delay of at least four steps; use a smaller dt.")
+        times, weights = gauss_rule([0, 1], 4)
+        weights = weights * task.dt * np.exp(-gamma * task.dt * (1 - times))
+        cubic = np.vander(times + lags - tau / task.dt, 4) @ np.linalg.inv(np.vander(np.arange(4.0)))
+        Q = task.dt * task.Q.item() * np.diag(np.eye(lags + 1)[-1])
+        step = math.exp(-gamma * task.dt), beta * weights @ cubic, weights.sum()
+        return cls(equilibrium(beta, gamma), *step, Q, task.dt * task.R, task.max_input)
+
+    def step(self, states: Array, inputs: Array) -> Array:
+        produced = (production(self.rest + states[:, :4]) - production(np.array(self.rest))) @ self.weights
+        return np.column_stack([states[:, 1:], self.decay * states[:, -1] + produced + self.push * inputs[:, 0]])
+
+    def jacobian(self, states: Array, inputs: Array) -> Array:
+        size, power = states.shape[1], (self.rest + states[:, :4]) ** POWER
+        jacobian = np.tile(np.eye(size, size + 1, 1), (len(states), 1, 1))
+        jacobian[:, -1, -2:] = self.decay, self.push
+        jacobian[:, -1, :4] += self.weights * (1 + (1 - POWER) * power) / (1 + power) ** 2
+        return jacobian
+
+    def _costs(self, start: Array, openings: Array, K: Array, steps: int) -> Array:
+        """Those of `run` for one start, in a fraction of its time. NaN in an opening stands for the LQR's input."""
+        size, base = len(start), production(np.array(self.rest))
+        levels, produced = np.empty((2, size + steps, openings.shape[1]))
+        levels[:size], effort = start[:, None], np.zeros(openings.shape[1])
+        produced[:size] = production(self.rest + levels[:size]) - base
+        for k in range(steps):
+            u = np.minimum(np.maximum(-K @ levels[k : k + size], -self.limit), self.limit)
+            if k < len(openings):
+                u = np.where(np.isnan(openings[k]), u, openings[k])
+            levels[k + size] = now = (
+                self.decay * levels[k + size - 1] + self.weights @ produced[k : k + 4] + self.push * u
+            )
+            produced[k + size] = production(self.rest + now) - base
+            effort += u * u
+        return self.Q[-1, -1] * np.vecdot(levels[size:].T, levels[size:].T) + self.R.item() * effort
+
+    def _openings(self, start: Array, K: Array, steps: int) -> Array:
+        """The best of each family. Each round overwrites a stretch of it with either limit, or with the LQR."""
+        size, random, choices = len(start), np.random.default_rng(0), np.array([-self.limit, self.limit, np.nan])
+        time, shape = np.arange(min(6 * size, steps))[:, None, None], (_FAMILIES, _OPENINGS)
+        switches = np.cumsum(random.random((len(time), *shape)) < 1.5 / size, axis=0) + np.arange(_OPENINGS)
+        openings = np.where(time < random.uniform(0, len(time), shape), choices[switches % 2], np.nan)
+        for _ in range(_ROUNDS):
+            costs = self._costs(start, openings.reshape(len(time), -1), K, steps).reshape(shape)
+            best = openings = openings[:, range(_FAMILIES), costs.argmin(1), None]
+            for _ in range(2):
+                first, length = len(time) * random.random(shape) ** 1.5 - 2, random.exponential(size / 3, shape)
+                changed = (time >= first) & (time < first + length) & (np.arange(_OPENINGS) > 0)
+                openings = np.where(changed, random.choice(choices, shape), openings)
+        return best[..., 0]
+
+    def guess(self, starts: Array, steps: int) -> Runs:
+        """Chaos leaves many local optima, so a random search over the first inputs chooses among them."""
+        size = starts.shape[1]
+        transition = self.jacobian(np.zeros((1, size)), np.zeros((1, 1)))[0]
+        K = discrete_lqr(transition, transition.T @ self.Q @ transition + self.R * np.diag(np.eye(size + 1)[-1]))[0]
+        openings = np.hstack([self._openings(start, K, steps) for start in starts])
+        openings = np.pad(openings, ((0, steps - len(openings)), (0, 0)), constant_values=np.nan)
+        return run(
+            self,
+            starts.repeat(_FAMILIES, 0),
+            lambda k, now: np.where(np.isnan(openings[k]), -now @ K, openings[k])[:, None],
+            steps,
+        )
