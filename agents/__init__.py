@@ -8,6 +8,7 @@ from .baselines.model_based import DLQRAgent, InitialGainAgent, OptimalAgent
 from .deploy.controller import Controller
 from .evaluation import excess_cost
 from .loading import load_agent
+from .planning.agent import PlanningAgent
 
 __all__ = [
     "ADPAgent",
@@ -17,6 +18,7 @@ __all__ = [
     "IdentifiedLQRAgent",
     "InitialGainAgent",
     "OptimalAgent",
+    "PlanningAgent",
     "Report",
     "excess_cost",
     "load_agent",

@@ -14,17 +14,18 @@ from .interface.env_link import link_to
 from .interface.model import require_compatible
 from .io.files import PathLike
 from .io.storage import read_agent
+from .planning.agent import PlanningAgent
 
-_LINEAR = (ADPAgent, DiscreteADPAgent, DLQRAgent, IdentifiedLQRAgent, InitialGainAgent, OptimalAgent)
+_OURS = (ADPAgent, DiscreteADPAgent, DLQRAgent, IdentifiedLQRAgent, InitialGainAgent, OptimalAgent, PlanningAgent)
 
 
 def load_agent(path: PathLike, env: Any = None, **settings: Any) -> Any:
     """The agent that `save` wrote to `path`. Give `env` to check that it suits, and to go on learning.
 
-    `settings` go to the `load` of a linear agent.
+    `settings` go to the `load` of any agent but a deep-RL baseline.
     """
     with read_agent(path) as (header, _):
-        kind = None if header["agent"] == "SB3Agent" else {cls.__name__: cls for cls in _LINEAR}[header["agent"]]
+        kind = None if header["agent"] == "SB3Agent" else {cls.__name__: cls for cls in _OURS}[header["agent"]]
     if kind is not None:
         return kind.load(path, env, **settings)
     if unused := settings.keys() - {"device"}:

@@ -12,6 +12,7 @@ COMMANDS = {
     "train": "train an agent on an environment and save it",
     "evaluate": "score a saved agent and plot its response",
     "benchmark": "compare ADP with the optimum and deep RL",
+    "sweep": "compare agents along a delay or a lag",
     "tune": "search the hyperparameters of a deep-RL baseline",
     "collect": "record exploration data from an environment",
     "fit": "learn a controller from logged data",

@@ -25,6 +25,7 @@ def _row(spec: EnvSpec) -> dict[str, str]:
         "Inputs": str(task.n_inputs),
         "State delay": _delays(system.delays, unit),
         "Input delay": _delays(system.input_delays, unit),
+        "Random lags": "yes" if task.action_memory else "–",
         "dt": f"{task.dt:g} {unit}",
         "Observation": str(task.observation_size),
         "Steps": str(env.episode_steps),

@@ -16,6 +16,7 @@ from tddp_scripts.output.command import run_command
 from tddp_scripts.studies import learning
 from tddp_scripts.studies.dead_times import dead_times, log_faults
 from tddp_scripts.studies.feedforward import feedforward
+from tddp_scripts.studies.fixed_lags import fixed_lags
 from tddp_scripts.studies.flawed_logs import flawed_logs
 from tddp_scripts.studies.from_outputs import outputs
 from tddp_scripts.studies.open_problems import open_problems
@@ -38,6 +39,7 @@ STUDIES = learning.STUDIES | {
     "feedforward": feedforward,
     "open-problems": open_problems,
     "slack": slack,
+    "fixed-lags": fixed_lags,
 }
 _BY_DEFAULT = (
     *("defaults", "gains", "noise", "unknown-delay", "plants", "verdicts"),
@@ -52,7 +54,8 @@ def study(
 
     Args:
         names: the studies to run. The others are fast-plants, sizes, flawed-logs, dead-times, log-faults, outputs,
-            set-points, peers, pid, feedforward, open-problems; proof, which goes on where it was stopped; and
+            set-points, peers, pid, feedforward, open-problems, fixed-lags;
+            proof, which goes on where it was stopped; and
             slack and plain-sb3, which takes most of an hour a seed.
         seeds: training seeds of each case.
         out: the folder for the tables, as CSV.

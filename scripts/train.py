@@ -8,11 +8,13 @@ from tyro.conf import Positional
 from agents.baselines.settings import ALGORITHMS, read_settings, shipped_settings
 from agents.env_spec import EnvSpec, parse_settings
 from agents.evaluation import EVALUATION_SEED
+from agents.interface.env_link import link_to
 from agents.io.files import require_writable
 from agents.io.storage import with_zip_suffix
 from tddp_gym import validation
-from tddp_gym.errors import LearningError
+from tddp_gym.errors import InvalidInputError, LearningError
 from tddp_scripts.harness.comparison import agent_label, cost_table, references
+from tddp_scripts.harness.plan import default_steps
 from tddp_scripts.harness.registry import agent_kind, build_agent
 from tddp_scripts.harness.store import file_name
 from tddp_scripts.harness.training import train_with_curve
@@ -35,8 +37,8 @@ def train(
 
     Args:
         env: an env id, or module:id or module:Class for your own.
-        agent: adp, adp-no-gain, identified-lqr, discrete-adp, optimal, dlqr, initial-gain, ppo, sac, td3,
-            a2c, ddpg, ars, or module:Class for your own.
+        agent: adp, adp-no-gain, adp-paper, adp-rewards, planning, identified-lqr, discrete-adp, optimal, dlqr,
+            initial-gain, ppo, ppo_lstm, sac, td3, a2c, ddpg, ars, or module:Class for your own.
         steps: env steps; by default the benchmark's.
         seed: the training seed.
         set: env keywords, as name=value.
@@ -49,16 +51,17 @@ def train(
     spec, kind, keywords = EnvSpec(env, parse_settings(set)), agent_kind(agent), parse_settings(options)
     if agent in ALGORITHMS:
         keywords = (read_settings(hyperparams, env) if hyperparams else shipped_settings(agent, spec)) | keywords
-    budget = kind.steps and validation.count(
-        "steps", keywords.get("n_timesteps", kind.steps) if steps is None else steps
-    )
+    if "view" in kind.options:
+        raise InvalidInputError(f"{agent} cannot be saved; run it with tddp benchmark or tddp sweep.")
+    usual = keywords.get("n_timesteps") or default_steps(agent, link_to(spec.make()).optional("task"))
+    budget = kind.steps and validation.count("steps", usual if steps is None else steps)
     name = env.replace("tddp-rl/", "tddp/rl-").rpartition("/")[2]
     out = with_zip_suffix(out or Path("results") / file_name(f"{agent}-{name}"))
     require_writable(out)
     trained, usage = build_agent(agent, spec, validation.count("seed", seed, 0), tensorboard_log, keywords)
     # The agent comes first, since it refuses what is out of reach before any optimum is solved for.
     label, rivals = agent_label(agent, spec), references(spec)
-    seconds = train_with_curve(trained, usage, budget, spec, validation.count("episodes", episodes))
+    seconds = train_with_curve(trained, usage, budget, spec, validation.count("episodes", episodes), kind.curve)
     report = getattr(trained, "report", None)
     if getattr(report, "status", None) == "failed":
         raise LearningError(f"{label} failed, so nothing was saved.\n{report}")

@@ -48,7 +48,9 @@ class Stepper:
         self._operands = np.zeros((self._matrix.shape[1], batch))
         known = len(self._operands) - step_map.channels.effects.shape[1] * len(step_map.times)
         # The rows of a gust follow those of the records.
-        self._gust = slice(self._slots * self._record_size, self._slots * self._record_size + known - len(step_map.lags))
+        self._gust = slice(
+            self._slots * self._record_size, self._slots * self._record_size + known - len(step_map.lags)
+        )
         self._ring = np.zeros((self._gust.stop, batch))
         self._slot, self._places = 0, [self._places_at(slot) for slot in range(self._slots)]
         past = dt * np.arange(1 - self._slots, 0)[:, None]

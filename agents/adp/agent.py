@@ -8,14 +8,20 @@ from numpy.typing import ArrayLike
 
 from tddp_gym import Gain, Task, Value, validation
 from tddp_gym.basis import HistorySpace
+from tddp_gym.errors import InvalidInputError
+from tddp_gym.theory.jump import ModeLaw
 
 from ..io.files import PathLike
 from ..learning.fitting import needed_steps
 from ..learning.learner import Learner
+from ..learning.result import Method
+from .algorithm1 import DELTA
+from .as_printed import AsPrinted
 from .fit import Iterate
 from .method import PolicyIteration
 from .settings import Settings
 
+_THRESHOLDS = {"rates": 1e-5, "paper": DELTA}
 _FIGURES = ("cost", "weight_change", "residual", "condition", "discount")
 
 
@@ -26,12 +32,16 @@ class ADPAgent(Learner):
     Jiang; see `iteration.py`.
 
     Besides the arguments of `Learner`:
-    - `degree`: of the polynomials in K1, P1 and P2. By default it is chosen from the data.
-    - `threshold`: iteration stops when the value changes by less than this share of its size.
+    - `method`: "rates" adds the steps up first, which bears noise and needs no initial gain. "paper" is Algorithm 1
+      as printed; see `algorithm1.py`.
+    - `degree`: of the polynomials in K1, P1 and P2. By default it is chosen from the data, and is the paper's 3.
+    - `threshold`: iteration stops when the value changes by less than this share of its size, 1e-5 by default. The
+      paper's is absolute, and 1e-3.
     - `max_iterations`: at one degree, once a gain stabilises.
 
     After learning, `gain` and `value` hold K0, K1 and P0, P1, P2; `iterates` the way there; `report` the
-    verdict; and `delay` the delay in use. From outputs there are only `taps` and `report`.
+    verdict; and `delay` the delay in use. From outputs there are only `taps` and `report`. On a periodic plant
+    and under lags there is a gain for each mode and no `gain` or `taps`; see `modes.py`.
 
     >>> ADPAgent("tddp/MetalCutting-v0", seed=0).learn(2_000).report.status
     'good'
@@ -49,9 +59,11 @@ class ADPAgent(Learner):
         initial_gain: ArrayLike | Literal["task"] | None = "task",
         delay: ArrayLike | Literal["estimate"] | None = None,
         degree: int | None = None,
-        threshold: float = 1e-5,
+        threshold: float | None = None,
         max_iterations: int = 50,
         tolerance: float | None = None,
+        weights: Literal["task", "estimate"] = "task",
+        method: Literal["rates", "paper"] = "rates",
     ) -> None:
         super().__init__(
             env,
@@ -61,7 +73,11 @@ class ADPAgent(Learner):
             initial_gain=initial_gain,
             delay=delay,
             tolerance=tolerance,
+            weights=weights,
         )
+        if not isinstance(method, str) or method not in _THRESHOLDS:
+            raise InvalidInputError.about("method", f'must be "rates" or "paper", got {method!r:.80}.')
+        self.method, threshold = method, _THRESHOLDS[method] if threshold is None else threshold
         self.settings = Settings(
             None if degree is None else validation.count("degree", degree, 0),
             validation.number("threshold", threshold, positive=True),
@@ -71,8 +87,8 @@ class ADPAgent(Learner):
         needed_steps(self.task, self._method)  # Refuses a problem that is too large.
 
     @property
-    def _method(self) -> PolicyIteration:
-        return PolicyIteration(self.settings)
+    def _method(self) -> Method:
+        return AsPrinted(self.settings) if self.method == "paper" else PolicyIteration(self.settings)
 
     @property
     def iterates(self) -> tuple[Iterate, ...]:
@@ -93,21 +109,28 @@ class ADPAgent(Learner):
 
     def _store(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         super()._store(header, arrays)
-        header |= {"settings": asdict(self.settings), "iterates": [i.gain.space.to_dict() for i in self.iterates]}
+        spaces = [iterate.gain and iterate.gain.space.to_dict() for iterate in self.iterates]
+        header |= {"settings": asdict(self.settings), "method": self.method, "iterates": spaces}
+        if isinstance(self._policy, ModeLaw):
+            arrays |= {"modes/reading": self._policy.reading, "modes/gains": self._policy.gains}
         for index, iterate in enumerate(self.iterates):
-            arrays[f"iterates/{index}/gain"] = iterate.gain.matrix
-            arrays[f"iterates/{index}/value"] = iterate.value.matrix
             arrays[f"iterates/{index}/figures"] = np.array([getattr(iterate, name) for name in _FIGURES])
+            if iterate.gain and iterate.value:
+                arrays[f"iterates/{index}/gain"] = iterate.gain.matrix
+                arrays[f"iterates/{index}/value"] = iterate.value.matrix
 
     def _restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         super()._restore(header, arrays)
         self.settings, self._logged_iterations = Settings(**header["settings"]), 0
+        self.method = header.get("method", "rates")
+        if "modes/gains" in arrays:
+            self._policy = ModeLaw(self.task, arrays["modes/reading"], arrays["modes/gains"])
         iterates = tuple(
             Iterate(
-                Gain(space, arrays[f"iterates/{index}/gain"]),
-                Value(space, arrays[f"iterates/{index}/value"]),
+                space and Gain(space, arrays[f"iterates/{index}/gain"]),
+                space and Value(space, arrays[f"iterates/{index}/value"]),
                 *arrays[f"iterates/{index}/figures"].tolist(),
             )
-            for index, space in enumerate(map(HistorySpace.from_dict, header["iterates"]))
+            for index, space in enumerate(stored and HistorySpace.from_dict(stored) for stored in header["iterates"])
         )
-        self.result = replace(self.result, details=iterates)
+        self.result = replace(self.result, details=iterates, policy=self._policy)

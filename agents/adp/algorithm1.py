@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from tddp_gym import Gain, Task
+from tddp_gym import Gain, Task, Value
 from tddp_gym.basis import HistorySpace
 from tddp_gym.validation import Array
 
@@ -24,21 +24,43 @@ DEGREE, DELTA = 3, 1e-3
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """`gains[i]` is the paper's controller i + 1, and `weights[i]` its Υ on the basis Φ = (1, θ, θ², θ³)."""
+    """`gains[i]` is the paper's controller i + 1, and `weights[i]` its Υ on the basis Φ = (1, θ, θ², θ³).
+
+    `values[i]` is the value of that controller, and `figures[i]` has its mean over the data, the share of Y that the
+    equations miss, and the condition number of M. `excitation` is the inverse of the worst of those numbers.
+    """
 
     gains: list[Gain]
     weights: Array
     converged: bool
+    values: list[Value]
+    figures: list[tuple[float, float, float]]
+
+    @property
+    def excitation(self) -> float:
+        return 1 / max(condition for *_, condition in self.figures)
 
 
-def algorithm1(task: Task, data: Trajectories, interval_steps: int, max_iterations: int = 30) -> Result:
-    """The comments give the line numbers in the paper. Every episode must hold a whole number of intervals.
+def unknowns(space: HistorySpace) -> int:
+    """The length of Υ."""
+    return space.size * (space.size + 1) // 2 + space.size * space.n_inputs
+
+
+def algorithm1(
+    task: Task,
+    data: Trajectories,
+    interval_steps: int,
+    max_iterations: int = 30,
+    degree: int = DEGREE,
+    delta: float = DELTA,
+) -> Result:
+    """The comments give the line numbers in the paper.
 
     The data of line 3 are given, so lines 7 to 9, which collect more until M has full rank, are the caller's.
     """
     # 1: the basis.
-    layout = RecordLayout(space := history_space(task, DEGREE), task)
-    records = np.concatenate([layout.records(x, u) for x, u, _ in windows(data, layout.states_back, 0)])
+    layout = RecordLayout(space := history_space(task, degree), task)
+    records = _whole_intervals(layout, data, interval_steps)
     # A change of coordinates leaves the least-squares solution as it is, and keeps rounding out of it.
     covariance = records[:, layout.z].T @ records[:, layout.z] / len(records)
     whitening = whitener(covariance, 1e-14 * np.diag(covariance))
@@ -51,7 +73,7 @@ def algorithm1(task: Task, data: Trajectories, interval_steps: int, max_iteratio
     change_of_zz = task.dt * (z.mT @ z_rate + z_rate.mT @ z)
 
     K = task.behaviour_gain @ (covariance @ whitening.T)[layout.x]
-    gains, weights = [Gain(space, K @ whitening)], []
+    gains, weights, values, figures = [Gain(space, K @ whitening)], [], [], []
     for _ in range(max_iterations):
         u_hat = -z @ K.T  # 5
         G = task.dt * ((u - u_hat) @ task.R).mT @ z  # 6
@@ -61,15 +83,34 @@ def algorithm1(task: Task, data: Trajectories, interval_steps: int, max_iteratio
         triangle = np.zeros(change_of_zz.shape[1:])
         triangle[upper], K = upsilon[: -K.size], upsilon[-K.size :].reshape(K.shape)  # 11
         gains.append(Gain(space, K @ whitening))  # 12
-        P = to_monomials.T @ (triangle + triangle.T) @ to_monomials / 2
-        weights.append(np.append(P[np.triu_indices(space.size)], K @ to_monomials))
-        if len(weights) > 1 and np.linalg.norm(weights[-1] - weights[-2]) < DELTA:  # 14
-            return Result(gains, np.array(weights), True)
-    return Result(gains, np.array(weights), False)
+        P = (triangle + triangle.T) / 2
+        values.append(Value(space, whitening.T @ P @ whitening))
+        missed = np.linalg.norm(M @ upsilon - Y) / np.linalg.norm(Y)
+        figures.append((float(np.trace(P)), float(missed), _condition(M)))
+        on_monomials = to_monomials.T @ P @ to_monomials
+        weights.append(np.append(on_monomials[np.triu_indices(space.size)], K @ to_monomials))
+        if len(weights) > 1 and np.linalg.norm(weights[-1] - weights[-2]) < delta:  # 14
+            return Result(gains, np.array(weights), True, values, figures)
+    return Result(gains, np.array(weights), False, values, figures)
+
+
+def _whole_intervals(layout: RecordLayout, data: Trajectories, interval_steps: int) -> Array:
+    """The records of every run, without the steps after its last whole interval."""
+    records = np.concatenate([layout.records(x, u) for x, u, _ in windows(data, layout.states_back, 0)])
+    ends = np.cumsum([run.usable_steps(layout.states_back) for run in data.episodes])
+    return np.concatenate([run[: len(run) - len(run) % interval_steps] for run in np.split(records, ends[:-1])])
+
+
+def _condition(M: Array) -> float:
+    """Of its columns at unit length; infinite if it lacks full rank for want of rows."""
+    lengths = np.linalg.norm(M, axis=0)
+    return float(np.linalg.cond(M / lengths)) if len(M) > M.shape[1] and lengths.all() else np.inf
 
 
 def _from_monomials(space: HistorySpace) -> Array:
     """T with z = T @ [x; ∫ θᵏ x(t + θ) dθ for each k]."""
-    theta = np.linspace(-space.state_basis.span, 0, DEGREE + 1)
+    if not space.state_basis.size:
+        return np.eye(space.n_states)
+    theta = np.linspace(-space.state_basis.span, 0, space.state_basis.size)
     coefficients = np.linalg.solve(np.vander(theta, increasing=True), space.state_basis(theta))
     return block_diag(np.eye(space.n_states), np.kron(coefficients.T, np.eye(space.n_states)))

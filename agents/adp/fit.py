@@ -7,14 +7,14 @@ import numpy as np
 from tddp_gym import Gain, Task, Value
 from tddp_gym.basis import HistorySpace
 
-from ..identify.excitation import excitation, excitation_problem
-from ..identify.records import RecordLayout, accumulate, start_covariance
+from ..identify.excitation import excitation_problem
+from ..identify.records import start_covariance
 from ..identify.survey import Survey
-from .coordinates import Coordinates, history_space
+from .coordinates import Coordinates
 from .iteration import Iteration, policy_iteration
 from .optimum import Optimum, assess
 from .settings import REWEIGHTING, STEPS_PER_COORDINATE, Settings
-from .superposition import Steps, superpose
+from .superposition import Steps, StepSums
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,11 +23,11 @@ class Iterate:
 
     `residual` is how far the equation misses single recorded steps on average, relative to their cost.
     `condition` is the ratio of the best to the worst excited direction of the history.
-    `discount` is zero except while a stabilising gain is being sought.
+    `discount` is zero except while a stabilising gain is being sought. With modes, only the figures are kept.
     """
 
-    gain: Gain
-    value: Value
+    gain: Gain | None
+    value: Value | None
     cost: float
     weight_change: float
     residual: float
@@ -51,15 +51,13 @@ def steps_needed(space: HistorySpace) -> int:
 
 def fit(survey: Survey, degree: int, settings: Settings, start: Fit | None = None) -> Fit:
     """Policy iteration from the task's initial gain, or on from a fit at another degree."""
-    task, noise = survey.task, survey.noise
-    layout = RecordLayout(history_space(task, degree), task)
-    moments = accumulate(layout, survey.data, noise.taper, later_weight=survey.later_weight)
-    excited = excitation(layout, moments, noise)
+    task = survey.task
+    sums = StepSums(survey, degree)
+    layout, excited = sums.layout, sums.excitation
     if excitation_problem(*excited):
         return Fit(degree, excited)
-    covariances = [noise.removed_from(layout, moments.covariance(shift)) for shift in (0, REWEIGHTING, -REWEIGHTING)]
-    coordinates = Coordinates(task, degree, layout, covariances[0], noise)
-    steps, *reweighted = (superpose(survey, layout, coordinates, covariance) for covariance in covariances)
+    coordinates = Coordinates(task, degree, layout, sums.covariance(), survey.noise)
+    steps, *reweighted = (sums.steps(coordinates, shift) for shift in (0, REWEIGHTING, -REWEIGHTING))
 
     gain, earlier = Gain.from_kernel(task.behaviour_gain), tuple[Iterate, ...]()
     if start is not None and start.optimum is not None:

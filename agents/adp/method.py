@@ -1,7 +1,9 @@
 """The agent's policy iteration, from states and from outputs."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,6 +11,8 @@ from tddp_gym import Task
 from tddp_gym.errors import InvalidInputError
 from tddp_gym.validation import Array
 
+from ..data import Trajectories
+from ..design.objective import Objective
 from ..design.regulator import Solver
 from ..identify.survey import Survey
 from ..learning.result import Method, Result
@@ -16,6 +20,7 @@ from .coordinates import history_space
 from .degree import choose_degree, negligible_excess
 from .fit import steps_needed
 from .iteration import policy_iteration
+from .modes import fit_modes
 from .report import own_report
 from .settings import DEGREES, MAX_COORDINATES, Settings
 from .superposition import Steps
@@ -56,6 +61,10 @@ class PolicyIteration(Method):
         )
         report = replace(report, directions=(int(used.sum()), gain.space.size))
         return Result(task, report, held.taps(task), gain, notices, fit.iterates)
+
+    @property
+    def with_modes(self) -> Callable[[Trajectories, Objective, Result | None], Result]:
+        return partial(fit_modes, self.settings)
 
     def solver(self) -> Solver:
         return self._solve

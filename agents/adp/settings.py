@@ -51,3 +51,15 @@ REWEIGHTING = 0.5
 # In the plant's fastest time constants. Beyond it, a mode may be the alias of a faster one, and a delayed state
 # changes its shape between samples.
 LONGEST_STEP = 1.5
+
+# The steps of one equation of Algorithm 1. Fewer magnify the error of sampling, and more waste data.
+INTERVAL_STEPS = 5
+
+# Its least squares takes the cube of this number, which is some seconds an iteration.
+MAX_UNKNOWNS = 2_000
+
+# With modes, the gains must also hold on the plants and lags that lie this many standard errors to either side.
+MODE_DEVIATIONS = 2.0
+
+# Within one phase, sensor noise cannot be told from the plant's motion. So a rate that is missed by this share is a doubt.
+PHASE_MISFIT = 0.05

@@ -11,10 +11,11 @@ from scipy.linalg import block_diag
 
 from tddp_gym.validation import Array
 
-from ..identify.records import RecordLayout
+from ..identify.excitation import excitation
+from ..identify.records import RecordLayout, accumulate
 from ..identify.regression import whitener
 from ..identify.survey import Survey
-from .coordinates import Coordinates
+from .coordinates import Coordinates, history_space
 from .iteration import Equation
 from .settings import ROUNDING
 
@@ -42,6 +43,10 @@ class Steps:
         size, unit = len(transition), np.eye(len(cost))
         middle = np.vstack([(unit[:size] + transition) / 2, unit[size:]])
         return cls(1.0, transition - unit[:size], middle, middle, cost, cost, np.zeros((size, size)))
+
+    def sampled(self) -> tuple[Array, Array]:
+        """The transition from (w, u) to the next w, and the step's cost."""
+        return np.eye(*self.rate.shape) + self.dt * self.rate, self.dt * self.cost
 
     def continuous(self) -> Equation:
         """The paper's equation, whose gain acts at every instant."""
@@ -73,6 +78,22 @@ def _substituted(K: Array, change: Array) -> Array:
     """The law u + Kw = 0 in other variables, of which (w, u) is `change` times."""
     law = np.hstack([K, np.eye(len(K))]) @ change
     return np.linalg.solve(law[:, -len(K) :], law[:, : -len(K)])
+
+
+class StepSums:
+    """A survey's steps, as moments of their records on the basis of one degree."""
+
+    def __init__(self, survey: Survey, degree: int) -> None:
+        self.survey, self.layout = survey, RecordLayout(history_space(survey.task, degree), survey.task)
+        self._moments = accumulate(self.layout, survey.data, survey.noise.taper, later_weight=survey.later_weight)
+        self.excitation = excitation(self.layout, self._moments, survey.noise)
+
+    def covariance(self, shift: float = 0.0) -> Array:
+        """Without the noise. `shift` moves weight from one half of the data to the other."""
+        return self.survey.noise.removed_from(self.layout, self._moments.covariance(shift))
+
+    def steps(self, coordinates: Coordinates, shift: float = 0.0) -> Steps:
+        return superpose(self.survey, self.layout, coordinates, self.covariance(shift))
 
 
 def superpose(survey: Survey, layout: RecordLayout, coordinates: Coordinates, covariance: Array) -> Steps:

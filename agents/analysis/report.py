@@ -10,6 +10,8 @@ from ..identify.process import Process
 Status = Literal["good", "doubtful", "failed"]
 # The estimate scatters severalfold, so the alarm sits well below the 0.2% that counts as a miss.
 DEFAULT_TOLERANCE = 5e-4
+# The chances of the lags are counted, which takes many more steps than a plant does.
+DEFAULT_TOLERANCE_UNDER_LAGS = 5e-3
 # From outputs even a good log leaves a few percent.
 DEFAULT_TOLERANCE_FROM_OUTPUTS = 0.1
 _PROCESS_ROLES = {
@@ -66,6 +68,8 @@ class Report:
     - `processes`: from outputs, the low-order model of each input's effect on the first output, then on the next.
     - `process_role`: "design" if the controller was designed on that model, "check" if it only had to hold on it, and
       "none" if the plant does more than that model can.
+    - `held_out_error`: of a `PlanningAgent`, the largest share of a signal's change that its model misses on steps
+      that it was not fitted to. Its status confirms no stability: it rests on that error and on trial plans.
     """
 
     status: Status
@@ -84,6 +88,7 @@ class Report:
     margins: Margins | None = None
     processes: tuple[Process, ...] = ()
     process_role: Literal["design", "check", "none"] = "none"
+    held_out_error: float = nan
 
     @property
     def process(self) -> Process | None:
@@ -122,6 +127,7 @@ class Report:
             "excitation": f"{self.excitation:.2g}",
             "history directions": " of ".join(map(str, self.directions)) or None,
             "residual": f"{self.residual:.2g}",
+            "held-out error": percent(self.held_out_error),
             "stability confirmed": yes_or_no[self.value_decreasing],
             "estimated excess": percent(self.estimated_excess),
             "margins": self.margins,

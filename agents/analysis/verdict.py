@@ -73,7 +73,7 @@ def cost_doubts(excess: float, tolerance: float) -> list[str]:
     ]
 
 
-def confirmed(own: Report, margins: Margins, excess: float, doubts: Sequence[str]) -> Report:
+def confirmed(own: Report, margins: Margins | None, excess: float, doubts: Sequence[str]) -> Report:
     """The learner's `own` report, completed for a law that `holds`. It is good if nothing is in doubt."""
     problems = (*doubts, *own.problems)
     return replace(

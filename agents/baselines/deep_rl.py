@@ -19,6 +19,7 @@ from ..io.files import PathLike
 from ..io.progress import progress_bar as open_progress_bar
 from ..io.storage import read_agent, write_agent
 from .settings import ALGORITHMS, CONTRIB, shipped_settings
+from .views import VIEWS, View, ViewedEnvs
 from .zoo import CLASS_KEYS, ZooEntry
 
 try:
@@ -105,8 +106,10 @@ class SB3Agent:
     """An SB3 model (`model`) and its `VecNormalize` (`normalizer`), acting on raw observations.
 
     `settings` are an entry of an rl-zoo3 file, and default to the shipped ones for the env. As in the zoo, nothing is
-    normalised unless they say so.
+    normalised unless they say so. A `view` names one of `views.VIEWS`, which the model sees in their place.
     """
+
+    _view: View | None = None
 
     def __init__(
         self,
@@ -116,6 +119,7 @@ class SB3Agent:
         seed: int | None = None,
         tensorboard_log: PathLike | None = None,
         settings: dict[str, Any] | None = None,
+        view: str | None = None,
     ) -> None:
         if algorithm not in ALGORITHMS:
             raise InvalidInputError(f"Unknown algorithm {algorithm!r}; choose from {', '.join(ALGORITHMS)}.")
@@ -129,6 +133,9 @@ class SB3Agent:
         envs = _training_envs(self.env_spec, entry.env_keywords, _copies(algorithm, entry))
         if envs.num_envs > 1 and "episode" in np.ravel(entry.model_keywords.get("train_freq", ())).tolist():
             raise InvalidInputError("A train_freq in episodes needs n_envs: 1.")
+        if view is not None:
+            self._view = VIEWS[view](link_to(self.env_spec.make()))
+            envs = ViewedEnvs(envs, self._view)
         self._build(algorithm, entry, envs, seed, tensorboard_log)
 
     def _build(
@@ -187,9 +194,14 @@ class SB3Agent:
     def predict(
         self, observation: np.ndarray, state: Any = None, episode_start: Any = None, deterministic: bool = True
     ) -> tuple[np.ndarray, Any]:
-        return self.model.predict(self.normalizer.normalize_obs(observation), state, episode_start, deterministic)
+        seen = observation if self._view is None else self._view(np.asarray(observation))
+        return self.model.predict(self.normalizer.normalize_obs(seen), state, episode_start, deterministic)
 
     def save(self, path: PathLike) -> Path:
+        if self._view is not None:
+            raise InvalidInputError(
+                "A baseline that sees a stale or a predicted state serves comparisons, and is not saved."
+            )
         arrays = {f"policy/{name}": tensor.numpy() for name, tensor in self.model.policy.state_dict().items()}
         for name, moments in self._running_moments().items():
             arrays |= {f"{name}/{part}": getattr(moments, part) for part in ("mean", "var", "count")}

@@ -1,7 +1,7 @@
 """Controllers that take no data: the optimum, semi-discretised DLQR and the initial gain."""
 
 import warnings
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -50,11 +50,15 @@ def _filter_taps(plant: Any, task: Task) -> Array:
     return taps_in(discounted_taps(plant), task_in(task, None), task.units)
 
 
-def _reference(plant: DelayEnv) -> Law | None:
-    """The best controller in physical units, if it is not one matrix of taps."""
-    if plant.reference_label and not plant.task.outputs_only:
-        return plant.reference()
-    return linear_law(plant) if plant.task.action_memory else None
+def _reference(plant: DelayEnv, task: Task) -> Law | None:
+    """The best controller in the units of `task`, if it is not one matrix of taps."""
+    if plant.reference_label and not task.outputs_only:
+        return partial(_in_units, plant.reference(), task)
+    return partial(_in_units, linear_law(plant), task) if task.action_memory else None
+
+
+def _in_units(law: Law, task: Task, observations: Array) -> Array:
+    return law(observations / observation_units(task, None)) * unit_ratio(task, None).input
 
 
 class OptimalAgent(LinearAgent):
@@ -66,7 +70,6 @@ class OptimalAgent(LinearAgent):
     plant can follow. Under lags it has a gain for each age of the messages, or plans from a predicted state.
     """
 
-    _reference: Law | None = None
     _followed_inputs: list[float] | None = None
 
     def __init__(self, env: Any, *, task: Task | None = None) -> None:
@@ -75,8 +78,8 @@ class OptimalAgent(LinearAgent):
         if (followed := getattr(plant, "followed_inputs", None)) is not None:
             self._followed_inputs = [limit * unit_ratio(self.task, None).input for limit in followed]
         if isinstance(plant, DelayEnv):
-            self._reference = _reference(plant)
-        if self._reference is not None:
+            self._policy = _reference(plant, self.task)
+        if self._policy is not None:
             return
         if self.task.action_memory:
             raise InvalidInputError("The optimum under lags needs their chances, so an env that is built on ours.")
@@ -85,30 +88,18 @@ class OptimalAgent(LinearAgent):
         else:
             self.gain, self._taps = held_optimum(_true_system(self._env()), self.task)
 
-    @property
-    def taps(self) -> Array:
-        """Shape (m, window size); see `Task` for the order of the columns."""
-        if self._reference is not None:
-            raise InvalidInputError("The best controller of this plant is not a fixed linear one, so it has no taps.")
-        return self._taps
-
     def _inputs_for(self, observation: Array) -> Array:
-        if self._reference is None:
-            inputs = super()._inputs_for(observation)
-        else:
-            physical = observation / observation_units(self.task, None)
-            inputs = self._reference(physical.reshape(-1, physical.shape[-1])) * unit_ratio(self.task, None).input
-        return np.clip(inputs.reshape(*observation.shape[:-1], -1), *self._followed_inputs or (-np.inf, np.inf))
+        return np.clip(super()._inputs_for(observation), *self._followed_inputs or (-np.inf, np.inf))
 
     def _store(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        header["reference"], header["followed_inputs"] = self._reference is not None, self._followed_inputs
+        header["reference"], header["followed_inputs"] = self._policy is not None, self._followed_inputs
         if header["reference"] and not (self.env_spec and self.env_spec.is_built_in):
             raise InvalidInputError("A reference is saved as the id of its env, so make the env with gym.make.")
 
     def _restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         self._followed_inputs = header.get("followed_inputs")
         if header.get("reference") and self.env_spec and self.env_spec.is_built_in:
-            self._reference = _reference(self.env_spec.make().get_wrapper_attr("physical"))
+            self._policy = _reference(self.env_spec.make().get_wrapper_attr("physical"), self.task)
 
 
 class DLQRAgent(LinearAgent):

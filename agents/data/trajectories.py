@@ -31,7 +31,8 @@ class Episode:
     `states` is (rows, n) and `inputs` (rows, m). The first `lead_in` rows are history that the plant
     need not have produced, such as an env's initial window: only the steps from row `lead_in` on obey
     the dynamics. The last row's input is never applied. `setpoints` (rows, n) are those of a loop that ran, if known,
-    and `disturbances` (rows, q) are measured ones, which are held like the inputs.
+    and `disturbances` (rows, q) are measured ones, which are held like the inputs. `turns` (rows,) are the phases
+    of a periodic plant as shares of its period, and `rewards` (rows,) what the step from each row earned.
     """
 
     states: Array
@@ -39,6 +40,8 @@ class Episode:
     lead_in: int = 0
     setpoints: Array | None = None
     disturbances: Array | None = None
+    turns: Array | None = None
+    rewards: Array | None = None
 
     @classmethod
     def from_window(cls, window: Array, in_flight: Array, states: Array, inputs: Array) -> "Episode":
@@ -80,7 +83,8 @@ class Episode:
 class Trajectories:
     """Episodes sampled every `dt` seconds, in physical units. `task` is that of the env that made them.
 
-    `units` are what a log's header says of its states and inputs.
+    `units` are what a log's header says of its states and inputs. Under lags, `age_changes` counts how often each
+    age followed each other: first of the held action, and then of the reading.
     """
 
     episodes: tuple[Episode, ...]
@@ -90,6 +94,7 @@ class Trajectories:
     task: Task | None = None
     units: tuple[str, ...] = ()
     disturbance_names: tuple[str, ...] = ()
+    age_changes: Array | None = None
 
     @property
     def n_states(self) -> int:
@@ -194,6 +199,7 @@ class Trajectories:
         shared = [name for name in self.episodes[0].parts if all(name in run.parts for run in self.episodes)]
         return {
             **{name: np.concatenate([run.parts[name] for run in self.episodes]) for name in shared},
+            **({} if self.age_changes is None else {"age_changes": self.age_changes}),
             "lengths": np.array([len(episode.states) for episode in self.episodes]),
             "lead_ins": np.array([episode.lead_in for episode in self.episodes]),
             "dt": np.array(self.dt),
@@ -210,4 +216,5 @@ class Trajectories:
         )
         task = about["task"] and Task(**about["task"])
         states, inputs, disturbances = (tuple(about.get(kind, ())) for kind in ("states", "inputs", "disturbances"))
-        return cls(episodes, float(arrays["dt"]), states, inputs, task, disturbance_names=disturbances)
+        extras: dict[str, Any] = {"disturbance_names": disturbances, "age_changes": arrays.get("age_changes")}
+        return cls(episodes, float(arrays["dt"]), states, inputs, task, **extras)

@@ -12,6 +12,8 @@ class Objective:
     - `track`: whether to hold set points, and `speed` how briskly.
     - `choose_R`: whether the size of the task's R is left to the design.
     - `fixed_window`: whether the taps must fit the task's window. If not, that only bounds the memory, unless it is 0.
+    - `estimate_weights`: whether Q and R are to come from the recorded rewards. If the task has no delay either, its
+      input delay only bounds the search for that.
     """
 
     task: Task
@@ -20,3 +22,4 @@ class Objective:
     speed: float = 1.0
     choose_R: bool = False
     fixed_window: bool = True
+    estimate_weights: bool = False

@@ -53,7 +53,7 @@ def windows(
         yield np.concatenate(states), np.concatenate(inputs), np.concatenate(labels)
 
 
-def _delayed_mean(tau: float, dt: float, count: int, cubic: bool) -> Array:
+def delayed_mean(tau: float, dt: float, count: int, cubic: bool) -> Array:
     """Weights on `count` samples for the mean of x(t − τ) over the latest step."""
     # A short delay's signal is close to x itself, and the two must be averaged alike to be told apart.
     if cubic and tau > 3 * dt:
@@ -77,7 +77,7 @@ class RecordLayout:
         self._moments = np.vstack([lag_weights(0, samples), space.state_basis.sample_weights(dt, samples)])
         self._flight = space.input_basis.held_weights(dt, self.inputs_back)
         self.delays = sorted(set(delays) - {0.0})
-        means = [_delayed_mean(tau, dt, samples + 1, cubic) for tau in self.delays]
+        means = [delayed_mean(tau, dt, samples + 1, cubic) for tau in self.delays]
         self._delayed = np.reshape(means, (-1, samples + 1))
         late = {delay: round(delay / dt, 9) for delay in task.input_delays if delay}
         # Those that switch within a step come first.
@@ -109,6 +109,11 @@ class RecordLayout:
         """The rows that give z at the start of a record's step."""
         entries = np.eye(self.size)
         return entries[self.z] - self.dt / 2 * entries[self.rate]
+
+    def ends(self, records: Array) -> Array:
+        """For each record: x at the step's start, its change over the step, and that of the delayed signals."""
+        start = records @ self.before_step[: len(self.x)].T
+        return np.hstack([start, self.dt * records[:, self.x_rate], records[:, self.delivered_change]])
 
     def sensor_covariance(self, variances: Array, taper: Array) -> Array:
         """What independent errors of the state samples add to the covariance of the tapered records."""

@@ -1,6 +1,6 @@
 """What every linear agent shares: acting on a window, saving and loading."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, astuple
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -42,16 +42,20 @@ class LinearAgent(Model):
         self.feedforward: Feedforward | None = None
         self.disturbance_names: tuple[str, ...] = ()
         self._taps: Array = np.zeros((self.task.n_inputs, self.task.window_size))
+        # A controller that is not one matrix of taps, from observations (batch, size) to inputs.
+        self._policy: Callable[[Array], Array] | None = None
 
     def use(self, law: Gain | Array) -> None:
         """Act by a continuous-time gain, sampled and held as it is, or by a matrix of taps."""
-        self.gain = law if isinstance(law, Gain) else None
+        self._policy, self.gain = None, law if isinstance(law, Gain) else None
         taps = law.taps(self.task) if isinstance(law, Gain) else law
         self._taps = validation.matrix("The taps", taps, self._taps.shape)
 
     @property
     def taps(self) -> Array:
         """Shape (m, window size); see `Task` for the order of the columns."""
+        if self._policy is not None:
+            raise InvalidInputError("This controller is not a fixed linear one, so it has no taps. Act by `predict`.")
         return self._taps
 
     def preview(self: Self) -> Self:
@@ -102,7 +106,10 @@ class LinearAgent(Model):
         return np.clip(self._inputs_for(observation) / self.task.max_input, -1, 1).astype(np.float32), None
 
     def _inputs_for(self, observation: Array) -> Array:
-        return -observation[..., : self.task.window_size] @ self.preview().taps.T
+        agent = self.preview()
+        if agent._policy is None:
+            return -observation[..., : self.task.window_size] @ agent.taps.T
+        return agent._policy(observation.reshape(-1, observation.shape[-1])).reshape(*observation.shape[:-1], -1)
 
     @property
     def signal_names(self) -> tuple[str, ...]:

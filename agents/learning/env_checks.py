@@ -66,7 +66,8 @@ class EnvChecks:
     def after_step(self, actions: np.ndarray, observations: Array, *, ended: bool) -> Array:
         previous, self._latest = self._latest, self._well_formed(observations)
         split = self._task.split
-        if not np.array_equal(split(self._latest)[0][:, :-1], split(previous)[0][:, 1:]):
+        shifts = np.array_equal(split(self._latest)[0][:, :-1], split(previous)[0][:, 1:])
+        if not (shifts or self._task.action_memory):
             raise InvalidInputError(
                 f"The observation does not shift by one sample a step. {_OBSERVATION_ADVICE} "
                 "A callback that evaluates needs an env of its own."

@@ -5,7 +5,7 @@ import math
 import warnings
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from tddp_gym.errors import LearningError
 from tddp_gym.validation import Array
 
 from ..data import Episode, Trajectories
+from ..data.observed import age_changes, plant_runs
 from ..interface.env_link import EnvLink
 from .env_checks import EnvChecks, late_input_problem
 
@@ -31,6 +32,8 @@ _FEWEST_STEPS, _USUAL_STEPS = 10, 20
 # In shares of max_input: the random input's most, and its size from rest, where the states give no measure for it.
 # Outputs have noise to get above, so they get the most.
 _STRONGEST, _FROM_REST = 0.5, 0.1
+# And its size at a usual start, where the weights are not known.
+_MODERATE = 0.25
 # The random input is a drift and white noise in these shares, whose squares add up to about one. The drift moves the
 # state further than white noise of its size would, and fades this many times in a short episode.
 _DRIFT, _WHITE, _FADES = 0.9, 0.45, 8
@@ -62,24 +65,31 @@ class Explorer:
     modes and for envs whose reset brings no fresh history. An episode also ends once the state has grown tenfold.
     """
 
-    def __init__(self, link: EnvLink, task: Task, seed: int | None, *, compare_unwrapped: bool) -> None:
+    def __init__(
+        self, link: EnvLink, task: Task, seed: int | None, *, compare_unwrapped: bool, knows_weights: bool = True
+    ) -> None:
+        """Unless it `knows_weights`, it reads neither Q nor R, and records the rewards."""
         self.link, self.task, self._checks = link, task, EnvChecks(link, task, compare_unwrapped)
         self._seed, self._random = seed, np.random.default_rng(None if seed is None else [seed, 1])
         self._strength = 1.0
         self._started = 0
-        self._open: tuple[Array, list[tuple[Array, Array]]] | None = None
+        self._open: list[tuple[Array, Array, Array]] = []
         self._finished: list[Episode] = []
+        self._age_changes = np.zeros((2, task.action_memory + 2, task.action_memory + 2))
+        self._knows_weights, self._start_squares = knows_weights, np.zeros(task.n_states)
+        self._Q, self._R = np.diag(task.Q), np.diag(task.R)
         self._shared = False
 
-    @property
-    def episodes(self) -> list[Episode]:
-        """Everything recorded, the unfinished episodes included."""
-        return self._finished + self._unfinished()
-
-    def _unfinished(self) -> list[Episode]:
-        if self._open is None or not self._open[1]:
-            return []
-        return Episode.from_lockstep(self.task, self._open[0], *map(list, zip(*self._open[1], strict=True)))
+    def recorded(self) -> tuple[list[Episode], Array]:
+        """The runs so far, those of the unfinished episodes included, and the counts of `Trajectories.age_changes`."""
+        runs, counts = list(self._finished), self._age_changes.copy()
+        if len(self._open) > 1:
+            columns = (np.stack(column, 1) for column in zip(*self._open, strict=True))
+            for observations, inputs, rewards in zip(*columns, strict=True):
+                runs += plant_runs(self.task, observations, inputs[1:], None if self._knows_weights else rewards[1:])
+                if self.task.action_memory:
+                    counts += age_changes(self.task, observations)
+        return runs, counts
 
     def suspect_other_use(self) -> None:
         """Have the next step check first that nobody else has moved the env, as an evaluation on it would."""
@@ -91,33 +101,46 @@ class Explorer:
         memory = max(task.n_samples - 1, task.inputs_in_flight)
         short = min(max(memory, _USUAL_STEPS), max(budget // _EPISODES_WANTED, _FEWEST_STEPS))
         long = max(min(_LONG_FACTOR * max(memory, _USUAL_STEPS), budget // (10 * self.link.num_envs)), short)
+        if task.n_phases:
+            # The first phases must come again once the input has begun.
+            short *= 2
         if task.outputs_only:
             # A start shows no more than any other step does.
             short = long = budget
         while True:
             self._started += 1
-            # No input is in flight at the start, so its effect shows only after the input delay.
-            length = task.inputs_in_flight + (long if self._started % _LONG_EVERY == 0 else short)
+            # No input is in flight at the start, so its effect shows only after the input delay and the lags.
+            length = task.inputs_in_flight + task.action_memory + (long if self._started % _LONG_EVERY == 0 else short)
             yield from self._episode(taps, length, 2 * memory if task.outputs_only else short)
 
     def _size(self, states: Array) -> Array:
         """The input that costs as much as each copy's states (copies, samples, n) do on average."""
-        task = self.task
-        return np.sqrt((states**2 @ np.diag(task.Q)).mean(1) / np.trace(task.R))
+        return np.sqrt((states**2 @ self._Q).mean(1) / self._R.sum())
+
+    def _guess_weights(self, windows: Array) -> None:
+        """Each state costs as much at the size of its starts as an input does at a moderate size."""
+        self._start_squares += (np.mean(windows**2, axis=(0, 1)) - self._start_squares) / self._started
+        self._Q = 1 / np.where(self._start_squares > 0, self._start_squares, np.inf) / self.task.n_states
+        self._R = np.full(self.task.n_inputs, 1 / self.task.n_inputs / (_MODERATE * self.task.max_input) ** 2)
 
     def _episode(self, taps: Array, length: int, short: int) -> Iterator[Step]:
         task, link = self.task, self.link
         observations = self._checks.after_reset(link.reset(self._seed))
         self._seed = None
-        recorded: list[tuple[Array, Array]] = []
-        self._finished += self._unfinished()
-        self._open = observations, recorded
+        self._finished, self._age_changes = self.recorded()
+        # Each entry is an observation, and the input and reward of the step that led to it.
+        self._open = [(observations, np.zeros((link.num_envs, task.n_inputs)), np.zeros(link.num_envs))]
         window = task.split(observations)[0]
+        if not self._knows_weights:
+            self._guess_weights(window)
         size = self._size(window)
         at_rest = (size == 0) | task.outputs_only
-        shares = np.sqrt(np.diag(task.R).mean() / np.diag(task.R))
-        calm = 0 if np.diag(task.Q).all() else _CALM_STEPS
-        amplitude, unforced = np.zeros((link.num_envs, task.n_inputs)), calm + task.inputs_in_flight
+        shares = np.sqrt(self._R.mean() / self._R)
+        calm = 0 if self._Q.all() else _CALM_STEPS
+        amplitude, unforced = (
+            np.zeros((link.num_envs, task.n_inputs)),
+            calm + task.inputs_in_flight + task.action_memory,
+        )
         memory = math.exp(-_FADES / max(short, _USUAL_STEPS))
         drift = self._random.standard_normal(amplitude.shape)
         returns = np.zeros(link.num_envs)
@@ -134,7 +157,7 @@ class Explorer:
             observations = self._checks.after_step(actions, observations, ended=bool(ended.any()))
             window = task.split(observations)[0]
             if not any(info.get("diverged") for info in infos):
-                recorded.append((window[:, -1].copy(), task.max_input * actions.astype(np.float64)))
+                self._open.append((observations, task.max_input * actions.astype(np.float64), np.array(rewards, float)))
             now = self._size(window[:, -1:])
             if count <= unforced + (0 if task.outputs_only else short // 2):
                 # The yardstick grows until an input can have acted; at rest, it is the first response.
@@ -165,7 +188,10 @@ def collect(link: EnvLink, steps: int, seed: int | None) -> Trajectories:
         ),
         maxlen=0,
     )
-    data = Trajectories(tuple(explorer.episodes), task.dt, *link.names(), task=task)
+    runs, counts = explorer.recorded()
+    data = Trajectories(tuple(runs), task.dt, *link.names(), task=task)
+    if task.action_memory:
+        data = replace(data, age_changes=counts)
     if problem := late_input_problem(task, data, 1):
         raise LearningError(problem)
     return data

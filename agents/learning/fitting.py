@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from tddp_gym import Task
-from tddp_gym.errors import LearningError
+from tddp_gym.errors import InvalidInputError, LearningError
 
 from ..analysis.report import Report
 from ..data import Trajectories
@@ -18,6 +18,11 @@ from .result import Method, Result
 
 def needed_steps(task: Task, method: Method) -> int:
     """The fewest steps that can give a controller."""
+    if task.action_memory and (task.outputs_only or method.with_modes is None):
+        raise InvalidInputError(
+            "Under lags, only ADPAgent's default method learns, and from the whole state. For a fixed lag, lengthen "
+            "the plant's input delay instead."
+        )
     if task.outputs_only:
         method.solver()  # Refuses a method that needs the state.
         return FEWEST_STEPS
@@ -30,7 +35,16 @@ def fit(data: Trajectories, objective: Objective, method: Method) -> Result:
     try:
         if objective.task.outputs_only:
             return fit_outputs(data, objective, method.solver())
-        return fit_states(data, objective, method, needed)
+        if not objective.task.has_modes or method.with_modes is None:
+            return fit_states(data, objective, method, needed)
+        if objective.task.n_phases:
+            return method.with_modes(data, objective, None)
+        # The plant is the same in every mode, so it must first pass the verdict of any other.
+        unlagged = fit_states(data, replace(objective, task=replace(objective.task, action_memory=0)), method, needed)
+        task = replace(unlagged.task, action_memory=objective.task.action_memory)
+        if not unlagged.usable:
+            return Result(task, unlagged.report)
+        return method.with_modes(data, replace(objective, task=task), unlagged)
     except LearningError as error:
         problem = str(error)
     except np.linalg.LinAlgError as error:

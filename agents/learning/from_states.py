@@ -17,8 +17,10 @@ from ..data import Trajectories
 from ..design.objective import Objective
 from ..identify.delay import estimate_delay, estimate_input_delay
 from ..identify.delay_plant import delay_plants
+from ..identify.several_delays import with_estimated_delays
 from ..identify.state_arx import StateArx, fit_state_arx
 from ..identify.survey import Survey, survey_data
+from ..identify.weights import estimate_weights
 from ..io.progress import STAGES
 from .env_checks import late_input_problem
 from .result import Method, Result
@@ -51,10 +53,18 @@ def fit_states(data: Trajectories, objective: Objective, method: Method, needed:
     if late := late_input_problem(task, data, needed):
         return Result(task, Report("failed", (late,), steps=usable))
     STAGES.info("Learning from %s steps", f"{usable:,}")
-    delay, notices = estimate_delay(task, data) if task.delay is None else (task.delay, ())
-    survey = survey_data(replace(task, delay=delay), data)
+    notices = doubts = tuple[str, ...]()
+    if task.delay is None and objective.estimate_weights:
+        task = with_estimated_delays(task, data)
+    elif task.delay is None:
+        delay, notices = estimate_delay(task, data)
+        task = replace(task, delay=delay)
+    survey = survey_data(task, data)
+    if objective.estimate_weights:
+        weights = estimate_weights([survey])
+        survey, doubts = replace(survey, task=replace(task, Q=weights.Q, R=weights.R)), weights.doubts
     result = method.from_states(survey)
-    report = result.report
+    report = replace(result.report, problems=(*result.report.problems, *doubts))
     if result.taps is not None and result.usable:
         STAGES.info("Trying the controller on the plants that the data leave possible")
         report = _judged(survey, survey.task.by_lag(result.taps), report, objective.tolerance)
@@ -137,5 +147,6 @@ def _not_linear(survey: Survey) -> list[str]:
         return []
     return [
         f"The best linear plant with these delays misses a state's rate by {survey.misfit:.0%}. The learner's "
-        "assumptions fail: the plant may be nonlinear, change with time, be strongly disturbed or have a hidden state."
+        "assumptions fail: the plant may be nonlinear, change with time, be strongly disturbed or have a hidden state. "
+        "For a nonlinear plant in an env, use PlanningAgent."
     ]

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from tddp_gym import Gain, Task, TddpWarning, validation
 from tddp_gym.errors import InvalidInputError, LearningError
 
-from ..analysis.report import DEFAULT_TOLERANCE, DEFAULT_TOLERANCE_FROM_OUTPUTS, Report
+from ..analysis.report import DEFAULT_TOLERANCE, DEFAULT_TOLERANCE_FROM_OUTPUTS, DEFAULT_TOLERANCE_UNDER_LAGS, Report
 from ..data import Episode, Trajectories
 from ..data.cleaning.input_timing import InputTiming
 from ..data.sources import load_signals
@@ -30,6 +30,8 @@ from .rollout import Rollout
 Self = TypeVar("Self", bound="Learner")
 # A preview serves until the steps have grown by this factor, so that a callback may predict at every step.
 _PREVIEW_GROWTH = 1.1
+# If so many times the fewest steps do not meet the rank condition, more will not either.
+_MOST_NEEDS = 5
 
 
 class Learner(LinearAgent):
@@ -40,7 +42,9 @@ class Learner(LinearAgent):
     - `initial_gain`: a stabilising K0, or None if none is known. The default is the task's.
     - `delay`: seconds, at most the window, or "estimate". The default is the task's.
     - `tolerance`: the estimated excess cost, as a share, up to which the verdict is "good". The default is 0.0005,
-      or 0.1 where only outputs are measured.
+      0.005 under lags, and 0.1 where only outputs are measured.
+    - `weights`: with "estimate", Q and R come from the rewards, and `task` holds them after learning. A `delay` that
+      is estimated too may then be several, and the input delays are estimated with them.
 
     `result` is the fit whose controller is in use. A subclass gives the `_method`.
     """
@@ -55,9 +59,11 @@ class Learner(LinearAgent):
         initial_gain: ArrayLike | Literal["task"] | None = "task",
         delay: ArrayLike | Literal["estimate"] | None = None,
         tolerance: float | None = None,
+        weights: Literal["task", "estimate"] = "task",
     ) -> None:
         super().__init__(env, task=task)
-        usual = DEFAULT_TOLERANCE_FROM_OUTPUTS if self.task.outputs_only else DEFAULT_TOLERANCE
+        usual = DEFAULT_TOLERANCE_UNDER_LAGS if self.task.action_memory else DEFAULT_TOLERANCE
+        usual = DEFAULT_TOLERANCE_FROM_OUTPUTS if self.task.outputs_only else usual
         self.tolerance = usual if tolerance is None else validation.number("tolerance", tolerance, positive=True)
         if not (isinstance(initial_gain, str) and initial_gain == "task"):
             self.task = replace(self.task, initial_gain=initial_gain)  # type: ignore[arg-type]
@@ -69,6 +75,12 @@ class Learner(LinearAgent):
         self._set_up(task_is_envs=task is None or env is None)
         if self.task.initial_gain is not None:
             self.use(Gain.from_kernel(self.task.initial_gain))
+        if not isinstance(weights, str) or weights not in ("task", "estimate"):
+            raise InvalidInputError.about("weights", f'must be "task" or "estimate", got {weights!r:.80}.')
+        if weights == "estimate":
+            if self.task.outputs_only:
+                raise InvalidInputError("The weights can be estimated only where the whole state is measured.")
+            self._goal["estimate_weights"] = True
 
     def _set_up(self, task_is_envs: bool) -> None:
         self._task_is_envs = task_is_envs
@@ -76,6 +88,7 @@ class Learner(LinearAgent):
         self.report = Report("failed", ("Nothing has been learned yet; call learn().",))
         self.result = Result(self.task, self.report)
         self._episodes: list[Episode] = []
+        self._age_changes: Any = 0
         self._names = ((), ()) if self._link is None else self._link.names()
         self._explorer: Explorer | None = None
         self._preview: Any = None
@@ -93,16 +106,21 @@ class Learner(LinearAgent):
     @property
     def data(self) -> Trajectories:
         """Every step recorded so far."""
-        fresh = [] if self._explorer is None else self._explorer.episodes
+        fresh, counts = ([], 0) if self._explorer is None else self._explorer.recorded()
         runs = (*self._episodes, *fresh)
         # An env's steps have no measured disturbances.
         measured = self.disturbance_names if all(run.disturbances is not None for run in runs) else ()
-        return Trajectories(runs, self.task.dt, *self._names, disturbance_names=measured)
+        counts = self._age_changes + counts if self.task.action_memory and runs else None
+        return Trajectories(runs, self.task.dt, *self._names, disturbance_names=measured, age_changes=counts)
+
+    def _keep(self, data: Trajectories) -> None:
+        self._episodes, self._names = list(data.episodes), (data.state_names, data.input_names)
+        self._age_changes = 0 if data.age_changes is None else data.age_changes
 
     @property
     def input_delay(self) -> float | tuple[float, ...]:
         """The dead time in seconds, as given or estimated."""
-        return self.task.input_delay
+        return self.result.task.input_delay
 
     def set_env(self, env: Any, force_reset: bool = True) -> None:
         before = self._link
@@ -122,9 +140,13 @@ class Learner(LinearAgent):
     def _consider(self, result: Result) -> None:
         """Put the result to use unless it failed. Either way `report` is its verdict."""
         self.report = result.report
-        if result.taps is None or not result.usable:
+        if not result.usable:
             return
-        self.result, self._taps, self.gain, self.delay = result, result.taps, result.gain, result.task.delay
+        self.result, self.gain, self.delay, self._policy = result, result.gain, result.task.delay, result.policy
+        if result.taps is not None:
+            self._taps = result.taps
+        if self._goal.get("estimate_weights"):
+            self.task = replace(self.task, Q=result.task.Q, R=result.task.R)
         self.feedforward = None if result.feedforward is None else result.feedforward.blocks
         if self.task.outputs_only:
             # From here on, envs and stored files rely on the window and the weights.
@@ -182,25 +204,26 @@ class Learner(LinearAgent):
         """
         link, budget, recorded = self._env(), validation.count("total_timesteps", total_timesteps), self.data.steps
         # Every copy of the env waits out the input delay before its steps show an input's effect.
-        if recorded + budget < (
-            needed := needed_steps(self.task, self._method) + link.num_envs * self.task.inputs_in_flight
-        ):
+        fewest, most = self._steps_allowed(budget)
+        if recorded + budget < (needed := fewest + link.num_envs * self.task.inputs_in_flight):
             raise LearningError(
                 f"{budget:,} steps are too few to learn from: the rank condition needs at least {needed:,}. "
                 f"Raise total_timesteps; {max(10 * needed, 2_000):,} is a good start."
             )
         # Earlier steps change the seed, so that a loaded agent does not repeat its episodes.
         seed = None if self.seed is None else self.seed + 1_000_003 * recorded
-        explorer = Explorer(link, self.task, seed, compare_unwrapped=self._task_is_envs)
+        knows_weights = not self._goal.get("estimate_weights")
+        explorer = Explorer(link, self.task, seed, compare_unwrapped=self._task_is_envs, knows_weights=knows_weights)
         rollout = Rollout(self, explorer.steps(self._taps, budget), callback, log_interval)
         self._start_run(budget, tb_log_name, reset_num_timesteps)
         self._explorer, self._preview_due = explorer, 0.0
         try:
             with rollout.running(budget, progress_bar, tb_log_name or self.run_name):
                 try:
-                    result = self._explore(rollout, budget)
+                    result = self._explore(rollout, budget, most)
                 finally:
-                    self._episodes, self._explorer, self._preview = list(self.data.episodes), None, None
+                    self._keep(self.data)
+                    self._explorer = self._preview = None
                 self._consider(result)
             self._conclude(result)
         finally:
@@ -208,7 +231,14 @@ class Learner(LinearAgent):
             self._end_run()
         return self
 
-    def _explore(self, rollout: Rollout, budget: int) -> Result:
+    def _steps_allowed(self, budget: int) -> tuple[int, int]:
+        """The smallest budget, and the most steps that are taken while the rank condition fails."""
+        needed = needed_steps(self.task, self._method)
+        if self._method.collects_until_rank:
+            return 0, max(2 * budget, _MOST_NEEDS * needed)
+        return needed, 2 * budget
+
+    def _explore(self, rollout: Rollout, budget: int, most: int) -> Result:
         try:
             rollout.advance_to(budget)
         except KeyboardInterrupt:
@@ -218,8 +248,8 @@ class Learner(LinearAgent):
             raise
         result = self._fit()
         notices: tuple[str, ...] = ()
-        while result.report.lacks_rank and not rollout.stopped and rollout.steps < 2 * budget:
-            rollout.advance_to(min(rollout.steps + max(budget // 4, 1), 2 * budget))
+        while result.report.lacks_rank and not rollout.stopped and rollout.steps < most:
+            rollout.advance_to(min(rollout.steps + max(most // 8, 1), most))
             result = self._fit()
             notices = (f"The rank condition failed after {budget:,} steps, so {rollout.steps:,} were taken.",)
         if rollout.stopped and result.report.status == "failed":
@@ -297,7 +327,8 @@ class Learner(LinearAgent):
         else:
             goal, (task, data) = {}, prepare(data, task, given, delay=delay, input_delay=input_delay, **cleaning)
         agent = cls(None, task=task, **options)
-        agent._episodes, agent._names, agent._goal = list(data.episodes), (data.state_names, data.input_names), goal
+        agent._keep(data)
+        agent._goal |= goal
         agent.track, agent.disturbance_names = bool(track), data.disturbance_names
         agent._start_run()
         try:
@@ -337,7 +368,12 @@ class Learner(LinearAgent):
         return pid
 
     def _store(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-        header |= {"seed": self.seed, "delay": self.delay, "report": self.report.to_dict()}
+        header |= {
+            "seed": self.seed,
+            "delay": self.delay,
+            "input_delay": self.input_delay,
+            "report": self.report.to_dict(),
+        }
         header |= {
             "status_in_use": self.result.report.status,
             "task_is_envs": self._task_is_envs,
@@ -355,7 +391,7 @@ class Learner(LinearAgent):
         self.tolerance = DEFAULT_TOLERANCE if header["version"] == 1 else header["tolerance"]
         self._goal = header.get("goal", {})
         in_use = self.report if self.report.status == header["status_in_use"] else Report(header["status_in_use"])
-        self.result = Result(replace(self.task, delay=self.delay), in_use, self._taps, self.gain)
+        task = replace(self.task, delay=self.delay, input_delay=header.get("input_delay", self.task.input_delay))
+        self.result = Result(task, in_use, self._taps, self.gain)
         if stored := {name.removeprefix("data/"): array for name, array in arrays.items() if name.startswith("data/")}:
-            data = Trajectories.from_arrays(stored)
-            self._episodes, self._names = list(data.episodes), (data.state_names, data.input_names)
+            self._keep(Trajectories.from_arrays(stored))

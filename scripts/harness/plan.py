@@ -11,27 +11,34 @@ from tddp_gym import Task, validation
 from tddp_gym.errors import InvalidInputError
 
 from .comparison import optimum_label
-from .registry import NOTHING, agent_kind, is_installed, require_installed
+from .registry import NOTHING, agent_kind, algorithm_of, is_installed, require_installed
 from .runs import TRAINED_ON, RunConfig
 
 PAPER_ENVS = ("tddp/MetalCutting-v0", "tddp/MixedTraffic-v0")
 ALL_AGENTS = (
-    *("optimal", NOTHING, "initial-gain", "dlqr", "adp", "adp-no-gain", "identified-lqr", "discrete-adp"),
-    *("ppo", "sac", "td3", "ars"),
+    *("optimal", NOTHING, "initial-gain", "dlqr", "adp", "adp-no-gain", "adp-paper"),
+    *("identified-lqr", "discrete-adp", "ppo", "sac", "td3", "ars"),
 )
-QUICK_AGENTS = tuple(name for name in ALL_AGENTS if name not in ("dlqr", "discrete-adp"))
-SUITE_AGENTS = (NOTHING, "adp", "identified-lqr", "ppo", "ppo_lstm", "sac", "ars")
+QUICK_AGENTS = tuple(name for name in ALL_AGENTS if name not in ("dlqr", "discrete-adp", "adp-paper"))
+SUITE_AGENTS = (NOTHING, "adp", "adp-rewards", "identified-lqr", "planning", "ppo", "ppo_lstm", "sac", "ars")
 QUICK_STEPS = dict.fromkeys(ALGORITHMS, 100_000) | dict.fromkeys(("sac", "td3", "ddpg"), 8_000)
 
 
 def _default_agents(env: EnvSpec, task: Task | None, among: Sequence[str]) -> list[str]:
     """Those that are installed and that suit the env."""
     unfit = set() if optimum_label(env) else {"optimal", "dlqr"}
-    unfit |= {"dlqr", "discrete-adp"} if task is not None and task.outputs_only else {"ppo_lstm"}
+    from_states = {"dlqr", "discrete-adp", "adp-paper", "adp-rewards", "planning"}
+    unfit |= from_states if task is not None and task.outputs_only else {"ppo_lstm"}
     if task is None or task.initial_gain is None:
-        unfit |= {"initial-gain", "adp-no-gain", "discrete-adp"}
+        unfit |= {"initial-gain", "adp-no-gain", "discrete-adp", "adp-paper"}
     if task is None or not task.window_covers(task.delays):
-        unfit |= {"adp", "adp-no-gain", "identified-lqr", "discrete-adp"}
+        unfit |= {"adp", "adp-no-gain", "identified-lqr"} | from_states - {"dlqr"}
+    if task is not None and (len(task.delays) > 1 or any(task.input_delays)):
+        unfit.add("adp-paper")
+    if task is not None and task.n_phases:
+        unfit |= {"planning", "adp-rewards"}
+    if task is not None and task.action_memory:
+        unfit |= {"planning", "identified-lqr", "discrete-adp", "adp-paper"}
     return [name for name in among if name not in unfit and is_installed(name)]
 
 
@@ -44,6 +51,14 @@ def _distinct(names: Sequence[str], task: Task | None) -> list[str]:
         if task.initial_gain is None:
             twins.add("adp-no-gain")
     return [name for name in dict.fromkeys(names) if name not in twins]
+
+
+def default_steps(name: str, task: Task | None) -> int:
+    """ADP needs more steps to count the chances of lags, or to learn each phase."""
+    kind = agent_kind(name)
+    if kind.path != "ADPAgent" or task is None or not task.has_modes:
+        return kind.steps
+    return max(kind.steps, 20_000 if task.action_memory else 4_000)
 
 
 def _shipped_options(algorithm: str, env: EnvSpec, suite: bool) -> dict[str, Any]:
@@ -89,11 +104,14 @@ def plan(
         own = env.rescaled(1) if scaled else env
         for name in _distinct(agents or _default_agents(env, task, defaults), task):
             require_installed(name)
-            options: dict[str, Any] = {TRAINED_ON: own.name} if own != env and (":" in name or name in files) else {}
-            budget = agent_kind(name).steps
-            if name in ALGORITHMS:
-                options |= read_settings(files[name], own.name) if name in files else _shipped_options(name, env, suite)
-                budget = QUICK_STEPS[name] if quick else options.get("n_timesteps", budget)
+            algorithm, budget = algorithm_of(name), default_steps(name, task)
+            is_own = ":" in name or algorithm in files
+            options: dict[str, Any] = {TRAINED_ON: own.name} if own != env and is_own else {}
+            if algorithm is not None:
+                options |= (
+                    read_settings(files[algorithm], own.name) if is_own else _shipped_options(algorithm, env, suite)
+                )
+                budget = QUICK_STEPS[algorithm] if quick else options.get("n_timesteps", budget)
             if budget:
                 budget = validation.count(f"The steps of {name}", steps.get(name, budget))
             configs += [RunConfig(env, name, budget, seed, options, episodes) for seed in range(seeds if budget else 1)]

@@ -16,18 +16,36 @@ from tddp_gym.errors import InvalidInputError, MissingExtraError
 
 @dataclass(frozen=True)
 class AgentKind:
-    """`told` is what the agent knows beyond its observations. `steps` is its default budget."""
+    """`told` is what the agent knows beyond its observations. `steps` is its default budget.
+
+    `algorithm` is that of a deep-RL baseline. An agent without a `curve` is too slow to score while it learns.
+    """
 
     label: str
     told: str
     steps: int
     path: str = ""
     options: dict[str, Any] = field(default_factory=dict)
+    algorithm: str | None = None
+    curve: bool = True
 
 
 _MODEL, _TASK, _REWARD = "model, Q and R", "Q and R, delay, initial gain", "rewards only"
 _OFF_POLICY = ("sac", "td3", "ddpg")
+_TOLD_NOTHING = {"weights": "estimate", "delay": "estimate", "initial_gain": None}
 NOTHING = "nothing"
+
+
+def _deep_rl(algorithm: str) -> dict[str, AgentKind]:
+    """On the whole observation, and on each view of it."""
+    label, steps = CONTRIB.get(algorithm, algorithm.upper()), 30_000 if algorithm in _OFF_POLICY else 500_000
+    views = {"stale": ("stale reading", _REWARD), "predicted": ("predicted state", "model and rewards")}
+    return {algorithm: AgentKind(label, _REWARD, steps, algorithm=algorithm)} | {
+        f"{algorithm}-{view}": AgentKind(f"{label}, {seen}", told, steps, options={"view": view}, algorithm=algorithm)
+        for view, (seen, told) in views.items()
+    }
+
+
 _KINDS = {
     NOTHING: AgentKind("Doing nothing", "nothing", 0),
     "optimal": AgentKind("Optimum", _MODEL, 0, "OptimalAgent"),
@@ -35,12 +53,12 @@ _KINDS = {
     "initial-gain": AgentKind("Initial gain", "initial gain", 0, "InitialGainAgent"),
     "adp": AgentKind("ADP", _TASK, 2_000, "ADPAgent"),
     "adp-no-gain": AgentKind("ADP, no initial gain", "Q and R, delay", 2_000, "ADPAgent", {"initial_gain": None}),
+    "adp-paper": AgentKind("ADP, Algorithm 1 as printed", _TASK, 2_000, "ADPAgent", {"method": "paper"}),
+    "adp-rewards": AgentKind("ADP from rewards", _REWARD, 10_000, "ADPAgent", _TOLD_NOTHING),
+    "planning": AgentKind("Planning", "Q and R", 5_000, "PlanningAgent", curve=False),
     "identified-lqr": AgentKind("Identify, then LQR", _TASK, 2_000, "IdentifiedLQRAgent"),
     "discrete-adp": AgentKind("Discrete-time ADP", _TASK, 10_000, "DiscreteADPAgent"),
-    **{
-        name: AgentKind(CONTRIB.get(name, name.upper()), _REWARD, 30_000 if name in _OFF_POLICY else 500_000)
-        for name in ALGORITHMS
-    },
+    **{name: kind for algorithm in ALGORITHMS for name, kind in _deep_rl(algorithm).items()},
 }
 
 
@@ -86,16 +104,22 @@ def agent_kind(name: str) -> AgentKind:
     if name in _KINDS:
         return _KINDS[name]
     if ":" not in name:
+        plain = (known for known, kind in _KINDS.items() if "view" not in kind.options)
         raise InvalidInputError(
-            f"Unknown agent {name!r}. Choose from {', '.join(_KINDS)}, or give module:Class for your own."
+            f"Unknown agent {name!r}. Choose from {', '.join(plain)}, or give module:Class for your own."
         )
     factory = _user_factory(name)
     return AgentKind(str(getattr(factory, "label", name)), str(getattr(factory, "told", "not stated")), 10_000)
 
 
+def algorithm_of(name: str) -> str | None:
+    return _KINDS[name].algorithm if name in _KINDS else None
+
+
 def is_installed(name: str) -> bool:
-    packages = ("stable_baselines3", "sb3_contrib") if name in CONTRIB else ("stable_baselines3",)
-    return name not in ALGORITHMS or all(map(importlib.util.find_spec, packages))
+    algorithm = algorithm_of(name)
+    packages = ("stable_baselines3", "sb3_contrib") if algorithm in CONTRIB else ("stable_baselines3",)
+    return algorithm is None or all(map(importlib.util.find_spec, packages))
 
 
 def require_installed(name: str) -> None:
@@ -115,10 +139,12 @@ def build_agent(
     `options` are an SB3 baseline's settings, or keywords for any other agent.
     """
     kind = agent_kind(name)
-    if name in ALGORITHMS:
+    if kind.algorithm is not None:
         from agents.baselines.deep_rl import SB3Agent
 
-        agent = SB3Agent(name, env, seed=seed, tensorboard_log=tensorboard_log, settings=options or None)
+        agent = SB3Agent(
+            kind.algorithm, env, seed=seed, tensorboard_log=tensorboard_log, settings=options or None, **kind.options
+        )
         return agent, agent
     if name == NOTHING:
         counted = _CountedEnv(env.make())

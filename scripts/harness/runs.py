@@ -17,7 +17,6 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from agents.baselines.settings import ALGORITHMS
 from agents.env_spec import EnvSpec
 from agents.evaluation import EVALUATION_SEED, Score, evaluate, optimal_score
 from agents.interface.logger import read_scalars
@@ -141,7 +140,7 @@ def execute(config: RunConfig) -> RunResult:
     kind = agent_kind(config.agent)
     curve: list[tuple[int, float]] = []
     refusals: list[str] = []
-    if config.agent in ALGORITHMS:
+    if kind.algorithm is not None:
         from agents.baselines.deep_rl import torch
 
         torch.set_num_threads(1)
@@ -161,7 +160,7 @@ def execute(config: RunConfig) -> RunResult:
         agent, usage = build_agent(config.agent, config.agents_env, config.seed, logs, config.agents_options)
         setup = time.process_time() - start
         final, seconds = train_and_score(
-            agent, usage, config.steps, score, clock=time.process_time, refusal=refusals.append
+            agent, usage, config.steps, score, clock=time.process_time, curve=kind.curve, refusal=refusals.append
         )
         optimum = reference_label(config.env)
         reference = None if optimum is None else optimal_score(config.env, config.episodes, config.evaluation_seed)

@@ -51,7 +51,7 @@ def _labels(results: Sequence[RunResult]) -> dict[str, str]:
     return {run.config.agent: run.label for run in results}
 
 
-def _excess_cell(runs: Sequence[RunResult]) -> str:
+def excess_cell(runs: Sequence[RunResult]) -> str:
     if all(run.refused for run in runs):
         return "refused"
     counts = {
@@ -89,7 +89,7 @@ def _overall(results: Sequence[RunResult]) -> Table:
 def suite_tables(results: Sequence[RunResult]) -> dict[str, Table]:
     """By title."""
     return {
-        "Cost above the reference, as the median over seeds": _by_plant(results, _excess_cell),
+        "Cost above the reference, as the median over seeds": _by_plant(results, excess_cell),
         "J(reference) / J(agent) over all runs": _overall(results),
         "Seeds × steps": _by_plant([run for run in results if run.config.steps], _budget_cell),
     }

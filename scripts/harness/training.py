@@ -21,8 +21,9 @@ def train_and_score(
     progress_bar: bool = False,
     clock: Callable[[], float] = time.perf_counter,
     refusal: Callable[[str], None] | None = None,
+    curve: bool = True,
 ) -> tuple[Score, float]:
-    """Learn for `steps`, calling `score(steps so far)` on the way and at the end.
+    """Learn for `steps`, calling `score(steps so far)` at the end, and for a `curve` on the way.
 
     Returns the last score and the seconds of `clock` spent learning, without those spent scoring. If a learner finds
     no controller, that is an error unless `refusal` takes the cause.
@@ -33,7 +34,7 @@ def train_and_score(
 
     def checkpoint(*_: Any) -> bool:
         nonlocal due, scoring
-        if due <= usage.num_timesteps < steps:
+        if curve and due <= usage.num_timesteps < steps:
             start = clock()
             score(usage.num_timesteps)
             scoring += clock() - start
@@ -54,7 +55,7 @@ def train_and_score(
     return score(usage.num_timesteps), seconds
 
 
-def train_with_curve(agent: Any, usage: Usage, steps: int, env: EnvSpec, episodes: int) -> float:
+def train_with_curve(agent: Any, usage: Usage, steps: int, env: EnvSpec, episodes: int, curve: bool = True) -> float:
     """Train under a progress bar, adding the scores to the agent's own TensorBoard run. Returns the seconds."""
     reference = optimal_score(env, episodes) if reference_label(env) else None
 
@@ -67,7 +68,7 @@ def train_with_curve(agent: Any, usage: Usage, steps: int, env: EnvSpec, episode
             logger.dump(step)
         return result
 
-    seconds = train_and_score(agent, usage, steps, score, progress_bar=True)[1]
+    seconds = train_and_score(agent, usage, steps, score, progress_bar=True, curve=curve)[1]
     if hasattr(agent, "logger"):
         agent.logger.close()
     return seconds

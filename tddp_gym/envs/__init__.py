@@ -29,6 +29,8 @@ _PLANTS = (
     "heater:HeaterEnv",
     "congestion:CongestionEnv",
     "distillation:DistillationEnv",
+    "networked:NetworkedStickEnv",
+    "networked:RadioTrafficEnv",
     "milling:MillingEnv",
     "pendulum_swing_up:PendulumSwingUpEnv",
     "mackey_glass:MackeyGlassEnv",

@@ -9,6 +9,7 @@ A step's cost is charged when a reading reveals that step. Which action the plan
 then, so each revealed step is an average over the held ages.
 """
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -33,6 +34,7 @@ _UNSTABLE = (
     "No controller can hold this plant in the mean square: it grows faster than messages get through. "
     "Shorten the lags, or lose fewer messages."
 )
+_NO_INPUT = "No input that is held for dt stabilises the plant. Use a smaller dt."
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,31 +54,38 @@ class JumpSystem:
     """
 
     def __init__(self, transitions: Array, weights: Array, lags: Lags, memory: int, discount: float = 1.0) -> None:
-        self.transitions, self.weights, self.discount = transitions, weights, discount
-        self.action, self.sensor = lags.action.trimmed(), lags.sensor.trimmed()
+        self.discount, self.lags = discount, Lags(lags.action.trimmed(), lags.sensor.trimmed())
         phases, self._n, known = transitions.shape
-        self._m = known - self._n
-        oldest = min(self.sensor.oldest(), memory - self.action.longest)
-        self.size = known + self._m * (oldest + self.action.longest)
-        self.modes = oldest + 1, phases, self.action.longest + 1
+        self._m, longest = known - self._n, self.lags.action.longest
+        oldest = min(self.lags.sensor.oldest(), memory - longest)
+        self.size, self.modes = known + self._m * (oldest + longest), (oldest + 1, phases, longest + 1)
         if np.prod(self.modes) * self.size**2 > _MOST_NUMBERS:
             raise InvalidInputError(
                 f"The lags and phases make {np.prod(self.modes):,} modes with {self.size:,} coordinates each, which "
                 "is too large to solve. Use a larger dt, or shorter lags."
             )
-        self._arrivals = np.pad(self.sensor.chances, (0, oldest))[: oldest + 1]
-        self._arrivals[-1] += 1 - self._arrivals.sum()
+        # Like all that follows, these act on [z; v; u; a₁; a₂; …]. Each makes v the action of one age.
+        self._holding = np.tile(np.eye(self.size + self._m), (oldest + longest + 1, 1, 1))
+        for age, holding in enumerate(self._holding):
+            holding[self._n : known] = np.eye(self._m, len(holding), known + age * self._m)
+        self._describe(transitions, weights, self.lags)
 
-        # These act on [z; v; u; a₁; a₂; …].
-        wide = self.size + self._m
-        self._step = np.tile(np.eye(wide), (phases, 1, 1, 1))
+    def _describe(self, transitions: Array, weights: Array, lags: Lags) -> None:
+        self.transitions, self.weights, self.lags = transitions, weights, lags
+        (ages, phases, _), known = self.modes, self._n + self._m
+        self._step = np.tile(np.eye(self.size + self._m), (phases, 1, 1, 1))
         self._step[:, 0, : self._n, :known] = transitions
         self._cost = np.zeros_like(self._step)
         self._cost[:, 0, :known, :known] = weights
-        self._holding = np.tile(np.eye(wide), (oldest + self.action.longest + 1, 1, 1))
-        for age, holding in enumerate(self._holding):
-            holding[self._n : known] = np.eye(self._m, wide, known + age * self._m)
-        self._arriving, self._waiting = self.action.age_transitions()
+        self._arriving, self._waiting = lags.action.age_transitions()
+        self._arrivals = np.pad(lags.sensor.chances, (0, ages))[:ages]
+        self._arrivals[-1] += 1 - self._arrivals.sum()
+
+    def varied(self, transitions: Array, weights: Array, lags: Lags) -> "JumpSystem":
+        """Another system with the same modes, so with as many chances of action lags."""
+        other = copy.copy(self)
+        other._describe(transitions, weights, lags)
+        return other
 
     def _revealed(self, values: Array, age: int, share: float) -> Array:
         """The values before the step that lies `age` steps back, from those after it and the `share` of its cost."""
@@ -104,14 +113,10 @@ class JumpSystem:
         inputs = self._n + self._m + np.arange(self._m)
         return inputs, np.delete(np.arange(self.size + self._m), inputs)
 
-    def curvature(self, forms: Array) -> Array:
-        """That of each mode's action value in u."""
-        return forms[..., self._entries[0][:, None], self._entries[0]]
-
     def _greedy(self, forms: Array) -> Array:
         inputs, state = self._entries
         # An action that a newer one is certain to overtake has no curvature.
-        return np.linalg.pinv(self.curvature(forms), hermitian=True) @ forms[..., inputs[:, None], state]
+        return np.linalg.pinv(forms[..., inputs[:, None], inputs], hermitian=True) @ forms[..., inputs[:, None], state]
 
     def _loops(self, K: Array) -> Array:
         """[z; v; u; a₁; …] from ξ."""
@@ -180,7 +185,7 @@ class JumpSystem:
         """It converges quadratically, so the last improved gains are much nearer the optimum than `threshold`."""
         growth = np.abs(np.linalg.eigvals(self._period())).max() ** (2 / len(self.transitions))
         # The limited memory would hide that long gaps between readings cost without bound.
-        if self.discount * self.sensor.loss * growth >= 1:
+        if self.discount * self.lags.sensor.loss * growth >= 1:
             raise StabilityError(_UNSTABLE)
         try:
             K, P = self._stabilising()
@@ -191,8 +196,7 @@ class JumpSystem:
                 change = np.linalg.norm((P - before) / units) / np.linalg.norm(P / units)
                 path.append(Iteration(K, P, self.improve(P), float(change)))
         except np.linalg.LinAlgError:
-            lagged = Lags(self.action, self.sensor) != Lags()
-            raise StabilityError(_UNSTABLE if lagged else "No input that is held for dt stabilises it.") from None
+            raise StabilityError(_UNSTABLE if self.lags.memory else _NO_INPUT) from None
         return path
 
     def _period(self) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -9,12 +10,12 @@ from ..basis import gauss_rule
 from ..errors import InvalidInputError
 from ..system import Task
 from ..validation import Array, steps_covering
-from .planning import Runs, run
+from .openings import FAMILIES, run_openings, search_openings
+from .planning import Runs
 from .sampled import discrete_lqr
 
 POWER = 10
-# The planner tries so many random openings in each round, and refines the best of each family of them.
-_FAMILIES, _OPENINGS, _ROUNDS = 6, 96, 3
+_ROUNDS = 3
 
 
 def production(level: Array) -> Array:
@@ -68,8 +69,9 @@ class SampledMackeyGlass:
         jacobian[:, -1, :4] += self.weights * (1 + (1 - POWER) * power) / (1 + power) ** 2
         return jacobian
 
-    def _costs(self, start: Array, openings: Array, K: Array, steps: int) -> Array:
-        """Those of `run` for one start, in a fraction of its time. NaN in an opening stands for the LQR's input."""
+    def _costs(self, start: Array, K: Array, steps: int, openings: Array) -> Array:
+        """Those of `run_openings` for one start, in a fraction of its time."""
+        openings = openings[..., 0]
         size, base = len(start), production(np.array(self.rest))
         levels, produced = np.empty((2, size + steps, openings.shape[1]))
         levels[:size], effort = start[:, None], np.zeros(openings.shape[1])
@@ -85,31 +87,13 @@ class SampledMackeyGlass:
             effort += u * u
         return self.Q[-1, -1] * np.vecdot(levels[size:].T, levels[size:].T) + self.R.item() * effort
 
-    def _openings(self, start: Array, K: Array, steps: int) -> Array:
-        """The best of each family. Each round overwrites a stretch of it with either limit, or with the LQR."""
-        size, random, choices = len(start), np.random.default_rng(0), np.array([-self.limit, self.limit, np.nan])
-        time, shape = np.arange(min(6 * size, steps))[:, None, None], (_FAMILIES, _OPENINGS)
-        switches = np.cumsum(random.random((len(time), *shape)) < 1.5 / size, axis=0) + np.arange(_OPENINGS)
-        openings = np.where(time < random.uniform(0, len(time), shape), choices[switches % 2], np.nan)
-        for _ in range(_ROUNDS):
-            costs = self._costs(start, openings.reshape(len(time), -1), K, steps).reshape(shape)
-            best = openings = openings[:, range(_FAMILIES), costs.argmin(1), None]
-            for _ in range(2):
-                first, length = len(time) * random.random(shape) ** 1.5 - 2, random.exponential(size / 3, shape)
-                changed = (time >= first) & (time < first + length) & (np.arange(_OPENINGS) > 0)
-                openings = np.where(changed, random.choice(choices, shape), openings)
-        return best[..., 0]
-
     def guess(self, starts: Array, steps: int) -> Runs:
         """Chaos leaves many local optima, so a random search over the first inputs chooses among them."""
         size = starts.shape[1]
         transition = self.jacobian(np.zeros((1, size)), np.zeros((1, 1)))[0]
         K = discrete_lqr(transition, transition.T @ self.Q @ transition + self.R * np.diag(np.eye(size + 1)[-1]))[0]
-        openings = np.hstack([self._openings(start, K, steps) for start in starts])
-        openings = np.pad(openings, ((0, steps - len(openings)), (0, 0)), constant_values=np.nan)
-        return run(
-            self,
-            starts.repeat(_FAMILIES, 0),
-            lambda k, now: np.where(np.isnan(openings[k]), -now @ K, openings[k])[:, None],
-            steps,
-        )
+        length, spans = min(6 * size, steps), np.full(FAMILIES, size)
+        found = [
+            search_openings(partial(self._costs, start, K, steps), self, length, spans, _ROUNDS) for start in starts
+        ]
+        return run_openings(self, starts.repeat(FAMILIES, 0), np.hstack(found), K[None], steps)

@@ -48,6 +48,9 @@ class Runs(NamedTuple):
     def rows(self, chosen: np.ndarray) -> "Runs":
         return Runs(self.states[:, chosen], self.inputs[:, chosen], self.costs[chosen])
 
+    def put(self, chosen: np.ndarray, others: "Runs") -> None:
+        self.states[:, chosen], self.inputs[:, chosen], self.costs[chosen] = others
+
     def best(self, count: int) -> "Runs":
         """Of each of `count` groups of neighbouring rows."""
         by_group = np.nan_to_num(self.costs, nan=np.inf).reshape(count, -1)
@@ -121,8 +124,7 @@ def improve(model: Model, runs: Runs, settled: float = _SETTLED) -> Runs:
     for _ in range(_MOST_ITERATIONS):
         new = _line_search(model, runs.rows(active))
         saving = runs.costs[active] - new.costs
-        kept = active[saving > 0]
-        runs.states[:, kept], runs.inputs[:, kept], runs.costs[kept] = new.rows(saving > 0)
+        runs.put(active[saving > 0], new.rows(saving > 0))
         if not len(active := active[saving > settled * new.costs]):
             break
     return runs

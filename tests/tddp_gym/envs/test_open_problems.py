@@ -124,18 +124,22 @@ def test_the_swing_up_plan_is_a_little_better_than_the_grid_alone():
 
     class OnTheGrid:
         def predict(self, observations, deterministic=True):
-            return grid(env.predicted(observations))[:, None] / 2, None
+            return grid(env.predicted(observations)) / 2, None
 
     assert 0 < excess_cost(OnTheGrid(), PENDULUM, 20) < 0.1
     assert evaluate(OptimalAgent(env), PENDULUM, 20).profile[-1] < 1e-6
 
 
 @pytest.mark.parametrize("env_id", OPEN)
-def test_the_linearised_optimum_is_far_off_and_adp_says_why(env_id):
+def test_the_linearised_optimum_is_far_off(env_id):
     agent = LinearAgent(env_id)
     agent.use(held_optimum(gym.make(env_id).unwrapped.system, agent.task)[1])
     assert excess_cost(agent, env_id, 20) > 0.5
-    with pytest.raises(LearningError, match="nonlinear, change with time"):
+
+
+@pytest.mark.parametrize("env_id", [PENDULUM, MACKEY_GLASS])
+def test_adp_refuses_a_nonlinear_plant_and_names_the_agent_for_it(env_id):
+    with pytest.raises(LearningError, match=r"nonlinear, change with time.*PlanningAgent"):
         ADPAgent(env_id, seed=0).learn()
 
 

@@ -12,8 +12,8 @@ from agents import OptimalAgent, excess_cost
 from agents.baselines.vec_env import SB3VecEnv
 from agents.env_spec import EnvSpec
 from tddp_gym import DelaySystem, TddpError
-from tddp_gym.envs.linear_loop import discounted_taps
-from tddp_gym.theory.periodic import periodic_lqr
+from tddp_gym.envs.linear_loop import discounted_taps, linear_law
+from tddp_gym.theory.jump import JumpSystem, ModeLaw
 
 STICK = "tddp/StickBalancing-v0"
 LINEAR_PLANTS = [name for name in ALL_ENVS if gym.make(name).unwrapped.is_linear]
@@ -49,8 +49,10 @@ def mean_return(env_id, act, **keywords):
 
 
 def discounted_optimum(env, discount):
-    taps = discounted_taps(env.physical, discount) * env.scaling.divisors / env.input_limit
-    return lambda observations: -observations @ taps.T
+    law = linear_law(env.physical, discount)
+    return lambda observations: (
+        law(np.atleast_2d(observations * env.scaling.divisors)).reshape(*observations.shape[:-1], -1) / env.input_limit
+    )
 
 
 @pytest.mark.parametrize("env_id", ALL_ENVS)
@@ -85,14 +87,10 @@ def test_the_optimum_of_the_training_objective_scores_within_5_percent(env_id, k
 
 def test_so_does_the_periodic_optimum_on_milling():
     env = gym.make("tddp-rl/Milling-v1").unwrapped
-    transitions, weights = env.physical.sampled_steps()
-    gains, _ = periodic_lqr([np.sqrt(env.discount) * step for step in transitions], weights)
-    phases = iter(range(env.physical.episode_steps))
-
-    def best(observations):
-        return -observations[:, :-2] @ gains[next(phases) % len(gains)].T / env.max_input
-
-    assert excess_cost(best, env.physical, 30) < 0.05
+    plant = env.physical
+    gains = JumpSystem(*plant.sampled_steps(), plant.lags, 0, env.discount).policy_iteration()[-1].improved
+    best = ModeLaw(plant.task, np.eye(plant.task.window_size), gains)
+    assert excess_cost(lambda seen: best(seen) / env.max_input, plant, 30) < 0.05
 
 
 def test_a_discounted_gain_is_the_closed_form():

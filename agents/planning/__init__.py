@@ -1,0 +1,1 @@
+"""The agent for nonlinear plants: it learns the step, and plans on it."""

@@ -1,0 +1,93 @@
+"""Model-based RL for nonlinear plants."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tddp_gym import Task, validation
+from tddp_gym.errors import InvalidInputError
+
+from ..io.files import PathLike
+from ..learning.learner import Learner
+from ..learning.result import Result
+from .controller import PlanFollower
+from .fitting import LEFT_THE_DATA, fewest_steps, fit_planner
+from .settings import HORIZON
+from .step_model import Regression, StepModel
+
+
+class PlanningAgent(Learner):
+    """Learns the plant's step from the window, and plans on what it learned within the input's limit.
+
+    It minimises Σ (x'Qx + u'Ru) dt over `horizon` steps. It is told Q and R, and no delay. The other arguments are
+    `Learner`'s. The `report` gives the model's held-out error, and says when a plan leaves the data.
+
+    `predict` keeps a plan for each row of a batch, so give it the steps of an episode in their order. It notices a new
+    episode by itself, or is told by `episode_start`.
+
+    >>> agent = PlanningAgent("tddp/PendulumSwingUp-v0", seed=0).learn(5_000)  # doctest: +SKIP
+    """
+
+    run_name = "Planning"
+
+    def __init__(
+        self,
+        env: Any,
+        *,
+        task: Task | None = None,
+        seed: int | None = None,
+        tensorboard_log: PathLike | None = None,
+        horizon: int = HORIZON,
+    ) -> None:
+        super().__init__(env, task=task, seed=seed, tensorboard_log=tensorboard_log)
+        self.horizon = validation.count("horizon", horizon, 10)
+        if self.task.has_modes:
+            raise InvalidInputError(
+                "PlanningAgent takes neither a periodic plant nor lags. ADPAgent learns linear ones."
+            )
+
+    def _steps_allowed(self, budget: int) -> tuple[int, int]:
+        return fewest_steps(self.task), budget
+
+    def _fit(self) -> Result:
+        return fit_planner(self.task, self.data, self.horizon)
+
+    def _log_outcome(self) -> None:
+        self._log(self.num_timesteps, {"train/held_out_error": self.report.held_out_error})
+        super()._log_outcome()
+
+    def set_env(self, env: Any, force_reset: bool = True) -> None:
+        super().set_env(env)
+        # The input's limit may be another.
+        if isinstance(self._policy, PlanFollower):
+            self._plan_on(self._policy.model.regression)
+
+    def _plan_on(self, regression: Regression) -> None:
+        self._policy = PlanFollower(StepModel(self.task, regression), self.horizon)
+
+    def predict(
+        self, observation: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
+    ) -> tuple[np.ndarray, None]:
+        follower = self.preview()._policy
+        if not isinstance(follower, PlanFollower):
+            return super().predict(observation)
+        if episode_start is not None:
+            follower.forget(np.asarray(episode_start, dtype=bool).ravel())
+        result = super().predict(observation)
+        if follower.left_the_data and self.report.status != "failed" and LEFT_THE_DATA not in self.report.problems:
+            self.report = replace(self.report, status="doubtful", problems=(*self.report.problems, LEFT_THE_DATA))
+        return result
+
+    def _store(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        super()._store(header, arrays)
+        header["horizon"] = self.horizon
+        if isinstance(self._policy, PlanFollower):
+            arrays |= {f"step/{name}": array for name, array in self._policy.model.regression.to_arrays().items()}
+
+    def _restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+        super()._restore(header, arrays)
+        self.horizon = header["horizon"]
+        if stored := {name.removeprefix("step/"): array for name, array in arrays.items() if name.startswith("step/")}:
+            self._plan_on(Regression(**stored))
