@@ -16,6 +16,9 @@ ALL_ENVS = [name for name in gym.registry if name.startswith("tddp/")]
 ROOT = Path(__file__).parent.parent
 SAMPLES = ROOT / "tests" / "samples"
 NOISE = 0.2**0.5
+STICK = "tddp/StickBalancing-v0"
+LAGS = {"action_lag": [0.2, 0.3, 0.0, 0.3], "sensor_lag": [0.4, 0.3, 0.2]}
+FALLING = {"system": tddp_gym.DelaySystem([[0, 1], [9, 0]], B=[0, 1]), "Q": [10, 1], "R": 0.01, "max_input": 1e4}
 
 
 def linear_env(*system, **keywords):

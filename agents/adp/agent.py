@@ -127,8 +127,8 @@ class ADPAgent(Learner):
             self._policy = ModeLaw(self.task, arrays["modes/reading"], arrays["modes/gains"])
         iterates = tuple(
             Iterate(
-                space and Gain(space, arrays[f"iterates/{index}/gain"]),
-                space and Value(space, arrays[f"iterates/{index}/value"]),
+                Gain(space, arrays[f"iterates/{index}/gain"]) if space else None,
+                Value(space, arrays[f"iterates/{index}/value"]) if space else None,
                 *arrays[f"iterates/{index}/figures"].tolist(),
             )
             for index, space in enumerate(stored and HistorySpace.from_dict(stored) for stored in header["iterates"])

@@ -108,7 +108,9 @@ def _causes(task: Task) -> np.ndarray:
     """The entries of [window; u] that the next sample depends on."""
 
     def near(count: int, delays: Sequence[float], reach: float) -> Array:
-        return (np.abs(np.subtract.outer(np.arange(count)[::-1], np.divide(delays, task.dt))) < reach).any(1)
+        return (
+            np.abs(np.subtract.outer(np.arange(count)[::-1], np.divide(delays, task.dt))).min(1, initial=np.inf) < reach
+        )
 
     states = near(task.n_samples, [delay - task.dt / 2 for delay in task.delays if delay], _NEAR)
     states[-1] = True

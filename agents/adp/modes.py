@@ -73,7 +73,10 @@ def fit_modes(settings: Settings, data: Trajectories, objective: Objective, unla
             f"Within a phase, the best linear plant misses a state's rate by {misfit:.0%}. If that is sensor noise or "
             "a nonlinearity, the gains are further from the best than is estimated.",
         )
-    report = confirmed(replace(report, problems=doubts), None, excess, cost_doubts(excess, objective.tolerance))
+    if unlagged is not None:
+        excess = max(excess, unlagged.report.estimated_excess)
+    doubts = tuple(dict.fromkeys([*cost_doubts(excess, objective.tolerance), *doubts]))
+    report = confirmed(report, None, excess, doubts)
     iterates = tuple(
         Iterate(None, None, _start_cost(step.P, source), step.change, misfit, np.nan, 0.0) for step in path
     )

@@ -61,5 +61,5 @@ MAX_UNKNOWNS = 2_000
 # With modes, the gains must also hold on the plants and lags that lie this many standard errors to either side.
 MODE_DEVIATIONS = 2.0
 
-# Within one phase, sensor noise cannot be told from the plant's motion. So a rate that is missed by this share is a doubt.
+# Within one phase, sensor noise cannot be told from the plant's motion. So missing this share of it is a doubt.
 PHASE_MISFIT = 0.05

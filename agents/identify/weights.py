@@ -43,7 +43,9 @@ def estimate_weights(surveys: Sequence[Survey]) -> Weights:
     """Least squares for −reward = ∫ x'Qx + u'Ru dt, over the steps of all the surveys."""
     products, costs = map(np.concatenate, zip(*map(_products, surveys), strict=True))
     n, m = surveys[0].task.n_states, surveys[0].task.n_inputs
-    sizes = np.abs(costs) + _SMALLEST * np.median(np.abs(costs)) + np.finfo(float).tiny
+    if not costs.any():
+        raise LearningError("The reward is not quadratic: it is always zero.")
+    sizes = np.abs(costs) + _SMALLEST * np.median(np.abs(costs[costs != 0]))
     products, costs = products / sizes[:, None], costs / sizes
     lengths = np.linalg.norm(products, axis=0)
     lengths[lengths == 0] = 1.0
@@ -54,17 +56,14 @@ def estimate_weights(surveys: Sequence[Survey]) -> Weights:
         R / lengths[n * n :],
     )
     R = (R.reshape(m, m) + R.reshape(m, m).T) / 2
-    missed = np.linalg.norm(products @ np.append(Q, R) - costs) / (np.linalg.norm(costs) or np.nan)
+    missed = np.linalg.norm(products @ np.append(Q, R) - costs) / np.linalg.norm(costs)
     problem = f"The reward is not quadratic: minus the best integral of x'Qx + u'Ru misses it by {missed:.0%}."
     causes = "It may be clipped, shifted, shaped or normalised, or the states may be noisy."
     if not missed < _REFUSED:
-        problem = problem if np.isfinite(missed) else "The reward is not quadratic: it is always zero."
         raise LearningError(f"{problem} {causes} Remove reward wrappers, or give the weights in the task.")
     if np.linalg.eigvalsh(R)[0] <= 0:
-        raise LearningError(
-            f"The rewards show no cost of some input, so no controller is the best. {problem if missed > _DOUBTFUL else ''}"
-            "Give the weights in the task."
-        )
+        shape = f"{problem} " if missed > _DOUBTFUL else ""
+        raise LearningError(f"{shape}The rewards show no cost of some input. Give the weights in the task.")
     return Weights(Q, R, (f"{problem} {causes}",) if missed > _DOUBTFUL else ())
 
 

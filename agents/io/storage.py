@@ -21,7 +21,8 @@ from .files import PathLike, atomic_path, check_format
 # Version 3 adds `track`, a learner's `goal` and an optimum's `reference`. Its task may have `outputs_only`, `n_phases`
 # and several input delays.
 # Version 4 adds the report's `processes` and `process_role`, the `feedforward` of measured `disturbances`, and the
-# data's `setpoints` and `disturbances`.
+# data's `setpoints`, `disturbances`, `turns`, `rewards` and `age_changes`. It also adds ADP's `method` and `modes`, a
+# PlanningAgent's `step`, and the task's `input_window` and `action_memory`.
 FORMAT, VERSION = "tddp-gym agent", 4
 _HEADER = "agent.json"
 

@@ -110,8 +110,8 @@ class Learner(LinearAgent):
         runs = (*self._episodes, *fresh)
         # An env's steps have no measured disturbances.
         measured = self.disturbance_names if all(run.disturbances is not None for run in runs) else ()
-        counts = self._age_changes + counts if self.task.action_memory and runs else None
-        return Trajectories(runs, self.task.dt, *self._names, disturbance_names=measured, age_changes=counts)
+        changes = self._age_changes + counts if self.task.action_memory and runs else None
+        return Trajectories(runs, self.task.dt, *self._names, disturbance_names=measured, age_changes=changes)
 
     def _keep(self, data: Trajectories) -> None:
         self._episodes, self._names = list(data.episodes), (data.state_names, data.input_names)

@@ -67,15 +67,12 @@ def fit_planner(task: Task, data: Trajectories, horizon: int) -> Result:
     runs = data.episodes[:: -(-len(data.episodes) // TRIAL_PLANS)]
     back = max(task.n_samples - 1, task.inputs_in_flight)
     firsts = replace(data, episodes=tuple(run[: max(run.lead_in, back) + 2] for run in runs))
-    problems += _trial_problems(follower, _table(task, firsts)[0][:, : task.window_size])
+    follower(_table(task, firsts)[0][:, : task.window_size])
+    if follower.left_the_data:
+        problems.append(LEFT_THE_DATA)
+    if follower.ends_saturated:
+        problems.insert(0, _NOT_AT_REST.format(horizon=horizon))
+    if follower.left_the_data and follower.ends_saturated:
+        return Result(task, replace(report, problems=tuple(problems)))
     report = replace(report, status="doubtful" if problems else "good", problems=tuple(problems), converged=True)
     return Result(task, report, model.regulator[0], policy=PlanFollower(model, horizon))
-
-
-def _trial_problems(follower: PlanFollower, starts: Array) -> list[str]:
-    """What plans from the starts of some runs show."""
-    follower(starts)
-    problems = [LEFT_THE_DATA] if follower.left_the_data else []
-    if follower.ends_saturated:
-        problems.append(_NOT_AT_REST.format(horizon=follower.horizon))
-    return problems

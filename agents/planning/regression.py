@@ -89,8 +89,10 @@ class _Bumps:
 
 def _with_entry(problem: _Problem, screening: _Problem, known: _Bumps) -> _Bumps:
     """The known bumps with the entry that adds most, and then fitted anew."""
-    # A further entry mostly shifts or scales what the others do, which wide bumps follow best.
-    metric = block_diag(known.metric, 1 / (FURTHER_WIDTH if known.entries else WIDTH))
+    # The known bumps may have narrowed to follow what was missing. A further entry mostly shifts or scales what the
+    # others do, which wide bumps follow best.
+    directions, sharpness, _ = np.linalg.svd(known.metric)
+    metric = block_diag(directions * np.minimum(sharpness, 1 / WIDTH), 1 / (FURTHER_WIDTH if known.entries else WIDTH))
 
     def score(entries: list[int]) -> float:
         centres = screening.centres(entries, metric, BUMPS_TO_SCREEN)

@@ -69,8 +69,8 @@ def _figure(points: _Points, labels: dict[str, str], axis: str, env: EnvSpec) ->
     for (agent, label), marker in zip(labels.items(), cycle("os^DvP")):
         runs = {place: agents[agent] for place, agents in points.items() if agent in agents}
         values = [[min(100 * run.excess(), _CEILING) for run in seeds] for seeds in runs.values()]
-        (line,) = excess.plot(runs, list(map(np.median, values)), marker=marker, label=as_text(label), clip_on=False)
-        excess.fill_between(runs, list(map(min, values)), list(map(max, values)), color=line.get_color(), alpha=0.15)
+        (line,) = excess.plot([*runs], list(map(np.median, values)), marker=marker, label=as_text(label), clip_on=False)
+        excess.fill_between([*runs], list(map(min, values)), list(map(max, values)), color=line.get_color(), alpha=0.15)
     reference = reference_label(env) or ""
     excess.axhline(0, color="0.2", linewidth=1, linestyle="--", label=reference)
     excess.set_yscale("symlog", linthresh=_LINEAR_BELOW, linscale=0.6)
@@ -78,7 +78,7 @@ def _figure(points: _Points, labels: dict[str, str], axis: str, env: EnvSpec) ->
     excess.set(ylabel=f"cost above the {reference.lower()}, up to {_CEILING:,.0f}%")
     excess.set_title(as_text(f"{env.name}: the median and the range of the seeds"), fontsize="medium")
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
-    cost.plot(points, list(map(_optimal_cost, points.values())), "o--", color="0.2")
+    cost.plot([*points], list(map(_optimal_cost, points.values())), "o--", color="0.2")
     cost.set(xlabel=as_text(axis), ylabel=f"cost of the\n{reference.lower()}")
     return figure
 

@@ -145,8 +145,8 @@ class EpisodeBatch:
         if self._inputs is not None:
             self._inputs.window()[members] = 0.0
         self._generators.update(zip(members.tolist(), generators, strict=True))
-        for noise in filter(None, (self._sensor, self._gusts)):
-            noise.draws.restart(members, self.clock)
+        for source in filter(None, (self._sensor, self._gusts)):
+            source.draws.restart(members, self.clock)
         self._started_at[members] = self.clock
         self.states[:, members] = values[-1]
 

@@ -50,7 +50,7 @@ class Changeable(HasJsonSpec):
     @classmethod
     def keyword_names(cls) -> tuple[str, ...]:
         """What can be changed after the env is made."""
-        return _keyword_names(cls)
+        return _keyword_names(cls)  # type: ignore[arg-type]
 
     def as_keywords(self, name: str, value: Any) -> dict[str, Any]:
         """The constructor's keywords that give `name` this value."""

@@ -100,7 +100,7 @@ class JumpSystem:
         m, arrived = self._m, np.cumsum(self._arrivals)
         after = np.zeros((*self.modes, self.size + m, self.size + m))
         after[..., :-m, :-m] = self.discount * P
-        forms, revealed = np.empty_like(after), 0.0
+        forms, revealed = np.empty_like(after), np.zeros(1)
         for age, chance in enumerate(self._arrivals):
             share = arrived[age] / self.discount**age if charged else 0.0
             forms[age] = revealed = self._revealed(revealed + chance * after[age], age, share)

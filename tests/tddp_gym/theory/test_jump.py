@@ -1,0 +1,130 @@
+"""The optimum under lags, against brute force, simulations and closed forms."""
+
+import itertools
+from collections import Counter
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import spsolve
+from support import FALLING, LAGS, LINEAR
+
+from agents import OptimalAgent, excess_cost, load_agent
+from agents.env_spec import EnvSpec
+from agents.evaluation import evaluate
+from tddp_gym import DelaySystem
+from tddp_gym.errors import StabilityError
+from tddp_gym.lags import Lag, Lags
+from tddp_gym.theory.jump import JumpSystem
+from tddp_gym.theory.sampled import sampled_plant
+from tddp_scripts.harness.comparison import reference_label
+from tddp_scripts.studies.fixed_lags import LAGGED_ENVS, best_fixed_lag
+
+
+def expected_cost(start, **keywords):
+    env = gym.make(LINEAR, **keywords).unwrapped
+    plant = sampled_plant(env.system, env.task)
+    system = JumpSystem(plant.transition[None], plant.weight[None], env.lags, env.task.action_memory)
+    z = plant.reading @ env.reset(options={"history": start})[1]["undelayed"]
+    return z @ system.policy_iteration()[-1].P[0, 0, 0, : len(z), : len(z)] @ z
+
+
+def test_a_value_that_another_solver_found():
+    assert expected_cost([1, 0], **FALLING, action_lag=[0, 0, 0.3, 0, 0, 0, 0.5]) == pytest.approx(20.8052, abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_simulation_costs_what_the_theory_says(seed):
+    random = np.random.default_rng(seed)
+    A, Ad, B = random.normal(0, 0.7, (3, 2, 2))
+    keywords = {"system": DelaySystem(A, Ad, B, 0.3, 0.07 * seed), "R": 0.1, "dt": 0.1, "episode_duration": 20}
+    keywords |= {name: random.dirichlet(np.ones(4))[:3] for name in ("action_lag", "sensor_lag")[: 1 + seed % 2]}
+    envs, agent = gym.make_vec(LINEAR, 1_000, **keywords), OptimalAgent(gym.make(LINEAR, **keywords))
+    seen, costs = envs.reset(seed=0, options={"history": [1, -1]})[0], 0.0
+    for _ in range(200):
+        seen, rewards, *_ = envs.step(agent.predict(seen)[0])
+        costs -= rewards
+    error = costs.std() / np.sqrt(len(costs))
+    assert costs.mean() == pytest.approx(expected_cost([1, -1], **keywords), abs=3.5 * error + 1e-3 * costs.mean())
+    assert error < 0.05 * costs.mean()
+
+
+def newest_messages(chances, steps, first):
+    """The chance of each sequence of the newest message's number, from every lag that each message can have."""
+    outcomes, found = [*enumerate(chances), (steps, 1 - sum(chances))], Counter()
+    for drawn in itertools.product([outcome for outcome in outcomes if outcome[1] > 1e-9], repeat=steps):
+        arrived = ([sent for sent, (lag, _) in enumerate(drawn) if sent + lag <= now] for now in range(steps))
+        found[tuple(max([first, *numbers]) for numbers in arrived)] += np.prod([chance for _, chance in drawn])
+    return found
+
+
+@pytest.mark.parametrize(
+    ("action", "sensor"), [((0.5, 0.3), (0.6, 0.4)), ((0.2, 0.8), (0.6,)), ((0.3, 0, 0.7), (1.0,))]
+)
+def test_brute_force_finds_the_same_optimum(action, sensor):
+    """x⁺ = 1.2 x + v from x = 1. There is one action for everything that the agent can know, found by least squares."""
+    steps, discount, effort = 6, 0.2, 0.1
+    known, entries, targets = {}, [], []
+    scenarios = itertools.product(newest_messages(action, steps, -1).items(), newest_messages(sensor, steps, 0).items())
+    for (held, chance), (read, other) in scenarios:
+        actions = [known.setdefault((read[: k + 1], held[: read[k]]), len(known)) for k in range(steps)]
+        for k in range(steps):
+            weight = np.sqrt(chance * other * discount**k)
+            pushes = [(j, actions[held[j]]) for j in range(k + 1) if held[j] >= 0]
+            entries += [(len(targets), sent, weight * 1.2 ** (k - j)) for j, sent in pushes]
+            entries += [(len(targets) + 1, sent, weight * effort**0.5) for j, sent in pushes if j == k]
+            targets += [-weight * 1.2 ** (k + 1), 0.0]
+    rows, columns, values = zip(*entries, strict=True)
+    matrix = csr_array((values, (rows, columns)), (len(targets), len(known)))
+    normal = (matrix.T @ matrix).tocsc()
+    normal.setdiag(normal.diagonal() * (1 + 1e-10) + 1e-30)
+    least = np.sum((matrix @ spsolve(normal, matrix.T @ targets) - targets) ** 2)
+
+    step, lags = np.array([[1.2, 1.0]]), Lags(Lag(action), Lag(sensor))
+    system = JumpSystem(step[None], (step.T @ step + np.diag([0, effort]))[None], lags, lags.memory, discount)
+    assert system.policy_iteration()[-1].P[0, 0, 0, 0, 0] == pytest.approx(least, rel=2e-4)
+
+
+@pytest.mark.parametrize("name", ["action_lag", "sensor_lag"])
+def test_losses_can_be_borne_up_to_the_known_bound(name):
+    """A scalar plant that grows by a a step needs a chance of loss below 1 / a² (Schenato et al. 2007)."""
+    keywords = {"system": DelaySystem(np.log(1.5), B=1.0), "dt": 1.0}
+    OptimalAgent(gym.make(LINEAR, **keywords, **{name: [1 - 0.9 / 1.5**2]}))
+    with pytest.raises(StabilityError, match="mean square"):
+        OptimalAgent(gym.make(LINEAR, **keywords, **{name: [1 - 1.1 / 1.5**2]}))
+
+
+@pytest.mark.parametrize(
+    ("env_id", "later", "room", "slack"),
+    [
+        ("StickBalancing", 0.25, {}, 1e-6),
+        ("Heater", 17, {"window": 45}, 0.01),
+        ("PendulumSwingUp", 0.3, {}, 1e-4),
+    ],
+)
+def test_under_a_fixed_lag_the_reference_is_that_of_a_longer_delay(env_id, later, room, slack):
+    lagged, late = (gym.make(f"tddp/{env_id}-v0", **room, **way) for way in ({"action_lag": 2}, {"input_delay": later}))
+    ours, theirs = (evaluate(OptimalAgent(env), env, 6) for env in (lagged, late))
+    # The longer delay also pays for the last two inputs, which never act.
+    assert ours.excess_over(theirs) == pytest.approx(0, abs=slack + 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "label"),
+    [
+        ("Turning", "Optimum"),
+        ("Milling", "Optimum"),
+        ("Congestion", "Best known"),
+        ("MetalCuttingNonlinear", "Best known"),
+    ],
+)
+def test_a_reference_that_is_not_exact_says_so(name, label):
+    assert reference_label(EnvSpec(f"tddp/{name}-v0", LAGS)) == label
+
+
+@pytest.mark.parametrize("env_id", LAGGED_ENVS)
+def test_no_design_for_a_fixed_lag_comes_near_on_the_named_envs(env_id, tmp_path):
+    assert best_fixed_lag(EnvSpec(env_id))[1] > 0.3
+    loaded = load_agent(OptimalAgent(EnvSpec(env_id).rescaled().make()).save(tmp_path / "best"))
+    assert excess_cost(loaded, env_id, 5) == pytest.approx(0, abs=1e-5)
