@@ -12,6 +12,8 @@ _MOST_ITERATIONS = 40
 _STEP_SIZES = np.array([1.0, 0.4, 0.1, 0.02])
 _SETTLED = 1e-5
 _CHUNK = 256
+# The damping's factors after an iteration that saves and after one that does not, and the most that it may grow.
+_EASE, _STIFFEN, _STIFFEST = 1 / 1.6, 4.0, 16.0
 
 
 class Model(Protocol):
@@ -90,16 +92,19 @@ def _limited_step(curvature: Array, slope: Array, inputs: Array, limit: float) -
     return change, inverse()
 
 
-def _backward(model: Model, states: Array, inputs: Array) -> tuple[Array, Array]:
-    """The changes of the inputs that the linearised plant calls for, and the gains about them."""
-    size = states.shape[2]
+def _backward(model: Model, states: Array, inputs: Array, damping: Array) -> tuple[Array, Array]:
+    """The changes of the inputs that the linearised plant calls for, and the gains about them.
+
+    `damping` is each run's price of a change's square, as in the method of Levenberg and Marquardt.
+    """
+    size, R = states.shape[2], model.R + damping[:, None, None] * np.eye(len(model.R))
     changes, gains = np.empty_like(inputs), np.empty((*inputs.shape, size))
     following = model.step(states[-1], inputs[-1])
     P, p = model.final, following @ model.final
     for k in reversed(range(len(inputs))):
         F = model.jacobian(states[k], inputs[k])
         H, h = F.mT @ (P + model.Q) @ F, ((p + following @ model.Q)[:, None] @ F)[:, 0]
-        curvature, cross, slope = H[:, size:, size:] + model.R, H[:, size:, :size], h[:, size:] + inputs[k] @ model.R
+        curvature, cross, slope = H[:, size:, size:] + R, H[:, size:, :size], h[:, size:] + inputs[k] @ model.R
         changes[k], inverse = _limited_step(curvature, slope, inputs[k], model.limit)
         gains[k] = inverse @ cross
         P, p = H[:, :size, :size] - cross.mT @ gains[k], h[:, :size] + (changes[k][:, None] @ cross)[:, 0]
@@ -107,8 +112,8 @@ def _backward(model: Model, states: Array, inputs: Array) -> tuple[Array, Array]
     return changes, gains
 
 
-def _line_search(model: Model, runs: Runs) -> Runs:
-    (steps, count, m), (changes, gains) = runs.inputs.shape, _backward(model, runs.states, runs.inputs)
+def _line_search(model: Model, runs: Runs, damping: Array) -> Runs:
+    (steps, count, m), (changes, gains) = runs.inputs.shape, _backward(model, runs.states, runs.inputs, damping)
     tried = runs.inputs[:, :, None] + _STEP_SIZES[:, None] * changes[:, :, None]
 
     def policy(k: int, now: Array) -> Array:
@@ -119,20 +124,27 @@ def _line_search(model: Model, runs: Runs) -> Runs:
 
 
 def improve(model: Model, runs: Runs, settled: float = _SETTLED) -> Runs:
-    """Each run, taken to the nearest local optimum: until an iteration saves less than the share `settled`."""
+    """Each run, taken to the nearest local optimum: until an iteration saves less than the share `settled`.
+
+    Without damping, it stalls where the limit binds: the feedback about a large change runs into the limit.
+    """
     runs, active = Runs(*(part.copy() for part in runs)), np.arange(len(runs.costs))
+    scale, damping = runs.costs / len(runs.inputs) / model.limit**2, np.ones(len(active))
     for _ in range(_MOST_ITERATIONS):
-        new = _line_search(model, runs.rows(active))
+        new = _line_search(model, runs.rows(active), (scale * damping)[active])
         saving = runs.costs[active] - new.costs
-        runs.put(active[saving > 0], new.rows(saving > 0))
-        if not len(active := active[saving > settled * new.costs]):
+        saves = saving > 0
+        runs.put(active[saves], new.rows(saves))
+        damping[active] *= np.where(saves, _EASE, _STIFFEN)
+        goes_on = np.where(saves, saving > settled * new.costs, damping[active] <= _STIFFEST)
+        if not len(active := active[goes_on]):
             break
     return runs
 
 
 def gains_about(model: Model, runs: Runs) -> Array:
     """Shape (steps, batch, m, size): the feedback on a deviation from each run."""
-    return _backward(model, runs.states, runs.inputs)[1]
+    return _backward(model, runs.states, runs.inputs, np.zeros(len(runs.costs)))[1]
 
 
 @dataclass(eq=False)
