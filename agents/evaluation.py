@@ -69,11 +69,23 @@ def _optimal_score(env: Any, episodes: int, seed: int) -> Score:
 
 
 def excess_cost(agent: Any, env: Any, episodes: int = 100, seed: int = EVALUATION_SEED) -> float:
-    """J / J(OptimalAgent) − 1, where J is the plant's own cost over the same whole episodes.
+    """Score an agent on the plant's own cost J, over the same whole episodes as the reference.
 
-    `agent` has SB3's `predict`, or is a function or a torch module from a batch of observations to a batch of actions.
-    `env` is an id, an `EnvSpec`, an env, a vector env or an SB3 `VecEnv`. An env object is copied, not stepped. The
-    agent acts through its wrappers, and in its units unless the agent tells its own. Its time limits do not count.
+    Args:
+        agent: anything with SB3's `predict`, or a function or a torch module from a batch of observations to a batch of
+            actions.
+        env: an id, an `EnvSpec`, an env, a vector env or an SB3 `VecEnv`. An env object is copied, not stepped. The
+            agent acts through its wrappers, and in its units unless the agent tells its own. Time limits do not count.
+        episodes: how many to run.
+        seed: that of the first episode. The others count on from it.
+
+    Returns:
+        J / J(`OptimalAgent`) − 1. It is infinite if an episode diverges.
+
+    Example:
+        >>> damper = lambda observations: -0.04 * observations[:, -1:]
+        >>> 0 < excess_cost(damper, "tddp/MetalCutting-v0") < 1
+        True
     """
     score, reference = evaluate(agent, env, episodes, seed), optimal_score(env, episodes, seed)
     if not 0 < reference.costs.sum() < np.inf:

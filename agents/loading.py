@@ -20,9 +20,20 @@ _OURS = (ADPAgent, DiscreteADPAgent, DLQRAgent, IdentifiedLQRAgent, InitialGainA
 
 
 def load_agent(path: PathLike, env: Any = None, **settings: Any) -> Any:
-    """The agent that `save` wrote to `path`. Give `env` to check that it suits, and to go on learning.
+    """Open a saved agent of any kind.
 
-    `settings` go to the `load` of any agent but a deep-RL baseline.
+    Args:
+        path: the file that `save` wrote.
+        env: give one to check that it suits, and to go on learning.
+        settings: go to the `load` of any agent but a deep-RL baseline.
+
+    Returns:
+        The agent.
+
+    Example:
+        >>> path = OptimalAgent("tddp/MetalCutting-v0").save("best")
+        >>> type(load_agent(path)).__name__
+        'OptimalAgent'
     """
     with read_agent(path) as (header, _):
         kind = None if header["agent"] == "SB3Agent" else {cls.__name__: cls for cls in _OURS}[header["agent"]]

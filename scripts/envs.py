@@ -33,10 +33,14 @@ def _row(spec: EnvSpec) -> dict[str, str]:
     }
 
 
+def envs_table() -> str:
+    rows = [_row(EnvSpec(name)) for name in plant_ids()]
+    return markdown(list(rows[0]), (list(row.values()) for row in rows))
+
+
 def envs() -> None:
     """List the environments, with their delays and sizes. Each also has the id tddp-rl/…-v1, for deep RL."""
-    rows = [_row(EnvSpec(name)) for name in plant_ids()]
-    print(markdown(list(rows[0]), (list(row.values()) for row in rows)))
+    print(envs_table())
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -52,7 +52,7 @@ def stability(
             raise InvalidInputError(f"{agent} is a neural policy; the chart needs a linear controller.")
     parameter = parameter or plant.parameter_names[0]
     chart = stability_chart(plant, parameter, delays, values, validation.count("points", points, 2), loops)
-    save_figure(chart_figure(chart), out)
+    save_figure(chart_figure(chart, plant.time_unit), out)
     columns = [*np.meshgrid(chart.delays, chart.values), *chart.rates.values()]
     header = ["delay", chart.parameter, *(f"growth rate {label}" for label in loops)]
     write_csv(out.with_suffix(".csv"), header, np.reshape(columns, (len(columns), -1)).T.tolist())

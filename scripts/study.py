@@ -17,13 +17,15 @@ from tddp_scripts.studies import learning
 from tddp_scripts.studies.dead_times import dead_times, log_faults
 from tddp_scripts.studies.feedforward import feedforward
 from tddp_scripts.studies.fixed_lags import fixed_lags
+from tddp_scripts.studies.fixed_taps import fixed_taps
 from tddp_scripts.studies.flawed_logs import flawed_logs
 from tddp_scripts.studies.from_outputs import outputs
-from tddp_scripts.studies.open_problems import open_problems
 from tddp_scripts.studies.peers import peers
 from tddp_scripts.studies.pid_gains import pid_gains
 from tddp_scripts.studies.plain_sb3 import plain_sb3
+from tddp_scripts.studies.planning import planning
 from tddp_scripts.studies.proof import proof
+from tddp_scripts.studies.public_logs import public_logs
 from tddp_scripts.studies.set_points import set_points
 from tddp_scripts.studies.slack import slack
 
@@ -37,7 +39,9 @@ STUDIES = learning.STUDIES | {
     "peers": peers,
     "pid": pid_gains,
     "feedforward": feedforward,
-    "open-problems": open_problems,
+    "fixed-taps": fixed_taps,
+    "open-problems": fixed_taps,  # Its name in earlier releases.
+    "planning": planning,
     "slack": slack,
     "fixed-lags": fixed_lags,
 }
@@ -48,19 +52,22 @@ _BY_DEFAULT = (
 
 
 def study(
-    names: Positional[tuple[str, ...]] = _BY_DEFAULT, seeds: int = 20, out: Path = Path("results/studies")
+    names: Positional[tuple[str, ...]] = _BY_DEFAULT,
+    seeds: int = 20,
+    out: Path = Path("results/studies"),
+    logs: Path = Path("logs"),
 ) -> None:
     """Measure the learners' accuracy, robustness and scaling, with default settings.
 
     Args:
         names: the studies to run. The others are fast-plants, sizes, flawed-logs, dead-times, log-faults, outputs,
-            set-points, peers, pid, feedforward, open-problems, fixed-lags;
-            proof, which goes on where it was stopped; and
-            slack and plain-sb3, which takes most of an hour a seed.
+            set-points, peers, pid, feedforward, fixed-taps, fixed-lags, slack and public-logs; proof, which goes on
+            where it was stopped; and planning and plain-sb3, which take half an hour a seed.
         seeds: training seeds of each case.
         out: the folder for the tables, as CSV.
+        logs: the folder that holds the files of public-logs.
     """
-    studies = STUDIES | {"proof": partial(proof, folder=out)}
+    studies = STUDIES | {"proof": partial(proof, folder=out), "public-logs": partial(public_logs, folder=logs)}
     if unknown := [name for name in names if name not in studies]:
         raise InvalidInputError(f"Unknown study {unknown[0]!r}; choose from {', '.join(studies)}.")
     for name in names:
@@ -70,7 +77,8 @@ def study(
             for row in studies[name](validation.count("seeds", seeds)):
                 rows.append(row)
                 advance(1)
-        print(f"{STUDIES.get(name, proof).__doc__}\n\n{publish(out / f'{name}.csv', rows)}\n", flush=True)
+        described = getattr(studies[name], "func", studies[name])
+        print(f"{described.__doc__}\n\n{publish(out / f'{name}.csv', rows)}\n", flush=True)
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -2,7 +2,17 @@
 
 
 class TddpError(Exception):
-    """Base of every error raised on purpose; commands print these without a traceback."""
+    """Base of every error raised on purpose; commands print these without a traceback.
+
+    Each is also a `ValueError`, or for a missing extra an `ImportError`.
+
+    Example:
+        >>> try:
+        ...     gym.make("tddp/MetalCutting-v0", dt=-1)
+        ... except TddpError as error:
+        ...     print(isinstance(error, ValueError))
+        True
+    """
 
 
 class InvalidInputError(TddpError, ValueError):
@@ -36,4 +46,9 @@ class MissingExtraError(TddpError, ImportError):
 
 
 class TddpWarning(UserWarning):
-    """A result was delivered, but with a caveat."""
+    """A result was delivered, but with a caveat.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("error", TddpWarning)  # so that a doubtful controller stops the program
+    """

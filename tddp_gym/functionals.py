@@ -19,9 +19,18 @@ def _kernel(basis: Basis, columns: Array, width: int, theta: ArrayLike) -> Array
 
 @dataclass(frozen=True, eq=False)
 class Gain:
-    """The feedback u = −K0 x(t) − ∫ K1(θ) x(t + θ) dθ − ∫ Ku(θ) u(t + θ) dθ, stored as u = −matrix @ z.
+    """The feedback u = −K0 x(t) − ∫ K1(θ) x(t + θ) dθ − ∫ Ku(θ) u(t + θ) dθ.
 
     Ku acts on the inputs in flight, and is zero without an input delay.
+
+    Attributes:
+        space: the basis that turns a history into coordinates z.
+        matrix: the gain as u = −matrix @ z.
+
+    Example:
+        >>> gain = Gain.from_kernel(K0=2, K1=lambda theta: 1, tau=0.5)
+        >>> gain([1.0]).round(6)
+        array([-2.5])
     """
 
     space: HistorySpace
@@ -80,9 +89,16 @@ class Gain:
 
 @dataclass(frozen=True, eq=False)
 class Value:
-    """V = x'P0 x + 2 x' ∫ P1(θ) x(θ) dθ + ∬ x(ξ)' P2(ξ, θ) x(θ) dξ dθ, stored as V = z' matrix z.
+    """V = x'P0 x + 2 x' ∫ P1(θ) x(θ) dθ + ∬ x(ξ)' P2(ξ, θ) x(θ) dξ dθ.
 
-    With an input delay, `matrix` also holds the terms of the inputs in flight.
+    Attributes:
+        space: the basis that turns a history into coordinates z.
+        matrix: the value as V = z' matrix z. With an input delay, it also holds the terms of the inputs in flight.
+
+    Example:
+        >>> value = theory.solve_lqr(DelaySystem(A=0, B=1), Q=4, R=1).value
+        >>> round(value([3.0]), 6)
+        18.0
     """
 
     space: HistorySpace

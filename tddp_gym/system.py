@@ -65,9 +65,19 @@ def _input_matrices(B: ArrayLike | None, n: int, delays: float | tuple[float, ..
 class DelaySystem(_Record):
     """The plant x'(t) = A x(t) + Σᵢ Adᵢ x(t − τᵢ) + Σⱼ Bⱼ u(t − input_delayⱼ).
 
-    For one state delay `Ad` is a matrix and `tau` a number; for several, both are lists; for none, leave both out.
-    `B` and `input_delay` go together in the same way. `delays`, `delay_matrices`, `input_delays` and
-    `input_matrices` are always lists.
+    `delays`, `delay_matrices`, `input_delays` and `input_matrices` give its parts as lists, however many there are.
+
+    Args:
+        A: shape (n, n).
+        Ad: shape (n, n), or a list of them for several delays. Without a state delay, leave it out.
+        B: shape (n, m), or a list of them for several input delays.
+        tau: the delay of each Ad.
+        input_delay: the delay of each B.
+
+    Example:
+        >>> plant = DelaySystem([[0, 1], [-4, 0]], [[0, 0], [1, 0]], [[0], [1]], tau=0.7, input_delay=0.2)
+        >>> plant.n_states, plant.delays, plant.input_delays
+        (2, (0.7,), (0.2,))
     """
 
     A: Array
@@ -180,15 +190,30 @@ class Messages:
 class Task(_Record):
     """All that a model-free learner may read.
 
-    An observation is x at t − window, …, t − dt, t, flattened, followed by the `inputs_in_flight`
-    latest inputs, oldest first. `window` is rounded up to whole steps and defaults to the longest delay.
-    `delay` is a number, a tuple for several delays, or None if unknown; `input_delay` a number or a tuple.
-    With `outputs_only`, x stands for the measured outputs, and the inputs of the whole window follow them.
-    `input_window` is the time that the inputs in flight span, if that is longer than the input delay.
-    On a periodic plant, `n_phases` entries follow: the cosine and sine of the phase.
-    Under lags, all that is the newest reading to have arrived. It is followed by the fields of `messages`, which
-    hold the `action_memory` latest actions.
-    `units` says what its numbers stand for on a `tddp-rl` env, and is None where they are physical.
+    An observation is x at t − window, …, t − dt, t, flattened, followed by the `inputs_in_flight` latest inputs,
+    oldest first, and by any phase. Under lags, all that is the newest reading to have arrived, and the fields of
+    `messages` follow.
+
+    Args:
+        n_states: the measured signals.
+        n_inputs: the inputs.
+        dt: the length of a step.
+        window: rounded up to whole steps. The default is the longest delay.
+        delay: a number, several, or None if unknown.
+        Q, R: the weights in the cost x'Qx + u'Ru. Each is a matrix, its diagonal or a number.
+        max_input: the input that the action 1 stands for.
+        initial_gain: a stabilising K0, or None.
+        input_delay: a number, or several.
+        units: what its numbers stand for on a `tddp-rl` env; None where they are physical.
+        outputs_only: whether x stands for measured outputs. The inputs of the whole window then follow them.
+        n_phases: the entries that give a periodic plant's phase, as its cosine and sine.
+        input_window: the time that the inputs in flight span, if that is longer than the input delay.
+        action_memory: under lags, how many of the latest actions the observation holds.
+
+    Example:
+        >>> task = Task(n_states=2, n_inputs=1, dt=0.1, delay=0.3, Q=1, R=1, max_input=5)
+        >>> task.split(np.zeros(task.observation_size))[0].shape
+        (4, 2)
     """
 
     n_states: int

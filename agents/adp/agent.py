@@ -29,22 +29,36 @@ class ADPAgent(Learner):
     """Learns the optimal controller by off-policy, data-driven policy iteration.
 
     It finds the u = −K0 x(t) − ∫ K1(θ) x(t + θ) dθ with the least ∫ x'Qx + u'Ru dt, by the method of Cui, Pang and
-    Jiang; see `iteration.py`.
+    Jiang. It reads the task, never the plant. It also takes SB3's policy name before the env, `verbose`,
+    `stats_window_size` and `device`.
 
-    Besides the arguments of `Learner`:
-    - `method`: "rates" adds the steps up first, which bears noise and needs no initial gain. "paper" is Algorithm 1
-      as printed; see `algorithm1.py`.
-    - `degree`: of the polynomials in K1, P1 and P2. By default it is chosen from the data, and is the paper's 3.
-    - `threshold`: iteration stops when the value changes by less than this share of its size, 1e-5 by default. The
-      paper's is absolute, and 1e-3.
-    - `max_iterations`: at one degree, once a gain stabilises.
+    Args:
+        env: an id, an env under wrappers, a Gymnasium vector env or an SB3 `VecEnv`.
+        task: describes an env that has no `task` of its own.
+        seed: of the env and the exploration.
+        tensorboard_log: the folder for TensorBoard's runs.
+        initial_gain: a stabilising K0, or None. One that does not stabilise is noticed and left, with a warning.
+        delay: in seconds and at most the window, or "estimate". The default is the task's.
+        degree: of the polynomials in K1, P1 and P2. By default the data choose it; the paper's method takes 3.
+        threshold: iteration stops when the value changes by less than this share of its size, 1e-5 by default. In the
+            paper's method it is absolute, and 1e-3.
+        max_iterations: at one degree, once a gain stabilises.
+        tolerance: the estimated excess cost, as a share, up to which the verdict is "good". The default is 0.0005,
+            0.005 under lags, and 0.1 where only outputs are measured.
+        weights: with "estimate", Q and R come from the rewards, and `task` holds them after learning. A `delay` that
+            is estimated too may then be several, and the input delays are estimated with them.
+        method: "rates" adds the steps up first, which bears noise and needs no initial gain. "paper" is Algorithm 1
+            as printed.
 
-    After learning, `gain` and `value` hold K0, K1 and P0, P1, P2; `iterates` the way there; `report` the
-    verdict; and `delay` the delay in use. From outputs there are only `taps` and `report`. On a periodic plant
-    and under lags there is a gain for each mode and no `gain` or `taps`; see `modes.py`.
+    Attributes:
+        report: the verdict, as a `Report`.
+        gain: K0, K1 and Ku, as a `Gain`. It is None from outputs, on a periodic plant and under lags.
+        delay: the state delay in use.
 
-    >>> ADPAgent("tddp/MetalCutting-v0", seed=0).learn(2_000).report.status
-    'good'
+    Example:
+        >>> agent = ADPAgent("tddp/MetalCutting-v0", seed=0).learn(2_000)
+        >>> agent.report.status, agent.gain.K0.shape
+        ('good', (1, 2))
     """
 
     run_name = "ADP"

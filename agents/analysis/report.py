@@ -29,10 +29,15 @@ def percent(share: float) -> str:
 class Margins:
     """How far the loop is from instability, at the plant's input. With several inputs, the worst one counts.
 
-    - `gain`: the factor nearest to 1 that destabilises it. It is below 1 where too little gain is the nearer danger.
-    - `phase`: in degrees.
-    - `delay`: the added dead time that destabilises it, in seconds.
-    - `peak_sensitivity`: the most that the loop amplifies a disturbance of the input, at any frequency.
+    Attributes:
+        gain: the factor nearest to 1 that destabilises it. It is below 1 where too little gain is the nearer danger.
+        phase: in degrees.
+        delay: the added dead time that destabilises it, in seconds.
+        peak_sensitivity: the most that the loop amplifies a disturbance of the input, at any frequency.
+
+    Example:
+        >>> print(Margins(gain=3, phase=60, delay=2, peak_sensitivity=1.6))
+        gain 3, phase 60 deg, delay 2 s, peak sensitivity 1.6
     """
 
     gain: float = inf
@@ -53,23 +58,34 @@ def _finite(fields: list[tuple[str, Any]]) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Report:
-    """`status` is "good", "doubtful" (in use, with a warning) or "failed" (not in use). The first two mean that
-    stability is confirmed, and "good" that the estimated excess is within the tolerance and nothing else is in doubt.
+    """The verdict on a learned controller, from the data alone.
 
-    - `problems`: each cause, with its remedy.
-    - `excitation`: the weakest independent motion of a state or input, from 0 (none) to 1.
-    - `residual`: how far the learner's equations miss the data, relative to their size, sensor noise aside.
-    - `value_positive`: the controller's cost is finite on the plant that best predicts the data, slow drifts aside.
-    - `value_decreasing`: stability is confirmed, on the other plants that the data leave possible too.
-    - `estimated_excess`: the cost above the best controller's, as a share; NaN unless stability is confirmed.
-    - `noise`: the deviation of each state's measurement error.
-    - `directions`: the history coordinates that the data excited, and how many there are.
-    - `margins`: on the plant that best predicts the data; None unless stability is confirmed.
-    - `processes`: from outputs, the low-order model of each input's effect on the first output, then on the next.
-    - `process_role`: "design" if the controller was designed on that model, "check" if it only had to hold on it, and
-      "none" if the plant does more than that model can.
-    - `held_out_error`: of a `PlanningAgent`, the largest share of a signal's change that its model misses on steps
-      that it was not fitted to. Its status confirms no stability: it rests on that error and on trial plans.
+    Attributes:
+        status: "good", "doubtful" (in use, with a warning) or "failed" (not in use). The first two mean that stability
+            is confirmed, and "good" that the estimated excess is within the tolerance and nothing else is in doubt.
+        problems: each cause, with its remedy.
+        steps: those that it learned from.
+        converged: whether policy iteration did.
+        iterations: how many it took.
+        degree: of the polynomials in the gain.
+        excitation: the weakest independent motion of a state or input, from 0 (none) to 1.
+        residual: how far the learner's equations miss the data, relative to their size, sensor noise aside.
+        value_positive: the controller's cost is finite on the plant that best predicts the data, slow drifts aside.
+        value_decreasing: stability is confirmed, on the other plants that the data leave possible too.
+        estimated_excess: the cost above the best controller's, as a share; NaN unless stability is confirmed.
+        noise: the deviation of each state's measurement error.
+        directions: the history coordinates that the data excited, and how many there are.
+        margins: on the plant that best predicts the data; None unless stability is confirmed.
+        processes: from outputs, the low-order model of each input's effect on the first output, then on the next.
+        process_role: "design" if the controller was designed on that model, "check" if it only had to hold on it, and
+            "none" if the plant does more than that model can.
+        held_out_error: of a `PlanningAgent`, the largest share of a signal's change that its model misses on steps
+            that it was not fitted to. Its status confirms no stability: it rests on that error and on trial plans.
+
+    Example:
+        >>> report = ADPAgent("tddp/LinearDelay-v0", seed=0).learn(1_000).report
+        >>> report.status, report.problems
+        ('good', ())
     """
 
     status: Status

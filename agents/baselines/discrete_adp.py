@@ -115,7 +115,15 @@ class DiscreteADPAgent(Learner):
 
         s'Ps − s⁺'Ps⁺ + 2 (u + Ks)'H s + u'Gu − (Ks)'G Ks = x'Qx + (Ks)'R Ks,    K⁺ = (R + G)⁻¹ H.
 
-    It needs a stabilising initial gain. The arguments are `Learner`'s.
+    It needs a stabilising initial gain, and has the methods of `ADPAgent`.
+
+    Args:
+        env, task, seed, tensorboard_log, initial_gain, delay, tolerance, weights: as for `ADPAgent`.
+
+    Example:
+        >>> env = gym.make("tddp/LinearDelay-v0", dt=0.25, initial_gain=1)
+        >>> excess_cost(DiscreteADPAgent(env, seed=0).learn(2_000), env) < 0.05
+        True
     """
 
     run_name = "DiscreteADP"

@@ -87,10 +87,17 @@ class _Identification(Method):
 
 
 class IdentifiedLQRAgent(Learner):
-    """Least-squares A, Ad and B, then the optimum of that model. `model` is the identified `DelaySystem`.
+    """Least-squares A, Ad and B, then the optimum of that model.
 
-    It explores, and takes noise out of the data, exactly as `ADPAgent` does. The arguments are `Learner`'s.
-    From outputs, it solves the Riccati equation of the regression on the window, and `model` is None.
+    It explores, and takes noise out of the data, exactly as `ADPAgent` does, and has its methods. From outputs, it
+    solves the Riccati equation of the regression on the window.
+
+    Args:
+        env, task, seed, tensorboard_log, initial_gain, delay, tolerance, weights: as for `ADPAgent`.
+
+    Example:
+        >>> IdentifiedLQRAgent("tddp/MetalCutting-v0", seed=0).learn(1_000).model.B.round(2).tolist()[1]
+        [0.5]
     """
 
     run_name = "IdentifiedLQR"
@@ -98,6 +105,7 @@ class IdentifiedLQRAgent(Learner):
 
     @property
     def model(self) -> DelaySystem | None:
+        """The identified plant; None from outputs."""
         return self.result.details
 
     def _store(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:

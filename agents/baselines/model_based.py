@@ -62,12 +62,19 @@ def _in_units(law: Law, task: Task, observations: Array) -> Array:
 
 
 class OptimalAgent(LinearAgent):
-    """The best controller for the env's model with the input held over dt, saturation aside.
+    """The reference of every score: the best controller for the env's model, with the input held over dt.
 
-    Where only outputs are measured, it is a Kalman filter and a regulator. On a plant with a reference of its own
-    (`Milling`, `PendulumSwingUp`, `MackeyGlass`) it is that reference, which has no taps. On any other nonlinear or
-    varied plant it is the optimum of the nominal linearisation, and no bound. It then commands no more than the
-    plant can follow. Under lags it has a gain for each age of the messages, or plans from a predicted state.
+    Where only outputs are measured, it is a Kalman filter and a regulator. On a periodic plant and under lags, it has
+    a gain for each phase and each age of the messages. On `PendulumSwingUp` and `MackeyGlass` it plans, and is the
+    best known. On any other nonlinear or varied plant it is the optimum of the nominal linearisation, and no bound.
+    It has the methods of `ADPAgent` for acting and saving.
+
+    Args:
+        env, task: as for `ADPAgent`. The env must have a `system`.
+
+    Example:
+        >>> excess_cost(OptimalAgent("tddp/Turning-v0"), "tddp/Turning-v0")
+        0.0
     """
 
     _followed_inputs: list[float] | None = None
@@ -103,7 +110,15 @@ class OptimalAgent(LinearAgent):
 
 
 class DLQRAgent(LinearAgent):
-    """The paper's model-based baseline: discrete LQR on the semi-discretised plant."""
+    """The paper's model-based baseline: discrete LQR on the semi-discretised plant.
+
+    Args:
+        env, task: as for `OptimalAgent`.
+
+    Example:
+        >>> excess_cost(DLQRAgent("tddp/MetalCutting-v0"), "tddp/MetalCutting-v0") < 1e-4
+        True
+    """
 
     def __init__(self, env: Any, *, task: Task | None = None) -> None:
         super().__init__(env, task=task)
@@ -113,7 +128,15 @@ class DLQRAgent(LinearAgent):
 
 
 class InitialGainAgent(LinearAgent):
-    """u = −K0 x with the task's initial gain."""
+    """u = −K0 x with the task's initial gain.
+
+    Args:
+        env, task: as for `ADPAgent`.
+
+    Example:
+        >>> InitialGainAgent("tddp/MetalCutting-v0").gain.K0
+        array([[1.7417, 3.9239]])
+    """
 
     def __init__(self, env: Any, *, task: Task | None = None) -> None:
         super().__init__(env, task=task)

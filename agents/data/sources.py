@@ -89,7 +89,22 @@ def load_signals(
 
 
 def load_data(data: Any, inputs: Any = None, *, dt: float | None = None, task: Task | None = None) -> Trajectories:
-    """See `Learner.from_data`."""
+    """Bring recorded steps into one form.
+
+    Args:
+        data: an array of states (rows, n), or a list of them; `Trajectories`; the path of an NPZ file; or a Minari data
+            set or its id.
+        inputs: (rows, m), with arrays. Row k's input is held until row k + 1.
+        dt: the seconds between rows, with arrays.
+        task: describes the env of a Minari data set that is not one of ours.
+
+    Returns:
+        The runs.
+
+    Example:
+        >>> load_data([0.0, 0.5, 0.8], [1.0, 1.0, 0.0], dt=0.1).steps
+        2
+    """
     dt = task.dt if dt is None and task is not None else dt
     if isinstance(data, str | os.PathLike):
         if is_table(Path(data)):

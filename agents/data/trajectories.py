@@ -26,13 +26,21 @@ def known_delay(delay: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Episode:
-    """An unbroken run. `inputs[k]` is held from `states[k]` until the next row.
+    """An unbroken run.
 
-    `states` is (rows, n) and `inputs` (rows, m). The first `lead_in` rows are history that the plant
-    need not have produced, such as an env's initial window: only the steps from row `lead_in` on obey
-    the dynamics. The last row's input is never applied. `setpoints` (rows, n) are those of a loop that ran, if known,
-    and `disturbances` (rows, q) are measured ones, which are held like the inputs. `turns` (rows,) are the phases
-    of a periodic plant as shares of its period, and `rewards` (rows,) what the step from each row earned.
+    Attributes:
+        states: shape (rows, n).
+        inputs: shape (rows, m). Each is held until the next row, so the last is never applied.
+        lead_in: the first rows that are history which the plant need not have produced, such as an env's initial
+            window. Only the steps from there on obey the dynamics.
+        setpoints: (rows, n), those of a loop that ran, if known.
+        disturbances: (rows, q), measured ones. They are held like the inputs.
+        turns: (rows,), the phases of a periodic plant as shares of its period.
+        rewards: (rows,), what the step from each row earned.
+
+    Example:
+        >>> Episode(np.zeros((5, 2)), np.ones((5, 1))).signals.shape
+        (5, 3)
     """
 
     states: Array
@@ -81,10 +89,21 @@ class Episode:
 
 @dataclass(frozen=True, eq=False)
 class Trajectories:
-    """Episodes sampled every `dt` seconds, in physical units. `task` is that of the env that made them.
+    """Runs of one plant, in physical units.
 
-    `units` are what a log's header says of its states and inputs. Under lags, `age_changes` counts how often each
-    age followed each other: first of the held action, and then of the reading.
+    Attributes:
+        episodes: the runs.
+        dt: the seconds between rows.
+        state_names: those of the states, or of the outputs.
+        input_names: those of the inputs.
+        task: that of the env that made them.
+        units: what a log's header says of its states and inputs.
+        disturbance_names: those of the measured disturbances.
+        age_changes: under lags, how often each age followed each other: of the held action, then of the reading.
+
+    Example:
+        >>> Trajectories((Episode(np.zeros((5, 2)), np.ones((5, 1))),), dt=0.1).steps
+        4
     """
 
     episodes: tuple[Episode, ...]

@@ -16,10 +16,25 @@ from .sampled import SampledController
 
 
 class Controller(SampledController):
-    """u[k] = Σ `weights`[lag] @ [y − setpoint; u][k − lag], about an operating point.
+    """What an agent's `controller` returns. Call it with the latest reading, once every `dt`. About an operating point::
+
+        u[k] = Σ weights[lag] @ [y − setpoint; u][k − lag]
 
     The past inputs are those that acted, so no limit winds anything up. While a reading is missing, the last good
     one stands for it.
+
+    Args:
+        weights: shape (lags, inputs, outputs + inputs).
+        dt: the seconds between calls.
+        names: those of the outputs, the inputs and the measured disturbances.
+        track: whether it holds set points.
+        limits, rate, timeout, safe: as for an agent's `controller`.
+        feedforward: that of the measured disturbances.
+
+    Example:
+        >>> controller = InitialGainAgent("tddp/MetalCutting-v0").controller(limits=(-5, 5))
+        >>> controller([1.0, 0.0]), controller([10.0, 0.0])
+        (array([-1.7417]), array([-5.]))
     """
 
     def __init__(

@@ -19,10 +19,23 @@ from .sampled import SampledController
 
 
 class PIDController(SampledController):
-    """u = kp (1 + 1 / (ti s)) (setpoint − y) − kp td s / (1 + derivative_filter s) y + the feedforward.
+    """What `PID.controller` returns. It has the methods of a `Controller`. With s = (1 − 1/z) / dt::
 
-    This is the standard form for one loop, with s = (1 − 1/z) / dt. Times are in seconds, and `ti` may be infinite.
+        u = kp (1 + 1 / (ti s)) (setpoint − y) − kp td s / (1 + derivative_filter s) y + the feedforward
+
     The integral is a lag of `ti` on the input that acted (external reset feedback), so no limit winds it up.
+
+    Args:
+        kp, ti, td, derivative_filter: the standard form. Times are in seconds, and `ti` may be infinite.
+        dt, names: as for a `Controller`.
+        limits, rate, timeout, safe: as for an agent's `controller`.
+        feedforward: that of the measured disturbances.
+
+    Example:
+        >>> controller = PIDController(kp=2, ti=10, dt=1)
+        >>> controller.reset(y=20, u=40)
+        >>> controller(20, setpoint=21).round(1)
+        array([42.2])
     """
 
     def __init__(

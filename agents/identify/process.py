@@ -57,19 +57,26 @@ def sampled(poles: Sequence[complex], dead_time: float) -> tuple[int, Array, Arr
 
 @dataclass(frozen=True)
 class Process:
-    """How one input moves one output. Times are in seconds.
+    """How one input moves one output. Times are in seconds::
 
         gain (1 + zero s) e^{−dead_time s} / (Π (1 + T s) (1 + 2 damping s / frequency + s² / frequency²))
 
-    - `time_constants`: each T, longest first. A negative one is an unstable mode.
-    - `integrating`: whether there is a further factor 1 / s, so that `gain` is the output's rate.
-    - `zero`: negative for an inverse response, positive for a lead, and 0 for neither.
-    - `frequency`, `damping`: of a resonance, in radians a second; 0 without one.
-    - `fit`: 1 − ‖what the model misses‖ / ‖the output's motion‖, where the model is run on the inputs alone. Noise and
-      loads lower it. A plant that is not stable is run for a while at a time.
+    Attributes:
+        gain: how far the output finally moves for a unit step of the input; its rate if `integrating`.
+        time_constants: each T, longest first. A negative one is an unstable mode.
+        dead_time: until the output first moves.
+        integrating: whether there is a further factor 1 / s.
+        zero: negative for an inverse response, positive for a lead, and 0 for neither.
+        frequency: of a resonance, in radians a second; 0 without one.
+        damping: that of the resonance.
+        fit: 1 − ‖what the model misses‖ / ‖the output's motion‖, where the model is run on the inputs alone. Noise and
+            loads lower it. A plant that is not stable is run for a while at a time.
+        output: the output's name.
+        input: the input's name.
 
-    >>> Process(gain=2.0, time_constants=(30.0,), dead_time=5.0).step_response(dt=5.0, steps=4).round(2)
-    array([0.  , 0.  , 0.31, 0.57])
+    Example:
+        >>> Process(gain=2.0, time_constants=(30.0,), dead_time=5.0).step_response(dt=5.0, steps=4).round(2)
+        array([0.  , 0.  , 0.31, 0.57])
     """
 
     gain: float

@@ -130,8 +130,11 @@ class LinearAgent(Model):
     ) -> Controller:
         """A controller that keeps its own history, at rest to begin with.
 
-        `limits` are (lowest, highest), and `rate` is the most that an input moves in a second. After `timeout` seconds
-        without a reading, the inputs go to `safe`.
+        Args:
+            limits: (lowest, highest), each one number, one for each input, or None.
+            rate: the most that an input moves in a second.
+            timeout: the seconds without a reading after which the inputs go to `safe`.
+            safe: one number, or one for each input.
         """
         names = self.signal_names + (() if self.feedforward is None else self.disturbance_names)
         options: dict[str, Any] = {"rate": rate, "timeout": timeout, "safe": safe, "feedforward": self.feedforward}

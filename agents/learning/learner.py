@@ -35,16 +35,7 @@ _MOST_NEEDS = 5
 
 
 class Learner(LinearAgent):
-    """An agent that learns off-policy from all the steps it has recorded. It reads the task, never the plant.
-
-    - `env`: an id, an env under wrappers, a Gymnasium vector env or an SB3 `VecEnv`.
-    - `task`: describes an env that has no `task` of its own.
-    - `initial_gain`: a stabilising K0, or None if none is known. The default is the task's.
-    - `delay`: seconds, at most the window, or "estimate". The default is the task's.
-    - `tolerance`: the estimated excess cost, as a share, up to which the verdict is "good". The default is 0.0005,
-      0.005 under lags, and 0.1 where only outputs are measured.
-    - `weights`: with "estimate", Q and R come from the rewards, and `task` holds them after learning. A `delay` that
-      is estimated too may then be several, and the input delays are estimated with them.
+    """An agent that learns off-policy from all the steps it has recorded. `ADPAgent` describes the arguments.
 
     `result` is the fit whose controller is in use. A subclass gives the `_method`.
     """
@@ -197,10 +188,23 @@ class Learner(LinearAgent):
         tb_log_name: str | None = None,
         reset_num_timesteps: bool = False,
     ) -> Self:
-        """Explore for `total_timesteps` more steps, then learn from all the data.
+        """Explore in short episodes, and then fit one controller to all the steps that were ever recorded.
 
-        While the rank condition fails, exploring goes on for up to as many steps again.
-        `log_interval` counts episodes. `reset_num_timesteps` starts the count and the log anew, and keeps the data.
+        After Ctrl-C, it learns from the steps so far before the `KeyboardInterrupt` goes on.
+
+        Args:
+            total_timesteps: the steps to add. While the rank condition fails, more are taken, with a warning.
+            callback: an SB3 callback, a function of `(locals, globals)`, or a list of them.
+            progress_bar: whether to show one.
+            log_interval: the episodes between logs. "auto" logs about 50 times, and None leaves it to callbacks.
+            tb_log_name: the name of the TensorBoard run.
+            reset_num_timesteps: start the count and the log anew. The data are kept.
+
+        Returns:
+            The agent, with the verdict as its `report`. Each doubt is also a warning.
+
+        Raises:
+            LearningError: if the data confirm no controller, and there is no earlier one to keep.
         """
         link, budget, recorded = self._env(), validation.count("total_timesteps", total_timesteps), self.data.steps
         # Every copy of the env waits out the input delay before its steps show an input's effect.
@@ -309,8 +313,13 @@ class Learner(LinearAgent):
         Raises:
             LearningError: if the data confirm no controller as stable.
 
-        >>> agent = ADPAgent.from_data(outputs=pv, inputs=op, setpoints=sp, dt=1, track=True)  # doctest: +SKIP
-        >>> controller = agent.controller(limits=(0, 100))  # doctest: +SKIP
+        Example:
+            >>> random = np.random.default_rng(0)
+            >>> u = random.choice([-1.0, 1.0], 60).repeat(10)
+            >>> y = lfilter([0, 0, 0, 0.2], [1, -0.9], u) + random.normal(0, 0.02, 600)
+            >>> agent = ADPAgent.from_data(outputs=y, inputs=u, dt=1, track=True)
+            >>> round(agent.report.process.gain, 1)
+            2.0
         """
         others = {"setpoints": setpoints, "disturbances": disturbances}
         data = load_signals(data, inputs, outputs, others, dt=dt, task=task)

@@ -87,12 +87,28 @@ class Tuning:
 
 @dataclass(frozen=True, eq=False)
 class PID(Tuning):
-    """The tuning that `Learner.pid` proposes. It is confirmed as stable.
+    """The tuning that an agent's `pid` proposes. It is confirmed as stable. With e = setpoint − y::
 
-    - `problems`: what is in doubt, as in a `Report`.
-    - `present`: the tuning that ran during the log, if that was in automatic and has its set points.
-    - `full`: the performance of the agent's own controller, if that holds set points.
-    - `feedforward`: that of the measured disturbances, if there are any.
+        u = kp (e + ∫ e dt / ti − td dy/dt) = kp e + ki ∫ e dt − kd dy/dt
+
+    dy/dt passes a lag of `derivative_filter`. Times are in seconds, and kp is in the input's unit over the output's.
+
+    Attributes:
+        gains: all of these numbers in one object.
+        performance: its `load_error`, `setpoint_error`, `overshoot` and `jitter` on the fitted plant.
+        problems: what is in doubt, as in a `Report`.
+        present: the tuning that ran during the log, if that was in automatic and has its set points.
+        full: the performance of the agent's own controller, if that holds set points.
+        feedforward: for measured disturbances, its `blocks` and the share of the error that is `left`.
+        names: those of the signals.
+
+    Example:
+        >>> random = np.random.default_rng(0)
+        >>> u = random.choice([-1.0, 1.0], 60).repeat(10)
+        >>> y = lfilter([0, 0, 0, 0.2], [1, -0.9], u) + random.normal(0, 0.02, 600)
+        >>> pi = ADPAgent.from_data(outputs=y, inputs=u, dt=1, track=True).pid(derivative=False)
+        >>> pi.td, pi.margins.peak_sensitivity < 1.8
+        (0.0, True)
     """
 
     problems: tuple[str, ...] = ()

@@ -19,15 +19,22 @@ from .step_model import Regression, StepModel
 
 
 class PlanningAgent(Learner):
-    """Learns the plant's step from the window, and plans on what it learned within the input's limit.
+    """Model-based RL: it learns the plant's step from the window, and plans on that within the input's limit.
 
-    It minimises Σ (x'Qx + u'Ru) dt over `horizon` steps. It is told Q and R, and no delay. The other arguments are
-    `Learner`'s. The `report` gives the model's held-out error, and says when a plan leaves the data.
+    It minimises Σ (x'Qx + u'Ru) dt. It is told Q and R, and no delay. It has the methods of `ADPAgent`. Its `report`
+    gives the model's held-out error, and says when a plan leaves the data.
 
     `predict` keeps a plan for each row of a batch, so give it the steps of an episode in their order. It notices a new
     episode by itself, or is told by `episode_start`.
 
-    >>> agent = PlanningAgent("tddp/PendulumSwingUp-v0", seed=0).learn(5_000)  # doctest: +SKIP
+    Args:
+        env, task, seed, tensorboard_log: as for `ADPAgent`.
+        horizon: the steps of a plan.
+
+    Example:
+        >>> agent = PlanningAgent("tddp/LinearDelay-v0", seed=0).learn(1_000)
+        >>> excess_cost(agent, "tddp/LinearDelay-v0", episodes=10) < 0.01
+        True
     """
 
     run_name = "Planning"

@@ -25,11 +25,11 @@ from .suite import suite_figure, suite_tables
 
 _FLOOR, _CEILING = 1e-5, 1e5
 _MARKER = ".tddp-benchmark"
-_COLOURS = {"adp": "C0", "adp-no-gain": "C9", "identified-lqr": "C2", "adp-rewards": "C9", "adp-paper": "C7"}
-_COLOURS |= {"planning": "C4"}
+_COLOURS = {"adp": "C0", "adp-no-gain": "C9", "identified-lqr": "C2", "adp-rewards": "navy"}
+_COLOURS |= {"adp-paper": "slateblue", "planning": "C6"}
 _COLOURS |= {"ppo": "C1", "sac": "C3", "td3": "C4", "ars": "C8", "ppo_lstm": "C5"}
 _COLOURS |= {"nothing": "black", "initial-gain": "0.5"}
-_SPARE_COLOURS = ("navy", "C6", "teal", "darkgreen")
+_SPARE_COLOURS = ("teal", "darkgreen", "maroon", "C7")
 _NOT_A_BOUND = (
     "Excess cost is measured against a reference that is no bound here: the best known, or the nominal linear optimum."
 )

@@ -38,9 +38,10 @@ class Trial:
     agent: Any
     excess: float
     seconds: float
+    scoring_seconds: float = np.nan
 
 
-def _trials(
+def run_trials(
     env: EnvSpec, steps: int, seeds: Sequence[int], kind: type[Learner] = ADPAgent, **options: Any
 ) -> list[Trial]:
     """A learner that refuses to give a controller counts as infinitely costly."""
@@ -54,8 +55,9 @@ def _trials(
             except LearningError:
                 trials.append(Trial(agent, np.inf, time.process_time() - start))
                 continue
-        seconds = time.process_time() - start
-        trials.append(Trial(agent, evaluate(agent, env).excess_over(reference), seconds))
+        learned = time.process_time()
+        excess = evaluate(agent, env).excess_over(reference)
+        trials.append(Trial(agent, excess, learned - start, time.process_time() - learned))
     return trials
 
 
@@ -69,7 +71,7 @@ def _worst(trials: Sequence[Trial]) -> str:
 
 
 def _both(env: EnvSpec, steps: int, seeds: int) -> dict[str, str]:
-    return {f"{name}, worst": _worst(_trials(env, steps, range(seeds), kind)) for name, kind in LEARNERS.items()}
+    return {f"{name}, worst": _worst(run_trials(env, steps, range(seeds), kind)) for name, kind in LEARNERS.items()}
 
 
 def _good(trials: Sequence[Trial]) -> str:
@@ -82,7 +84,7 @@ def defaults(seeds: int) -> Rows:
         task = link_to(env.make()).task()
         given = {} if task.initial_gain is None else {"the paper's": task.initial_gain}
         for label, gain in {**given, "none": None, "destabilising": -given.get("the paper's", np.ones((1, 1)))}.items():
-            trials = _trials(env, 2_000, range(seeds), initial_gain=gain)
+            trials = run_trials(env, 2_000, range(seeds), initial_gain=gain)
             row = {"Plant": name, "Initial gain": label, "Worst excess": _worst(trials), "Good": _good(trials)}
             yield row | {"Longest time (s)": f"{max(trial.seconds for trial in trials):.2f}"}
 
@@ -101,7 +103,7 @@ def noise(seeds: int) -> Rows:
     for name, env in PAPER_PLANTS.items():
         for steps in (2_500, 10_000, 40_000):
             noisy = env.updated(observation_noise=NOISE)
-            trials = _trials(noisy, steps, range(seeds))
+            trials = run_trials(noisy, steps, range(seeds))
             yield {
                 "Plant": name,
                 "Steps": f"{steps:,}",
@@ -109,7 +111,7 @@ def noise(seeds: int) -> Rows:
                 "ADP, worst": _worst(trials),
                 "Good": _good(trials),
                 "Noise found": f"{np.median([trial.agent.report.noise for trial in trials]):.3f}",
-                "Identify, worst": _worst(_trials(noisy, steps, range(seeds), IdentifiedLQRAgent)),
+                "Identify, worst": _worst(run_trials(noisy, steps, range(seeds), IdentifiedLQRAgent)),
             }
 
 
@@ -119,7 +121,7 @@ def unknown_delay(seeds: int) -> Rows:
         for deviation, steps in ((0.0, 2_000), (NOISE, 10_000)):
             taus = np.random.default_rng(0).uniform(0.4, 1.3, seeds)
             varied = [env.updated(tau=tau, window=2.0, observation_noise=deviation) for tau in taus]
-            trials = [_trials(plant, steps, [seed], delay="estimate")[0] for seed, plant in enumerate(varied)]
+            trials = [run_trials(plant, steps, [seed], delay="estimate")[0] for seed, plant in enumerate(varied)]
             misses = [
                 abs((trial.agent.delay or 0) - tau) / trial.agent.task.dt
                 for trial, tau in zip(trials, taus, strict=True)
@@ -134,7 +136,7 @@ def plants(seeds: int) -> Rows:
     systems = [env.keywords["system"] for env in envs]
     unstable = sum(theory.characteristic_roots(system, count=1)[0].real > 0 for system in systems)
     for name, kind in LEARNERS.items():
-        trials = [_trials(env, 10_000, [seed], kind)[0] for seed, env in enumerate(envs)]
+        trials = [run_trials(env, 10_000, [seed], kind)[0] for seed, env in enumerate(envs)]
         used = [
             (trial.agent, system) for trial, system in zip(trials, systems, strict=True) if trial.agent.result.usable
         ]
@@ -216,7 +218,7 @@ def _peak_megabytes(data: Trajectories) -> float:
 def fast_plants(seeds: int) -> Rows:
     """Plants whose fastest time constant is near dt or below it, with no initial gain and 2,000 steps."""
     for name, env in FAST_PLANTS.items():
-        trials = _trials(env, 2_000, range(seeds))
+        trials = run_trials(env, 2_000, range(seeds))
         ratio = trials[0].agent.task.dt * np.abs(np.linalg.eigvals(env.keywords["system"].A)).max()
         yield {
             "Plant": name,
@@ -230,7 +232,7 @@ def sizes(seeds: int) -> Rows:
     """Random plants of up to 50 states, with no initial gain and 10,000 steps."""
     base = None
     for n in (4, 10, 20, 50):
-        trials = [_trials(large_plant(n, seed), 10_000, [seed])[0] for seed in range(seeds)]
+        trials = [run_trials(large_plant(n, seed), 10_000, [seed])[0] for seed in range(seeds)]
         seconds = float(np.median([trial.seconds for trial in trials]))
         base = base or seconds
         row = {"States": str(n), "Worst excess": _worst(trials), "Good": _good(trials)}
@@ -241,7 +243,7 @@ def strings(seeds: int) -> Rows:
     """One to ten following drivers, with 20,000 steps. A string takes minutes to settle, so it is scored twice."""
     for drivers in (1, 2, 3, 4, 5, 6, 7, 8, 10):
         env = TRAFFIC.updated(n_drivers=drivers)
-        trials, endless = _trials(env, 20_000, range(seeds)), env.updated(episode_duration=600.0, max_input=1e11)
+        trials, endless = run_trials(env, 20_000, range(seeds)), env.updated(episode_duration=600.0, max_input=1e11)
         reference = optimal_score(endless, 10)
         settled = [
             replace(trial, excess=evaluate(controller(endless, trial.agent.taps), endless, 10).excess_over(reference))

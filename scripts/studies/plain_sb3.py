@@ -2,16 +2,21 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from agents import excess_cost
 from agents.env_spec import EnvSpec
 from tddp_gym.envs import plant_ids
 from tddp_gym.errors import MissingExtraError
 
+from ..harness.registry import NOTHING, build_agent
 from ..output.numbers import percent
+from .plants import GENERAL_DELAYS, UNSTABLE_SCALAR, random_plant
 
 STEPS = 100_000
+_OWN_PLANTS = {
+    "own: unstable, max_input 1e6": UNSTABLE_SCALAR.updated(max_input=1e6),
+    "own: oscillator, max_input 5": GENERAL_DELAYS["state delay 0.77 s, input delay 0.33 s"].updated(max_input=5),
+    "own: random, max_input 1e4": random_plant(1_000),
+}
 
 
 def default_ppo_excess(env: EnvSpec, seed: int) -> float:
@@ -27,17 +32,15 @@ def default_ppo_excess(env: EnvSpec, seed: int) -> float:
 
 
 def idle_excess(env: EnvSpec) -> float:
-    inputs = env.make().get_wrapper_attr("task").n_inputs
-    return excess_cost(lambda observations: np.zeros((len(observations), inputs)), env)
+    return excess_cost(build_agent(NOTHING, env, 0, None, {})[0], env)
 
 
 def plain_sb3(seeds: int) -> Iterator[dict[str, str]]:
     """Excess cost of PPO with its defaults after 100,000 steps, on each plant's training id."""
-    for env in (EnvSpec(name).rescaled(1) for name in plant_ids()):
-        excesses = [default_ppo_excess(env, seed) for seed in range(seeds)]
+    for name, plant in {**{name: EnvSpec(name) for name in plant_ids()}, **_OWN_PLANTS}.items():
+        env = plant.rescaled(1)
         yield {
-            "Env": env.name,
+            "Plant": name.removeprefix("tddp/").removesuffix("-v0"),
             "Doing nothing": percent(idle_excess(env)),
-            "Median": percent(float(np.median(excesses))),
-            "Each seed": ", ".join(map(percent, excesses)),
+            "PPO, each seed": ", ".join(percent(default_ppo_excess(env, seed)) for seed in range(seeds)),
         }

@@ -16,6 +16,7 @@ from .adaptive import linear_dynamics, solve_adaptively
 CUTTING = "tddp/MetalCutting-v0"
 _BATCH = 1_024
 _ROUNDS = 5
+_LAGS = {"action_lag": [0.1, 0.3, 0.3, 0.2], "sensor_lag": [0.3, 0.3, 0.3]}
 # Runs a stretch of work, and returns how many env steps it was.
 _Work = Callable[[], int]
 Row = dict[str, str]
@@ -36,8 +37,8 @@ def _single(env_id: str, **keywords: Any) -> _Work:
     return episode
 
 
-def _vector(env_id: str, batch: int) -> _Work:
-    envs = gym.make_vec(env_id, batch, "vector_entry_point")
+def _vector(env_id: str, batch: int, **keywords: Any) -> _Work:
+    envs = gym.make_vec(env_id, batch, "vector_entry_point", **keywords)
     envs.action_space.seed(0)
     envs.reset(seed=0)
     actions = envs.action_space.sample()
@@ -108,6 +109,8 @@ def measure_speed(seconds: float) -> list[Row]:
         (copying, _copying(_BATCH), ()),
         (vector, _vector(CUTTING, _BATCH), (cartpole, copying)),
         (adaptive, solver, ()),
+        ("cutting, random lags", _single(CUTTING, **_LAGS), (single,)),
+        (f"{vector}, random lags", _vector(CUTTING, _BATCH, **_LAGS), (vector,)),
         *((f"cutting × {batch}", _vector(CUTTING, batch), (vector,)) for batch in (16, 128, 8_192)),
         *(
             (f"cutting, {samples} samples a window", _single(CUTTING, dt=1.3 / (samples - 1)), (single,))

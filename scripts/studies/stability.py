@@ -72,17 +72,17 @@ def stability_chart(
     return Chart(f"factor on {parameter}" if base.ndim else parameter, axes[0], axes[1], nominal, rates)
 
 
-def chart_figure(chart: Chart) -> Figure:
+def chart_figure(chart: Chart, time_unit: str = "s") -> Figure:
     figure, axes = new_figure(1, len(chart.rates), 5.0, 4.0, sharey=True)
-    for panel, (label, rates) in zip(axes.flat, chart.rates.items(), strict=True):
+    for panel, rates, title in zip(axes.flat, chart.rates.values(), ("open loop", "closed loop"), strict=False):
         bound = np.abs(rates).max() + 1
         levels = [-bound, -_MARGINAL, _MARGINAL, bound]
         panel.contourf(chart.delays, chart.values, rates, levels, colors=list(_REGIONS.values()))
         if rates.min() < _MARGINAL < rates.max():
             panel.contour(chart.delays, chart.values, rates, [_MARGINAL], colors="k", linewidths=1)
         (marker,) = panel.plot(*chart.nominal, "k+", markersize=10, scalex=False, scaley=False)
-        panel.set(title=as_text(label), xlabel="delay τ (s)")
-    axes[0, 0].set_ylabel(chart.parameter)
+        panel.set(title=title, xlabel=f"delay τ ({time_unit})")
+    axes[0, 0].set_ylabel(as_text(chart.parameter.replace("_", " ")))
     handles = [*(Patch(color=colour) for colour in _REGIONS.values()), marker]
     figure.legend(handles, [*_REGIONS, "nominal plant"], loc="outside lower center", ncols=4, frameon=False)
     return figure

@@ -1,8 +1,8 @@
 """Frames that show the plant beside its history window."""
 
-import itertools
 import logging
 import math
+from collections import deque
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -15,7 +15,10 @@ from ..validation import Array
 from .drawing import ACCENT, Moment
 
 _FIGURE = {"figsize": (9.6, 3.6), "dpi": 80}
-_MOST_LABELS = 8
+# As many as there are colours and line styles to tell apart.
+_MOST_STATES, _INPUT_STYLES = 10, ("--", ":")
+# A window of one sample is drawn with the states that led to it, over at least so many steps.
+_TRAIL_STEPS = 20
 
 
 class Viewer:
@@ -35,42 +38,61 @@ class Viewer:
         else:
             self._figure = FigureCanvasAgg(Figure(**_FIGURE)).figure  # type: ignore[arg-type]
         self._scene = self._figure.add_axes((0.01, 0.03, 0.48, 0.87))
-        panel = self._figure.add_axes((0.57, 0.15, 0.41, 0.74))
-        theta = task.dt * np.arange(1 - task.n_samples, 1)
-        self._curves = panel.plot(theta, np.zeros((len(theta), task.n_states)), marker="o", markevery=[-1], ms=4)
+        self._panel = self._figure.add_axes((0.57, 0.15, 0.41, 0.74))
+        remembered = max(task.n_samples - 1 + task.action_memory, task.inputs_in_flight)
+        self._span = max(remembered, _TRAIL_STEPS) if task.n_samples == 1 else remembered
+        self._trail: deque[tuple[int, Array]] = deque(maxlen=self._span + 1)
+        self._set_up_panel(names)
+        self._clock = self._figure.text(0.25, 0.915, "", ha="center", fontsize=12)
+        self._steps, self._reach = 0, np.zeros(task.n_states + task.n_inputs)
+
+    def _set_up_panel(self, names: Sequence[str]) -> None:
+        task, panel, shown = self._task, self._panel, min(self._task.n_states, _MOST_STATES)
+        self._curves = [panel.plot([], [], marker="o", markevery=[-1], ms=4, label=name)[0] for name in names[:shown]]
         held = np.linspace(-task.dt * task.inputs_in_flight, 0, task.inputs_in_flight + 1)
         self._stairs = [
-            panel.plot(held, 0 * held, drawstyle="steps-post", color=ACCENT, linestyle=style, linewidth=1)[0]
-            for style, _ in zip(itertools.cycle(("--", ":")), range(task.n_inputs * (len(held) > 1)))
+            panel.plot(held, 0 * held, style, drawstyle="steps-post", color=ACCENT, linewidth=1, label=name)[0]
+            for style, name in zip(_INPUT_STYLES, names[task.n_states :], strict=False)
+            if task.inputs_in_flight
         ]
         self._seen = [
             panel.plot([], [], ":", color=curve.get_color(), marker="o", markevery=[-1], ms=7, fillstyle="none")[0]
             for curve in (self._curves if task.action_memory else ())
         ]
-        if self._seen:
-            span = theta[0] - task.dt * max(task.action_memory, task.inputs_in_flight)
-            panel.set_xlim(1.03 * span, -0.03 * span)
-        self._panel = panel
+        title = "history window" if task.n_samples > 1 else "the state (●), and how it got there"
         panel.set(
-            xlabel=f"θ ({time_unit})", ylabel="share of its largest size", ylim=(-1.1, 1.7), title="history window"
+            xlabel=f"time before now ({self._time_unit})",
+            ylabel="signal / its peak so far",
+            xlim=task.dt * self._span * np.array([-1.03, 0.03]),
+            ylim=(-1.1, 1.7),
+            title=title if shown == task.n_states else f"the first {shown} of {task.n_states} states",
         )
         panel.grid(alpha=0.25)
         panel.locator_params(nbins=5)
-        if len(lines := [*self._curves, *self._stairs]) <= _MOST_LABELS:
-            panel.legend(lines, names[: len(lines)], loc="upper left", ncols=3, fontsize=7, framealpha=0.6)
-        self._clock = self._figure.text(0.25, 0.915, "", ha="center", fontsize=12)
-        self._steps, self._reach = 0, np.zeros(task.n_states + task.n_inputs)
+        lines = [*self._curves, *self._stairs]
+        panel.legend(handles=lines, loc="upper left", ncols=4, fontsize=7, framealpha=0.6, columnspacing=0.8)
+
+    def _history(self, window: Array, steps: int) -> tuple[Array, Array]:
+        """The times and the states to draw."""
+        if len(window) > 1:
+            return self._task.dt * np.arange(1 - len(window), 1), window
+        if steps <= self._steps:
+            self._trail.clear()
+        self._trail.append((steps, window[0].copy()))
+        shown_at, states = map(np.array, zip(*self._trail, strict=True))
+        return self._task.dt * (shown_at - steps), states
 
     def show(self, observation: Array, inputs: Array, steps: int, seen: Array | None) -> np.ndarray | None:
         task, canvas = self._task, self._figure.canvas
         window, past = task.split(observation)
         sizes = np.append(np.abs(window).max(0), np.abs(past).max(0, initial=0.0))
         # The scale only grows during an episode, so that a decaying motion is seen to decay.
-        self._reach = np.maximum(sizes, self._reach * (steps > self._steps))
+        self._reach = np.maximum(sizes, self._reach) if steps > self._steps else sizes
+        theta, history = self._history(window, steps)
         self._steps = steps
         reach, input_reach = np.split(np.where(self._reach > 0, self._reach, 1.0), [task.n_states])
-        for curve, values in zip(self._curves, (window / reach).T, strict=True):
-            curve.set_ydata(values)
+        for curve, values in zip(self._curves, (history / reach).T, strict=False):
+            curve.set_data(theta, values)
         for stairs, values in zip(self._stairs, (past / input_reach).T, strict=False):
             stairs.set_ydata(np.append(values, values[-1]))
         if self._seen and seen is not None:
@@ -94,7 +116,7 @@ class Viewer:
         """At the time when it was taken."""
         task, age = self._task, int(self._task.messages(seen).age)
         theta = task.dt * (np.arange(1 - task.n_samples, 1) - age)
-        for curve, values in zip(self._seen, (task.split(seen)[0] / reach).T, strict=True):
+        for curve, values in zip(self._seen, (task.split(seen)[0] / reach).T, strict=False):
             curve.set_data(theta, values)
         self._panel.set_title(f"true (●), and seen (○) {age} step{'' if age == 1 else 's'} late")
 

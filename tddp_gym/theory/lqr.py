@@ -196,7 +196,23 @@ def _truncation(gain: Gain, R: Array) -> float:
 
 
 def solve_lqr(system: DelaySystem, Q: ArrayLike, R: ArrayLike, *, tolerance: float = 1e-6) -> Solution:
-    """The stabilising gain that minimises ∫ x'Qx + u'Ru dt, and its value."""
+    """Find the stabilising gain that minimises ∫ x'Qx + u'Ru dt.
+
+    Args:
+        system: the plant.
+        Q, R: each a matrix, its diagonal or a number.
+        tolerance: the basis grows until two solutions agree to this share.
+
+    Returns:
+        The gain, its value and their estimated error.
+
+    Raises:
+        StabilityError: if no gain stabilises the plant, or Q does not see an undamped mode.
+
+    Example:
+        >>> theory.solve_lqr(DelaySystem(A=0, B=1), Q=4, R=1).gain.K0.round(6)
+        array([[2.]])
+    """
     predictable = isinstance(system, DelaySystem) and len(system.input_delays) == 1 and any(system.input_delays)
     problem = (_DelayedInputProblem if predictable else _Problem)(system, Q, R, None, tolerance)
     problem.require_solvable()
@@ -207,7 +223,19 @@ def solve_lqr(system: DelaySystem, Q: ArrayLike, R: ArrayLike, *, tolerance: flo
 def evaluate_gain(
     system: DelaySystem, Q: ArrayLike, R: ArrayLike, gain: Gain | ArrayLike, *, tolerance: float = 1e-6
 ) -> SolvedValue:
-    """The cost of a stabilising Gain, or of a plain K0, as a Value. Its `improved` is the next gain."""
+    """Find the cost of a gain.
+
+    Args:
+        system, Q, R, tolerance: as for `solve_lqr`.
+        gain: a stabilising `Gain`, or a plain K0.
+
+    Returns:
+        The cost as a `Value`. Its `improved` is the next gain of policy iteration.
+
+    Example:
+        >>> theory.evaluate_gain(DelaySystem(A=0, B=1), Q=4, R=1, gain=1).P0.round(6)
+        array([[2.5]])
+    """
     problem = _Problem(system, Q, R, gain, tolerance)
     require_stabilising(system, problem.start)
     return problem.refine_start()
@@ -216,7 +244,20 @@ def evaluate_gain(
 def policy_iteration(
     system: DelaySystem, Q: ArrayLike, R: ArrayLike, initial_gain: Gain | ArrayLike, *, tolerance: float = 1e-6
 ) -> Solution:
-    """Evaluate and improve in turn, from a stabilising gain, until the gain stops changing."""
+    """Evaluate and improve a gain in turn, until it stops changing.
+
+    Args:
+        system, Q, R, tolerance: as for `solve_lqr`.
+        initial_gain: a stabilising `Gain`, or a plain K0.
+
+    Returns:
+        The optimum, with the way there as its `iterates`.
+
+    Example:
+        >>> path = theory.policy_iteration(DelaySystem(A=0, B=1), Q=4, R=1, initial_gain=1).iterates
+        >>> [round(step.value([1.0]), 3) for step in path[:3]]
+        [2.5, 2.05, 2.001]
+    """
     problem = _Problem(system, Q, R, initial_gain, tolerance)
     require_stabilising(system, problem.start)
     # One resolution for all iterates keeps their values comparable; it must serve the first and the last.

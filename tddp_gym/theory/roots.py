@@ -191,11 +191,20 @@ def _roots(system: DelaySystem, gain: Gain, count: int | None) -> np.ndarray:
 
 
 def characteristic_roots(system: DelaySystem, gain: Gain | ArrayLike | None = None, count: int = 20) -> np.ndarray:
-    """The rightmost roots of det(sI − A − Σ Adᵢ e^{−sτᵢ} + B K(s)) = 0, rightmost first.
+    """Find the rightmost roots of det(sI − A − Σ Adᵢ e^{−sτᵢ} + B K(s)) = 0.
 
-    `gain` is a Gain, a plain K0, or None for the open loop. A repeated root is listed as often as it
-    occurs and a conjugate pair is never split, so a few more than `count` may come back; fewer do when
-    the plant has no more.
+    Args:
+        system: the plant.
+        gain: a `Gain`, a plain K0, or None for the open loop.
+        count: how many. A repeated root is listed as often as it occurs and a conjugate pair is never split, so a few
+            more may come back; fewer do when the plant has no more.
+
+    Returns:
+        The roots, rightmost first.
+
+    Example:
+        >>> theory.characteristic_roots(DelaySystem(A=0, Ad=-1, B=1, tau=1), count=2).real.round(4)
+        array([-0.3181, -0.3181])
     """
     roots = _roots(system, as_gain(system, gain), count := validation.count("count", count))
     return roots[roots.real >= roots[:count].real.min()]

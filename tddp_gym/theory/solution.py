@@ -67,9 +67,17 @@ class Iterate:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The optimal gain and value. `error` estimates their relative error, from two resolutions.
+    """The optimum of a known plant.
 
-    `iterates` is the path of policy iteration, from the initial gain on.
+    Attributes:
+        gain: the optimal `Gain`.
+        value: its `Value`.
+        error: an estimate of their relative error, from two resolutions.
+        iterates: the gain and value of each step of policy iteration, from the initial gain on.
+
+    Example:
+        >>> theory.solve_lqr(DelaySystem(A=0, Ad=-1, B=1, tau=1), Q=1, R=1).error < 1e-6
+        True
     """
 
     gain: Gain

@@ -81,6 +81,9 @@ def read_log(
         setpoints: the set point of each measured column, for a loop that ran in automatic.
         disturbances: the columns of measured disturbances.
 
+    Returns:
+        The unbroken runs of the log.
+
     Example:
         >>> log = read_log({"time (min)": [0, 1, 2], "T": [20.0, 20.5, 21.5], "Q": [0, 50, 50]}, "T", "Q")
         >>> log.dt

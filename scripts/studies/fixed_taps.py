@@ -14,7 +14,7 @@ from tddp_gym.validation import Array
 
 from ..output.numbers import percent
 
-OPEN_PROBLEMS = ("tddp/Milling-v0", "tddp/PendulumSwingUp-v0", "tddp/MackeyGlass-v0")
+_HARD_PLANTS = ("tddp/Milling-v0", "tddp/PendulumSwingUp-v0", "tddp/MackeyGlass-v0")
 _POPULATION, _GENERATIONS, _EPISODES = 32, 120, 32
 _DESCENT_STEPS, _NUDGE = 60, 1e-3
 
@@ -80,9 +80,9 @@ def linear_controllers(env: EnvSpec, seeds: int) -> dict[str, Array]:
     return found
 
 
-def open_problems(seeds: int) -> Iterator[dict[str, str]]:
-    """The excess cost of fixed linear controllers, clipped to the limit, over each open problem's reference."""
-    for env in map(EnvSpec, OPEN_PROBLEMS):
+def fixed_taps(seeds: int) -> Iterator[dict[str, str]]:
+    """The excess cost of fixed linear controllers, clipped to the limit, on the plants that need more."""
+    for env in map(EnvSpec, _HARD_PLANTS):
         agent, excess = LinearAgent(env.make()), {}
         for name, taps in linear_controllers(env, seeds).items():
             agent.use(taps)
