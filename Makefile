@@ -3,7 +3,7 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 BIN := .venv/bin
 
-.PHONY: benchmark test lint install
+.PHONY: benchmark test lint docs tables install
 
 benchmark: install
 	$(BIN)/tddp benchmark --quick
@@ -17,9 +17,15 @@ lint: install
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: install
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
+
+tables: install
+	$(BIN)/python docs/tables.py
+
 install: .venv/installed
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet "$(TORCH)" --editable ".[baselines,cluster,offline,dev]"
+	$(BIN)/python -m pip install --quiet "$(TORCH)" --editable ".[baselines,cluster,offline,dev,docs]"
 	touch $@

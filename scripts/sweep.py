@@ -9,7 +9,7 @@ from tyro.conf import Positional
 from agents.env_spec import EnvSpec, parse_settings
 from tddp_scripts.harness.plan import plan
 from tddp_scripts.harness.store import RunStore
-from tddp_scripts.harness.sweep import sweep_envs, write_sweep
+from tddp_scripts.harness.sweep import sweep_envs, sweep_table, write_sweep
 from tddp_scripts.harness.workers import run_all
 from tddp_scripts.output.command import run_command
 
@@ -54,7 +54,8 @@ def sweep(
     )
     results, failures = run_all(configs, RunStore(out / "runs"), workers, scheduler)
     if results:
-        print("\n" + write_sweep(out, results, vary))
+        write_sweep(out, results, vary)
+        print("\n" + sweep_table(results, vary))
         print(f"\nWrote sweep.png, sweep.csv and results.json to {out}.")
     if failures:
         sys.exit(f"error: {len(failures)} of {len(configs)} runs failed. The same command tries them again.")

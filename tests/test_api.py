@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from scipy.signal import lfilter
+from support import ROOT
 
 import agents
 import agents.data
@@ -37,3 +38,8 @@ def test_parameters_and_result_are_described(name):
     is_exception = inspect.isclass(found) and issubclass(found, Exception)
     assert set(() if is_exception else inspect.signature(found).parameters) <= set(", ".join(described).split(", "))
     assert inspect.isclass(found) or "Returns:" in found.__doc__
+
+
+def test_the_reference_lists_every_name():
+    listed = re.findall(r"auto\w+:: (\w+)", (ROOT / "docs" / "api.rst").read_text(encoding="utf-8"))
+    assert set(DOCUMENTED) - set(listed) == {"from_data", *tddp_gym.theory.__all__}

@@ -8,10 +8,10 @@ import shlex
 import pytest
 import tyro
 from support import ROOT
+from tables import PAGES, refreshed
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(<!-- not run -->\n)?```(python|bash)\n(.*?)```", re.DOTALL)
-by_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+by_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 
 
 @by_page
@@ -31,6 +31,17 @@ def test_snippets(page, tmp_path, monkeypatch):
                     tyro.cli(functools.wraps(getattr(script, words[0]))(lambda *_, **__: None), args=words[1:])
                 else:
                     script.main(words[1:])
+
+
+@by_page
+def test_no_table_is_stale(page):
+    text = page.read_text(encoding="utf-8")
+    assert refreshed(text) == text, "Run `make tables`."
+
+
+def test_a_changed_figure_is_found():
+    text = (ROOT / "README.md").read_text(encoding="utf-8")
+    assert refreshed(changed := text.replace("% ", "9% ")) != changed
 
 
 @by_page

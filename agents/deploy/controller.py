@@ -16,7 +16,7 @@ from .sampled import SampledController
 
 
 class Controller(SampledController):
-    """What an agent's `controller` returns. Call it with the latest reading, once every `dt`. About an operating point::
+    """What an agent's `controller` returns. Call it with each reading, once every `dt`. About an operating point::
 
         u[k] = Σ weights[lag] @ [y − setpoint; u][k − lag]
 

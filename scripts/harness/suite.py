@@ -43,11 +43,11 @@ def supported(share: float, error: float) -> str:
     return f"{round(value, places):,.{max(places, 0)}f}%"
 
 
-def _plant(env: str) -> str:
+def plant_name(env: str) -> str:
     return env.removeprefix("tddp/").replace("-v0", "")
 
 
-def _labels(results: Sequence[RunResult]) -> dict[str, str]:
+def agent_labels(results: Sequence[RunResult]) -> dict[str, str]:
     return {run.config.agent: run.label for run in results}
 
 
@@ -68,17 +68,25 @@ def _budget_cell(runs: Sequence[RunResult]) -> str:
 
 
 def _by_plant(results: Sequence[RunResult], cell: Callable[[Sequence[RunResult]], str]) -> Table:
-    labels = _labels(results)
+    labels = agent_labels(results)
     rows = [
-        [_plant(env), *(cell(agents[agent]) if agent in agents else "–" for agent in labels)]
+        [plant_name(env), *(cell(agents[agent]) if agent in agents else "–" for agent in labels)]
         for env, agents in group(results).items()
     ]
     return ["Plant", *labels.values()], rows
 
 
-def _overall(results: Sequence[RunResult]) -> Table:
+def excess_table(results: Sequence[RunResult]) -> Table:
+    return _by_plant(results, excess_cell)
+
+
+def budget_table(results: Sequence[RunResult]) -> Table:
+    return _by_plant([run for run in results if run.config.steps], _budget_cell)
+
+
+def overall_table(results: Sequence[RunResult]) -> Table:
     rows = []
-    for agent, label in _labels(results).items():
+    for agent, label in agent_labels(results).items():
         if scores := scores_by_env(results, agent):
             mean, low, high = interquartile_mean(scores)
             counts = len(scores), sum(map(len, scores))
@@ -89,9 +97,9 @@ def _overall(results: Sequence[RunResult]) -> Table:
 def suite_tables(results: Sequence[RunResult]) -> dict[str, Table]:
     """By title."""
     return {
-        "Cost above the reference, as the median over seeds": _by_plant(results, excess_cell),
-        "J(reference) / J(agent) over all runs": _overall(results),
-        "Seeds × steps": _by_plant([run for run in results if run.config.steps], _budget_cell),
+        "Cost above the reference, as the median over seeds": excess_table(results),
+        "J(reference) / J(agent) over all runs": overall_table(results),
+        "Seeds × steps": budget_table(results),
     }
 
 
@@ -119,7 +127,7 @@ def _draw_runs(panel: Axes, results: Sequence[RunResult], styles: dict[str, dict
     panel.set(
         xscale="log", ylim=(len(groups) - 0.5, -0.5), xlabel="cost above the reference (%), clipped to 10⁻³ … 10⁴"
     )
-    panel.set_yticks(range(len(groups)), [as_text(_plant(env)) for env in groups])
+    panel.set_yticks(range(len(groups)), [as_text(plant_name(env)) for env in groups])
     panel.grid(False, axis="y")
 
 
@@ -134,7 +142,7 @@ def _draw_profiles(panel: Axes, results: Sequence[RunResult], styles: dict[str, 
 
 def suite_figure(results: Sequence[RunResult], colours: dict[str, str]) -> Figure:
     """Each run's excess, over each agent's performance profile."""
-    labels, height = _labels(results), 0.6 + 0.42 * len(group(results))
+    labels, height = agent_labels(results), 0.6 + 0.42 * len(group(results))
     figure, axes = new_figure(2, 1, 9.0, (height + 4.0) / 2)
     axes[0, 0].get_gridspec().set_height_ratios([height, 2.4])
     styles: dict[str, dict[str, Any]] = {

@@ -18,7 +18,7 @@ from ..output.plots import as_text, new_figure, save_figure
 from .comparison import reference_label
 from .runs import RunResult
 from .store import write_results
-from .suite import excess_cell
+from .suite import agent_labels, excess_cell
 
 _LAGS = ("action_lag", "sensor_lag")
 # In percent. The axis is linear below the first, so that it shows the optimum's zero.
@@ -83,12 +83,29 @@ def _figure(points: _Points, labels: dict[str, str], axis: str, env: EnvSpec) ->
     return figure
 
 
-def write_sweep(folder: Path, results: Sequence[RunResult], keyword: str) -> str:
-    """Write the figure, the runs as CSV and as JSON, and return the table."""
+def _points(results: Sequence[RunResult], keyword: str) -> _Points:
     points: _Points = {}
     for run in sorted(results, key=lambda run: _place(run.config.env, keyword)):
         points.setdefault(_place(run.config.env, keyword), {}).setdefault(run.config.agent, []).append(run)
-    labels, axis = {run.config.agent: run.label for run in results}, _axis_label(results, keyword)
+    return points
+
+
+def sweep_table(results: Sequence[RunResult], keyword: str) -> str:
+    labels = agent_labels(results)
+    rows = [
+        [
+            f"{place:.3g}",
+            f"{float(f'{_optimal_cost(agents):.3g}'):,g}",
+            *(excess_cell(agents[name]) if name in agents else "–" for name in labels),
+        ]
+        for place, agents in _points(results, keyword).items()
+    ]
+    return markdown([_axis_label(results, keyword), "Reference's cost", *labels.values()], rows)
+
+
+def write_sweep(folder: Path, results: Sequence[RunResult], keyword: str) -> None:
+    """The figure, and the runs as CSV and as JSON."""
+    points = _points(results, keyword)
     write_results(folder / "results.json", results)
     write_csv(
         folder / "sweep.csv",
@@ -100,13 +117,5 @@ def write_sweep(folder: Path, results: Sequence[RunResult], keyword: str) -> str
             for run in runs
         ),
     )
-    save_figure(_figure(points, labels, axis, results[-1].config.env), folder / "sweep.png")
-    rows = [
-        [
-            f"{place:.3g}",
-            f"{_optimal_cost(agents):.3g}",
-            *(excess_cell(agents[name]) if name in agents else "–" for name in labels),
-        ]
-        for place, agents in points.items()
-    ]
-    return markdown([axis, "Reference's cost", *labels.values()], rows)
+    figure = _figure(points, agent_labels(results), _axis_label(results, keyword), results[-1].config.env)
+    save_figure(figure, folder / "sweep.png")

@@ -49,7 +49,7 @@ SEARCH_SPACES: dict[str, dict[str, list[Any]]] = {
         "ent_coef": ["auto_0.01", "auto_0.1"],
         "target_entropy": [-1.0, 0.0],
     },
-    # With a ReLU network, TD3's actor keeps pushing a plant that is at rest (docs/deep-rl.md).
+    # With a ReLU network, TD3's actor keeps pushing a plant that is at rest (docs/guide/deep-rl.md).
     "td3": {
         **_OFF_POLICY,
         "gamma": [0.95, 0.97],

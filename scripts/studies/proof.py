@@ -149,11 +149,15 @@ def tally(name: str, found: list[Outcome]) -> dict[str, str]:
     }
 
 
-def proof(seeds: int, folder: Path) -> Iterator[dict[str, str]]:
-    """Every controller from outputs on its true plant. A seed is 99 logs of loops, and 36 of machines with flaws."""
-    found = outcomes([case for seed in range(seeds) for case in cases(FIRST_SEED + seed)], folder / "proof-logs.csv")
+def tallies(found: list[Outcome]) -> Iterator[dict[str, str]]:
     for test in loops.TESTS:
         yield tally(test, [each for each in found if each.test == test])
     for kind in ("regulator", "set point"):
         yield tally(f"flawed machine, {kind}", [each for each in found if each.kind == kind])
     yield tally("all", found)
+
+
+def proof(seeds: int, folder: Path) -> Iterator[dict[str, str]]:
+    """Every controller from outputs on its true plant. A seed is 99 logs of loops, and 36 of machines with flaws."""
+    wanted = [case for seed in range(seeds) for case in cases(FIRST_SEED + seed)]
+    return tallies(outcomes(wanted, folder / "proof-logs.csv"))

@@ -1,4 +1,4 @@
-# The winners of `tddp tune`; docs/deep-rl.md describes the search.
+# The winners of `tddp tune`; docs/guide/deep-rl.md describes the search.
 
 tddp/MetalCutting-v0: &cutting
   n_timesteps: 500000

@@ -1,4 +1,4 @@
-# The winners of `tddp tune`; docs/deep-rl.md describes the search.
+# The winners of `tddp tune`; docs/guide/deep-rl.md describes the search.
 
 tddp/MetalCutting-v0: &cutting
   n_timesteps: 500000
@@ -57,7 +57,7 @@ suite:
     log_std_init: -1.0
     net_arch: [128, 128]
 
-# The suite's settings; docs/suite.md says how they were chosen.
+# The suite's settings; docs/results/suite.md says how they were chosen.
 
 tddp-rl/MetalCutting-v1: &linear
   n_timesteps: 1000000

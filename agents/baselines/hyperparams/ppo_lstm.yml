@@ -1,4 +1,4 @@
-# RecurrentPPO; docs/suite.md says how these were chosen.
+# RecurrentPPO; docs/results/suite.md says how these were chosen.
 
 suite: &all
   n_timesteps: 500000

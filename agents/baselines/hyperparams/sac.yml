@@ -1,4 +1,4 @@
-# The winners of `tddp tune`; docs/deep-rl.md describes the search.
+# The winners of `tddp tune`; docs/guide/deep-rl.md describes the search.
 
 tddp/MetalCutting-v0: &cutting
   n_timesteps: 30000
@@ -88,7 +88,7 @@ suite:
   ent_coef: auto_0.01
   target_entropy: 0.0
 
-# The suite's settings; docs/suite.md says how they were chosen.
+# The suite's settings; docs/results/suite.md says how they were chosen.
 
 tddp-rl/MetalCutting-v1: &network
   n_timesteps: 64000

@@ -1,4 +1,4 @@
-# The winner of `tddp tune` on both plants; docs/deep-rl.md describes the search.
+# The winner of `tddp tune` on both plants; docs/guide/deep-rl.md describes the search.
 
 tddp/MetalCutting-v0: &both
   n_timesteps: 30000

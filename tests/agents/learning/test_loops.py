@@ -1,11 +1,9 @@
 """Logs of loops as they are found in a plant. Every controller is tried on the true one."""
 
-import re
 
 import numpy as np
 import pytest
 from scipy.signal import lfilter
-from support import ROOT
 
 from agents import ADPAgent, load_agent
 from agents.analysis.loop import growing_modes, is_stable, loop_of
@@ -141,14 +139,6 @@ def test_the_yardstick_of_stability_is_that_of_the_eigenvalues(gain):
     controller = Controller(np.array([[[-1.03 * gain, 0.0]], [[gain, 1.0]]]), 1.0, ("y", "u"), True)
     stable = np.isfinite(Machine(plant, 0.1, 0.9, np.ones(1), 1, 1.0, False).excess(controller))
     assert np.isfinite(plant.peak_sensitivity(controller)) == stable == (0 < gain < 0.2)
-
-
-def test_the_published_total_is_that_of_the_stored_logs():
-    page = (ROOT / "docs" / "verdict.md").read_text(encoding="utf-8")
-    seeds = int(re.search(r"study proof --seeds (\d+)", page)[1])
-    stored = proof.read_outcomes(ROOT / "docs" / "results" / "proof" / "proof-logs.csv")
-    total = proof.tally("all", [each for each in stored if each.seed < proof.FIRST_SEED + seeds])
-    assert "|".join(total.values()).replace(" ", "") in page.replace(" ", "")
 
 
 def test_the_proof_goes_on_where_it_was_stopped(tmp_path, monkeypatch):

@@ -74,6 +74,6 @@ def test_the_interquartile_mean_drops_the_outer_quarters_and_resamples_within_ea
 def test_every_env_is_listed(capsys):
     envs.main([])
     listing = capsys.readouterr().out
-    assert len(named_plants()) == 15
+    assert len(named_plants()) == 17
     assert all(name in listing for name in named_plants())
     assert "1, 3, 7 min" in listing

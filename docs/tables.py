@@ -1,0 +1,81 @@
+"""Rewrites the tables of results in the pages from the stored results. `make tables` runs it.
+
+A table follows a line `<!-- table: NAME -->`. NAME is one of `MADE`, or a CSV file in `results` without its suffix.
+"""
+
+import csv
+import re
+from collections.abc import Callable, Sequence
+from functools import cache, partial
+from pathlib import Path
+
+from agents.io.tables import markdown
+from tddp_scripts.envs import envs_table
+from tddp_scripts.harness.runs import RunResult
+from tddp_scripts.harness.statistics import group, summarise
+from tddp_scripts.harness.store import PUBLISHED_SUITE, read_results
+from tddp_scripts.harness.suite import budget_table, excess_cell, excess_table, overall_table, plant_name
+from tddp_scripts.harness.sweep import sweep_table
+from tddp_scripts.studies.proof import read_outcomes, tallies
+
+DOCS = Path(__file__).parent
+RESULTS = DOCS / "results"
+PAGES = [DOCS.parent / "README.md", *sorted(DOCS.rglob("*.md"))]
+_TABLE = re.compile(r"^<!-- table: (\S+) -->\n\n(?:\|.*\n)*", re.MULTILINE)
+_HEADLINE_PLANTS = ("MetalCutting", "MixedTraffic", "Distillation", "NetworkedStick", "Milling", "MackeyGlass")
+_stored = cache(read_results)
+
+
+def _suite(agents: Sequence[str] = (), plants: Sequence[str] = ()) -> list[RunResult]:
+    runs = [run for run in _stored(PUBLISHED_SUITE) if not agents or run.config.agent in agents]
+    return [run for run in runs if not plants or plant_name(run.config.env.name) in plants]
+
+
+def _paper_plants() -> str:
+    rows: dict[str, list[str]] = {}
+    header = ["Agent"]
+    for env, agents in group(_stored(RESULTS / "linear" / "results.json")).items():
+        header += [plant_name(env), "Steps to 1%"]
+        for runs in agents.values():
+            steps = f"{summarise(runs).steps_to_1_percent:,.0f}".replace("inf", "–")
+            rows.setdefault(runs[0].label, []).extend([excess_cell(runs), steps])
+    return markdown(header, ([label, *cells] for label, cells in rows.items()))
+
+
+def _proof() -> str:
+    rows = list(tallies(read_outcomes(RESULTS / "proof" / "proof-logs.csv")))
+    return markdown(list(rows[0]), (list(row.values()) for row in rows))
+
+
+def _sweep(name: str) -> str:
+    return sweep_table(_stored(RESULTS / name / "results.json"), "action_lag")
+
+
+MADE: dict[str, Callable[[], str]] = {
+    "envs": envs_table,
+    "headline": lambda: markdown(*excess_table(_suite(("nothing", "adp", "planning", "ppo", "sac"), _HEADLINE_PLANTS))),
+    "suite": lambda: markdown(*excess_table(_suite())),
+    "overall": lambda: markdown(*overall_table(_suite())),
+    "budgets": lambda: markdown(*budget_table(_suite(("ppo", "ppo_lstm", "sac")))),
+    "paper-plants": _paper_plants,
+    "proof": _proof,
+    "fixed-lag": partial(_sweep, "fixed-lag"),
+    "random-lag": partial(_sweep, "random-lag"),
+}
+
+
+def table(name: str) -> str:
+    if name in MADE:
+        return MADE[name]()
+    with (RESULTS / f"{name}.csv").open(newline="", encoding="utf-8") as file:
+        header, *rows = csv.reader(file)
+    return markdown(header, rows)
+
+
+def refreshed(text: str) -> str:
+    return _TABLE.sub(lambda found: f"<!-- table: {found[1]} -->\n\n{table(found[1])}\n", text)
+
+
+if __name__ == "__main__":
+    for page in PAGES:
+        page.write_text(refreshed(page.read_text(encoding="utf-8")), encoding="utf-8")
