@@ -9,7 +9,11 @@ from collections.abc import Callable, Sequence
 from functools import cache, partial
 from pathlib import Path
 
+import gymnasium as gym
+import numpy as np
+
 from agents.io.tables import markdown
+from tddp_gym.envs import named_plants
 from tddp_scripts.envs import envs_table
 from tddp_scripts.harness.runs import RunResult
 from tddp_scripts.harness.statistics import group, summarise
@@ -29,6 +33,18 @@ _stored = cache(read_results)
 def _suite(agents: Sequence[str] = (), plants: Sequence[str] = ()) -> list[RunResult]:
     runs = [run for run in _stored(PUBLISHED_SUITE) if not agents or run.config.agent in agents]
     return [run for run in runs if not plants or plant_name(run.config.env.name) in plants]
+
+
+def _settings() -> str:
+    def listed(values: np.ndarray) -> str:
+        return ", ".join(f"{value:g}" for value in (values if np.ptp(values) else values[:1]))
+
+    rows = []
+    for name in named_plants():
+        env = gym.make(name).unwrapped
+        figures = np.diag(env.task.Q), np.diag(env.task.R), [env.task.max_input], env.disturbance, env.sensor_noise
+        rows.append([plant_name(name), *map(listed, figures)])
+    return markdown(["Plant", "Q", "R", "max_input", "Process noise", "Sensor noise"], rows)
 
 
 def _paper_plants() -> str:
@@ -53,6 +69,7 @@ def _sweep(name: str) -> str:
 
 MADE: dict[str, Callable[[], str]] = {
     "envs": envs_table,
+    "settings": _settings,
     "headline": lambda: markdown(*excess_table(_suite(("nothing", "adp", "planning", "ppo", "sac"), _HEADLINE_PLANTS))),
     "suite": lambda: markdown(*excess_table(_suite())),
     "overall": lambda: markdown(*overall_table(_suite())),

@@ -141,6 +141,8 @@ def _fitted_metric(problem: _Problem, chosen: Array, centres: Array, start: Arra
 
 def fit_regression(rows: Array, samples: Array, present: slice, held_out: np.ndarray) -> Regression:
     """Of the next `samples` on `rows` of [window; u], whose entries `present` are the latest sample."""
+    # Rows beyond all the others would measure an extrapolation that the final fit has no need of.
+    held_out = held_out & ((rows >= rows[~held_out].min(0)) & (rows <= rows[~held_out].max(0))).all(1)
     changes = samples - rows[:, present]
     mean, size, unit = rows.mean(0), rows.std(0), changes.std(0)
     size, unit = np.where(size > 0, size, 1.0), np.where(unit > 0, unit, 1.0)

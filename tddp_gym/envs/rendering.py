@@ -39,10 +39,9 @@ class Viewer:
             self._figure = FigureCanvasAgg(Figure(**_FIGURE)).figure  # type: ignore[arg-type]
         self._scene = self._figure.add_axes((0.01, 0.03, 0.48, 0.87))
         self._panel = self._figure.add_axes((0.57, 0.15, 0.41, 0.74))
-        remembered = max(task.n_samples - 1 + task.action_memory, task.inputs_in_flight)
-        self._span = max(remembered, _TRAIL_STEPS) if task.n_samples == 1 else remembered
+        self._span = max(task.n_samples - 1 or _TRAIL_STEPS, task.inputs_in_flight)
         self._trail: deque[tuple[int, Array]] = deque(maxlen=self._span + 1)
-        self._set_up_panel(names)
+        self._set_up_panel([name.replace("_", " ") for name in names])
         self._clock = self._figure.text(0.25, 0.915, "", ha="center", fontsize=12)
         self._steps, self._reach = 0, np.zeros(task.n_states + task.n_inputs)
 
@@ -63,21 +62,19 @@ class Viewer:
         panel.set(
             xlabel=f"time before now ({self._time_unit})",
             ylabel="signal / its peak so far",
-            xlim=task.dt * self._span * np.array([-1.03, 0.03]),
-            ylim=(-1.1, 1.7),
+            ylim=(-1.1, 2.0),
+            yticks=(-1, 0, 1),
             title=title if shown == task.n_states else f"the first {shown} of {task.n_states} states",
         )
         panel.grid(alpha=0.25)
-        panel.locator_params(nbins=5)
+        panel.locator_params("x", nbins=5)
         lines = [*self._curves, *self._stairs]
-        panel.legend(handles=lines, loc="upper left", ncols=4, fontsize=7, framealpha=0.6, columnspacing=0.8)
+        panel.legend(handles=lines, loc="upper left", ncols=3, fontsize=7, framealpha=0.6)
 
     def _history(self, window: Array, steps: int) -> tuple[Array, Array]:
         """The times and the states to draw."""
         if len(window) > 1:
             return self._task.dt * np.arange(1 - len(window), 1), window
-        if steps <= self._steps:
-            self._trail.clear()
         self._trail.append((steps, window[0].copy()))
         shown_at, states = map(np.array, zip(*self._trail, strict=True))
         return self._task.dt * (shown_at - steps), states
@@ -86,8 +83,11 @@ class Viewer:
         task, canvas = self._task, self._figure.canvas
         window, past = task.split(observation)
         sizes = np.append(np.abs(window).max(0), np.abs(past).max(0, initial=0.0))
+        if steps < max(self._steps, 1):
+            self._trail.clear()
+            self._reach = sizes
         # The scale only grows during an episode, so that a decaying motion is seen to decay.
-        self._reach = np.maximum(sizes, self._reach) if steps > self._steps else sizes
+        self._reach = np.maximum(sizes, self._reach)
         theta, history = self._history(window, steps)
         self._steps = steps
         reach, input_reach = np.split(np.where(self._reach > 0, self._reach, 1.0), [task.n_states])
@@ -97,6 +97,7 @@ class Viewer:
             stairs.set_ydata(np.append(values, values[-1]))
         if self._seen and seen is not None:
             self._show_reading(seen, reach)
+        self._panel.set_xlim(-1.03 * task.dt * self._span, 0.03 * task.dt * self._span)
         self._clock.set_text(
             f"t = {steps * task.dt:.{max(-math.floor(math.log10(task.dt) + 1e-9), 0)}f} {self._time_unit}"
         )
@@ -118,6 +119,7 @@ class Viewer:
         theta = task.dt * (np.arange(1 - task.n_samples, 1) - age)
         for curve, values in zip(self._seen, (task.split(seen)[0] / reach).T, strict=False):
             curve.set_data(theta, values)
+        self._span = max(self._span, task.n_samples - 1 + age)
         self._panel.set_title(f"true (●), and seen (○) {age} step{'' if age == 1 else 's'} late")
 
     def close(self) -> None:

@@ -153,3 +153,16 @@ tddp-rl/MackeyGlass-v1:
   gamma: 0.98
   gae_lambda: 0.9
   env_kwargs: {max_episode_steps: 100, quadratic_up_to: 0.02}
+
+tddp-rl/NetworkedStick-v1:
+  <<: *network
+  n_timesteps: 2000000
+  gamma: 0.99
+  gae_lambda: 0.95
+  batch_size: 1024
+  env_kwargs: {max_episode_steps: 100}
+
+tddp-rl/RadioTraffic-v1:
+  <<: *string
+  gamma: 0.98
+  env_kwargs: {max_episode_steps: 60}

@@ -1,16 +1,26 @@
 # RecurrentPPO; docs/results/suite.md says how these were chosen.
 
 suite: &all
-  n_timesteps: 500000
+  n_timesteps: 1000000
   policy: MlpLstmPolicy
   normalize: {norm_obs: false, norm_reward: true}
   gamma: 0.98
   n_envs: 128
-  n_steps: 32
+  n_steps: 64
   batch_size: 1024
   n_epochs: 5
-  gae_lambda: 0.9
-  learning_rate: lin_3e-3
-  policy_kwargs: {log_std_init: -1.5, lstm_hidden_size: 32, net_arch: {pi: [], vf: [64]}}
+  gae_lambda: 0.95
+  learning_rate: lin_2e-3
+  policy_kwargs: {log_std_init: -1.0, lstm_hidden_size: 32, net_arch: {pi: [], vf: [64]}}
 
 default: *all
+
+tddp-rl/Congestion-v1:
+  <<: *all
+  env_kwargs: {max_episode_steps: 300}
+
+tddp-rl/Heater-v1:
+  <<: *all
+  gamma: 0.99
+  env_kwargs: {max_episode_steps: 300}
+  policy_kwargs: {log_std_init: -1.5, lstm_hidden_size: 32, net_arch: {pi: [32], vf: [64]}}

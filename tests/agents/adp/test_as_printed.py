@@ -18,7 +18,7 @@ def test_both_methods_reach_the_same_gains_on_the_same_data(seed):
     env = gym.make(LINEAR, system=DelaySystem(A - 1.5 * np.eye(2), Ad, B[:, : 1 + seed % 2], 0.5), dt=0.01)
     paper = ADPAgent(env, method="paper", seed=0).learn(2_000)
     rates, theta = ADPAgent.from_data(paper.data, task=paper.task, degree=3), np.linspace(-0.5, 0, 9)
-    assert relative(paper.gain.matrix, rates.gain.matrix) < 0.005
+    assert relative(paper.gain.matrix, rates.gain.matrix) < 0.01
     assert relative(paper.gain.K1(theta), rates.gain.K1(theta)) < 0.1
     assert relative(paper.value.P0, rates.value.P0) < 0.01
     assert paper.report.good

@@ -38,7 +38,8 @@ def test_a_script_written_for_sb3(kind, tmp_path):
     action, _ = loaded.predict(loaded.env.reset(), deterministic=True)
     assert action[0] in loaded.action_space
     assert (loaded.n_envs, loaded.observation_space, loaded.seed) == (1, plant().observation_space, 2)
-    assert np.array_equal(copy.deepcopy(loaded).taps, loaded.taps)
+    seen = loaded.env.reset()
+    assert np.array_equal(copy.deepcopy(loaded).predict(seen)[0], loaded.predict(seen)[0])
 
 
 def test_every_spelling_of_the_constructor():

@@ -22,12 +22,13 @@ def agent():
 
 
 @pytest.mark.parametrize("name", [name for name in agents.__all__ if name.endswith("Agent")])
-def test_every_linear_agent_comes_back(name, tmp_path):
+def test_every_agent_comes_back(name, tmp_path):
     kind = getattr(agents, name)
     saved = kind(gym.make(CUTTING, **COARSE), **({"seed": 0} if hasattr(kind, "from_data") else {})).learn(1_500)
     loaded = load_agent(saved.save(tmp_path / "new" / "agent.v1"))
     assert (type(loaded), loaded.task, loaded.env_spec) == (kind, saved.task, saved.env_spec)
-    assert np.array_equal(loaded.taps, saved.taps)
+    seen = np.random.default_rng(0).normal(size=(2 * saved.task.observation_size, saved.task.observation_size))
+    assert np.array_equal(loaded.predict(seen)[0], saved.predict(seen)[0])
     assert str(getattr(loaded, "report", "")) == str(getattr(saved, "report", ""))
 
 

@@ -146,7 +146,7 @@ def test_the_last_good_controller_outlives_a_failure(tmp_path):
 
 def test_no_gentler_controller_is_promised_where_no_linear_plant_fits():
     with pytest.raises(LearningError, match="assumptions fail") as refusal:
-        ADPAgent("tddp/Milling-v0", seed=0).learn(1_000)
+        IdentifiedLQRAgent("tddp/Milling-v0", seed=0).learn(1_000)
     assert "gentler" not in str(refusal.value)
 
 

@@ -33,6 +33,13 @@ def test_the_regression_finds_the_entries_of_a_product_and_its_slopes():
         assert 2 * nudge[entry] * fitted.slopes(inner)[:, 0, entry] == pytest.approx(change, abs=1e-8)
 
 
+def test_a_far_run_among_the_held_out_rows_does_not_hide_the_nonlinearity():
+    rows, held_out = np.random.default_rng(0).normal(0, 2, (1_500, 3)), np.arange(1_500) >= 1_200
+    rows[-60:, 1] = np.linspace(5, 18, 60)
+    fitted = fit_regression(rows, rows[:, :1] + np.sin(rows[:, 1:2]), slice(0, 1), held_out)
+    assert fitted.errors < 0.01
+
+
 def test_it_swings_the_pendulum_up_and_is_saved(swinging, tmp_path):
     loaded = load_agent(swinging.save(tmp_path / "agent"))
     assert excess_cost(loaded, gym.make(PENDULUM, mass=0.9), 5) < 0.05

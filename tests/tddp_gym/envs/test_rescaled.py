@@ -36,6 +36,9 @@ def test_it_is_the_same_plant_in_other_units(env_id, keywords):
         assert states * units.states == pytest.approx(expected[0])
         assert inputs * units.input == pytest.approx(expected[1])
         assert ours[1] * units.cost == pytest.approx(theirs[1])
+        if task.action_memory:
+            true, expected = (task.split(result[4].pop("undelayed"))[0] for result in (ours, theirs))
+            assert true * units.states == pytest.approx(expected)
         assert ours[2:] == (False, step == env.unwrapped.episode_steps, theirs[4])
     assert twin.step(action)[0] in env.observation_space
 
