@@ -24,3 +24,13 @@ tddp-rl/Heater-v1:
   gamma: 0.99
   env_kwargs: {max_episode_steps: 300}
   policy_kwargs: {log_std_init: -1.5, lstm_hidden_size: 32, net_arch: {pi: [32], vf: [64]}}
+
+tddp-rl/Distillation-v1:
+  <<: *all
+  normalize: true
+  gamma: 0.95
+  n_steps: 32
+  batch_size: 512
+  gae_lambda: 0.9
+  learning_rate: lin_1e-3
+  policy_kwargs: {log_std_init: -1.5, lstm_hidden_size: 32, net_arch: {pi: [], vf: [64]}}

@@ -222,3 +222,18 @@ tddp-rl/MackeyGlass-v1:
   learning_rate: lin_3e-3
   env_kwargs: {max_episode_steps: 100}
   policy_kwargs: {net_arch: {pi: [64, 64], qf: [128, 128]}}
+
+tddp-rl/NetworkedStick-v1:
+  <<: *linear
+  n_timesteps: 400000
+  normalize: true
+  gamma: 0.98
+  n_envs: 64
+  gradient_steps: 16
+  n_steps: 6
+  env_kwargs: {max_episode_steps: 100, quadratic_up_to: 0.002}
+
+tddp-rl/RadioTraffic-v1:
+  <<: *string
+  gamma: 0.97
+  env_kwargs: {max_episode_steps: 40, quadratic_up_to: 300}
