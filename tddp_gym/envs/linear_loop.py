@@ -91,10 +91,10 @@ class Motion:
     costs: Array
 
 
-def fixed_episodes(plant: Plant) -> EpisodeBatch:
+def fixed_episodes(plant: Plant, count: int = _EPISODES) -> EpisodeBatch:
     """The same starts and noise at every call."""
-    batch = make_batch(plant, _EPISODES)
-    batch.start(np.arange(_EPISODES), [np.random.default_rng(0)] * _EPISODES, None)
+    batch = make_batch(plant, count)
+    batch.start(np.arange(count), [np.random.default_rng(0)] * count, None)
     return batch
 
 

@@ -20,7 +20,7 @@ from .base import DelayEnv
 from .batch import STATE_LIMIT
 from .histories import sampled_values
 from .keywords import HasJsonSpec, json_spec
-from .lagged_batch import make_batch
+from .linear_loop import fixed_episodes
 
 # A state's unit, in root mean squares of its random histories: most observations then lie within ±1.
 _STATE_SPAN = 4
@@ -38,8 +38,7 @@ def two_digits(value: float) -> float:
 
 def _unattended(env: DelayEnv) -> Array:
     """The outputs (times, outputs, runs) over the second of two windows in which only the disturbance acts."""
-    task, batch, random = env.task, make_batch(env, _SAMPLED_RUNS), np.random.default_rng(0)
-    batch.start(np.arange(_SAMPLED_RUNS), [random] * _SAMPLED_RUNS, None)
+    task, batch = env.task, fixed_episodes(env, _SAMPLED_RUNS)
     for _ in range(2 * task.n_samples):
         batch.advance(np.zeros((task.n_inputs, _SAMPLED_RUNS)))
     return task.split(batch.undelayed())[0].transpose(1, 2, 0)

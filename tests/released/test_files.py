@@ -60,6 +60,14 @@ def test_version_4_agents_keep_their_process_model_and_the_logged_set_points():
     assert [controller(y, setpoint=21)[0] for y in (20, 20.1, 20.3)] == pytest.approx([11.290649, 8.088541, 6.737212])
 
 
+def test_version_4_agents_keep_their_modes_and_their_learned_step():
+    lagged = gym.make("tddp/LinearDelay-v0", dt=0.2, action_lag=[0.5, 0.5])
+    assert excess_cost(load_agent(SAMPLES / "agent-v4-modes.zip"), lagged, 10) < 1e-3
+    planner = load_agent(SAMPLES / "agent-v4-planning.zip")
+    assert planner.report.held_out_error == pytest.approx(0.00138, rel=1e-3)
+    assert planner.predict(np.full(planner.task.observation_size, 0.02))[0] == pytest.approx(-0.612, rel=0.01)
+
+
 def test_version_1_results_still_report(tmp_path):
     runs = read_results(SAMPLES / "results-v1.json")
     assert [run.config.agent for run in runs] == ["optimal", "initial-gain", "adp"]

@@ -1,6 +1,5 @@
 """Logs of loops as they are found in a plant. Every controller is tried on the true one."""
 
-
 import numpy as np
 import pytest
 from scipy.signal import lfilter
