@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .. import validation
 from ..basis import projected_history
 from ..errors import InvalidInputError
-from ..step_map import Channels
+from ..step_map import Channels, StepMap
 from ..system import DelaySystem
 from ..theory.jump import JumpSystem, ModeLaw
 from ..theory.periodic import periodic_steps
@@ -73,6 +73,8 @@ class MillingEnv(DelayEnv):
         if abs(self._count * self.dt / self._period - 1) > 1e-9:
             raise InvalidInputError(f"dt must divide the {self._period:g} s between two teeth, got {self.dt:g}.")
         self._mean = float(self._integral(self._period)) / self._period
+        angles = 2 * np.pi * np.arange(self._count) / self._count
+        self._circle = np.column_stack([np.cos(angles), np.sin(angles)])
         super().__post_init__()
 
     @property
@@ -111,20 +113,26 @@ class MillingEnv(DelayEnv):
 
     def channels(self) -> Channels:
         """The signal is x(t − τ) − x, and the forcing is that times what h has above its mean."""
-        self._table: Array | None = None
-        largest = (math.hypot(self.tangential, self.normal) + self.normal) / 2 + abs(self._mean)
-        return Channels(np.array([[[-1.0, 0]], [[1.0, 0]]]), np.array([[0], [self.depth / self.mass]]), largest)
+        self._responses: Array | None = None
+        # No slope, since `forcing` already includes its own effect on the signal.
+        return Channels(np.array([[[-1.0, 0]], [[1.0, 0]]]), np.array([[0], [self.depth / self.mass]]), slope=0.0)
+
+    def _solved_responses(self, step_map: StepMap) -> Array:
+        """For each phase, the matrix from the unforced signal to the forcing that agrees with the signal it causes."""
+        times = len(step_map.times)
+        edges = np.append(self.task.dt * np.arange(self._count)[:, None] + step_map.edges[:-1], self._period)
+        # h jumps within a piece, and its projection keeps the force's integrals where its values would not.
+        projected = projected_history(self._coefficient, edges, times // (len(step_map.edges) - 1), 1)
+        gains = (projected - self._mean).reshape(self._count, times, 1) * np.eye(times)
+        return np.linalg.solve(np.eye(times) - gains @ step_map.signals[:, -times:], gains)
 
     def forcing(self, step: EpisodeBatch, signals: Array) -> Array:
-        if self._table is None:
-            # h jumps within a piece, and its projection keeps the force's integrals where its values would not.
-            edges = np.append(self.task.dt * np.arange(self._count)[:, None] + step.map.edges[:-1], self._period)
-            nodes = len(step.map.times) // (len(step.map.edges) - 1)
-            self._table = projected_history(self._coefficient, edges, nodes, 1).reshape(self._count, -1).T - self._mean
-        return self._table.take(step.steps, 1, mode="wrap") * signals
+        if self._responses is None:
+            self._responses = self._solved_responses(step.map)
+        return np.vecdot(self._responses.take(step.steps, 0, mode="wrap"), signals.T[:, None]).T
 
     def phases(self, steps: np.ndarray) -> Array:
-        return np.exp(2j * np.pi / self._count * steps)[:, None].view(float)
+        return self._circle.take(steps, 0, mode="wrap")
 
     def sampled_steps(self) -> tuple[Array, Array]:
         """See `periodic_steps`."""
