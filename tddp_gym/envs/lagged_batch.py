@@ -108,15 +108,19 @@ class LaggedBatch(EpisodeBatch):
 
 
 class LaggedEpisode(EpisodeBatch):
-    """The same for one episode, where queues take half the time of NumPy's indexing."""
+    """The same for one episode, where a queue and slices take half the time of NumPy's indexing."""
 
     def __init__(self, env: Plant) -> None:
         super().__init__(env, 1)
         task, self._links = env.task, _Links(env, 1)
         self._ages = [np.array([min(age, task.action_memory + 1.0)]) for age in range(self._links.oldest + 1)]
-        self._m, self._sent = task.n_inputs, np.zeros(task.action_memory * task.n_inputs)
-        self._actions: deque[Array] = deque(maxlen=len(self._ages))
+        self._m, self._shown = task.n_inputs, task.action_memory * task.n_inputs
+        self._kept = max(self._shown, len(self._ages) * self._m)
         self._readings: deque[tuple[Array, Array, Array]] = deque(maxlen=len(self._ages))
+        self._forget()
+
+    def _forget(self) -> None:
+        self._sent, self._end = np.zeros(self._kept), self._kept
         self._coming: list[list[int]] = []
         self._age = 0
 
@@ -125,24 +129,30 @@ class LaggedEpisode(EpisodeBatch):
     ) -> None:
         super().start(members, generators, options)
         self._links.start(members, generators)
-        self._coming, self._age, self._sent = [], 0, np.zeros_like(self._sent)
-        self._actions.appendleft(nothing := np.zeros(self._m))
-        self._readings.appendleft((super().observations()[0], self._ages[0], nothing))
+        self._forget()
+        self._readings.appendleft((super().observations()[0], self._ages[0], np.zeros(self._m)))
+
+    def _next_block(self) -> None:
+        self._coming = self._links.ages(np.zeros(1, dtype=int))[:, 0, ::-1].T.tolist()
+        self._sent, self._end = np.append(self._sent[-self._kept :], np.zeros(BLOCK * self._m)), self._kept
 
     def advance(self, inputs: Array) -> Array:
         if not self._coming:
-            self._coming = self._links.ages(np.zeros(1, dtype=int))[:, 0, ::-1].T.tolist()
+            self._next_block()
         held_age, self._age = self._coming.pop()
-        self._actions.appendleft(action := inputs.flatten())
-        self._sent = np.concatenate((self._sent[self._m :], action))
-        held = self._actions[held_age]
+        first, m = self._end, self._m
+        self._end += m
+        self._sent[first : first + m, None] = inputs
+        first -= held_age * m
+        held = self._sent[first : first + m]
         costs = EpisodeBatch.advance(self, held[:, None])
         self._readings.appendleft((EpisodeBatch.observations(self)[0], self._ages[held_age], held))
         return costs
 
     def observations(self) -> Array:
         reading, held_age, held = self._readings[self._age]
-        return np.concatenate((reading, self._ages[self._age], self._sent, held_age, held))[None]
+        sent = self._sent[self._end - self._shown : self._end]
+        return np.concatenate((reading, self._ages[self._age], sent, held_age, held))[None]
 
     def undelayed(self) -> Array:
         return self._readings[0][0][None].copy()
