@@ -36,7 +36,8 @@ SPANS, ROUNDS = (0.05, 0.08, 0.11, 0.15, 0.2, 0.3), 4
 SETTLED = 1e-3
 
 # A plan is refined again once a signal is off it by this share of its range, but no sooner than after so many steps.
-DRIFT, PATIENCE = 0.01, 10
+# No feedback acts while an input is at its limit, so a drift must be caught early.
+DRIFT, PATIENCE = 0.001, 10
 
 # If that leaves it this many times as dear as it was, the search starts anew.
 SETBACK = 1.3
@@ -50,5 +51,6 @@ BEYOND = 0.1
 # The verdict tries plans from so many of the recorded starts.
 TRIAL_PLANS = 8
 
-# The model is in doubt if it misses this share of a signal's change, and of no use at the second.
-DOUBTFUL_ERROR, USELESS_ERROR = 0.5, 0.95
+# A plan adds up the errors of its steps. So the model is in doubt if it misses this share of a signal's change, and of
+# no use at the second.
+DOUBTFUL_ERROR, USELESS_ERROR = 0.1, 0.95

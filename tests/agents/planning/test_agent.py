@@ -6,9 +6,9 @@ import pytest
 from scipy.optimize import lsq_linear
 from support import CUTTING, LINEAR, episode_cost
 
-from agents import PlanningAgent, excess_cost, load_agent
+from agents import OptimalAgent, PlanningAgent, excess_cost, load_agent
 from agents.planning.regression import fit_regression
-from tddp_gym import DelaySystem, TddpError
+from tddp_gym import DelaySystem, TddpError, TddpWarning
 
 PENDULUM = "tddp/PendulumSwingUp-v0"
 
@@ -55,6 +55,19 @@ def test_the_report_says_when_a_plan_leaves_the_data(swinging, tmp_path):
     agent.predict([0, 60, 0, 0, 0, 0])
     assert agent.report.status == "doubtful"
     assert "leaves the data" in str(agent.report)
+
+
+def test_a_weak_motor_does_not_overshoot_the_top():
+    env = gym.make(PENDULUM, mass=1.2)
+    agent = PlanningAgent(env, seed=5).learn(5_000)
+    ours, best = (episode_cost(env, lambda seen, a=a: a.predict(seen)[0], seed=780) for a in (agent, OptimalAgent(env)))
+    assert ours < 1.05 * best
+
+
+def test_noisy_readings_put_the_model_in_doubt():
+    with pytest.warns(TddpWarning, match="may be noisy"):
+        agent = PlanningAgent(gym.make(PENDULUM, observation_noise=0.03), seed=0).learn(2_000)
+    assert agent.report.status == "doubtful"
 
 
 def test_on_a_linear_plant_it_is_the_optimum():
