@@ -4,7 +4,7 @@ import itertools
 import math
 import warnings
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -79,6 +79,7 @@ class Explorer:
         self._knows_weights, self._start_squares = knows_weights, np.zeros(task.n_states)
         self._Q, self._R = np.diag(task.Q), np.diag(task.R)
         self._shared = False
+        self._trial: tuple[Callable[[Array], Array], int] | None = None
 
     def recorded(self) -> tuple[list[Episode], Array]:
         """The runs so far, those of the unfinished episodes included, and the counts of `Trajectories.age_changes`."""
@@ -94,6 +95,10 @@ class Explorer:
     def suspect_other_use(self) -> None:
         """Have the next step check first that nobody else has moved the env, as an evaluation on it would."""
         self._shared = True
+
+    def follow(self, policy: Callable[[Array], Array], length: int) -> None:
+        """From the next episode on, take a policy's inputs without noise, in episodes of this length."""
+        self._trial = policy, length
 
     def steps(self, taps: Array, budget: int) -> Iterator[Step]:
         """Step without end. `budget` only sets the episode length."""
@@ -111,7 +116,8 @@ class Explorer:
             self._started += 1
             # No input is in flight at the start, so its effect shows only after the input delay and the lags.
             length = task.inputs_in_flight + task.action_memory + (long if self._started % _LONG_EVERY == 0 else short)
-            yield from self._episode(taps, length, 2 * memory if task.outputs_only else short)
+            policy, length = self._trial or (None, length)
+            yield from self._episode(taps, length, 2 * memory if task.outputs_only else short, policy)
 
     def _size(self, states: Array) -> Array:
         """The input that costs as much as each copy's states (copies, samples, n) do on average."""
@@ -123,7 +129,7 @@ class Explorer:
         self._Q = 1 / np.where(self._start_squares > 0, self._start_squares, np.inf) / self.task.n_states
         self._R = np.full(self.task.n_inputs, 1 / self.task.n_inputs / (_MODERATE * self.task.max_input) ** 2)
 
-    def _episode(self, taps: Array, length: int, short: int) -> Iterator[Step]:
+    def _episode(self, taps: Array, length: int, short: int, policy: Callable[[Array], Array] | None) -> Iterator[Step]:
         task, link = self.task, self.link
         observations = self._checks.after_reset(link.reset(self._seed))
         self._seed = None
@@ -152,6 +158,8 @@ class Explorer:
             fresh, jitter = self._random.standard_normal((2, *drift.shape))
             drift = memory * drift + math.sqrt(1 - memory**2) * fresh
             wanted = amplitude * (_DRIFT * drift + _WHITE * jitter) - observations[:, : task.window_size] @ taps.T
+            if policy is not None:
+                wanted = policy(observations)
             actions = np.minimum(np.maximum(wanted / task.max_input, -1), 1).astype(np.float32)
             observations, rewards, ended, infos = link.step(actions)
             observations = self._checks.after_step(actions, observations, ended=bool(ended.any()))

@@ -224,7 +224,7 @@ class Learner(LinearAgent):
         try:
             with rollout.running(budget, progress_bar, tb_log_name or self.run_name):
                 try:
-                    result = self._explore(rollout, budget, most)
+                    result = self._explore(rollout, explorer, budget, most)
                 finally:
                     self._keep(self.data)
                     self._explorer = self._preview = None
@@ -242,9 +242,12 @@ class Learner(LinearAgent):
             return 0, max(2 * budget, _MOST_NEEDS * needed)
         return needed, 2 * budget
 
-    def _explore(self, rollout: Rollout, budget: int, most: int) -> Result:
+    def _collect(self, rollout: Rollout, explorer: Explorer, budget: int) -> None:
+        rollout.advance_to(budget)
+
+    def _explore(self, rollout: Rollout, explorer: Explorer, budget: int, most: int) -> Result:
         try:
-            rollout.advance_to(budget)
+            self._collect(rollout, explorer, budget)
         except KeyboardInterrupt:
             # Callers catch this in order to save, and expect what has been learned so far.
             with contextlib.suppress(LearningError):

@@ -10,11 +10,13 @@ from tddp_gym import Task, validation
 from tddp_gym.errors import InvalidInputError
 
 from ..io.files import PathLike
+from ..learning.exploration import Explorer
 from ..learning.learner import Learner
 from ..learning.result import Result
+from ..learning.rollout import Rollout
 from .controller import PlanFollower
 from .fitting import LEFT_THE_DATA, fewest_steps, fit_planner
-from .settings import HORIZON
+from .settings import HORIZON, TRIAL_SHARE, TRIALS_FROM
 from .step_model import Regression, StepModel
 
 
@@ -57,6 +59,15 @@ class PlanningAgent(Learner):
 
     def _steps_allowed(self, budget: int) -> tuple[int, int]:
         return fewest_steps(self.task), budget
+
+    def _collect(self, rollout: Rollout, explorer: Explorer, budget: int) -> None:
+        for share in TRIALS_FROM:
+            rollout.advance_to(round(share * budget))
+            policy = None if rollout.stopped else self._fit().policy
+            # A linear step is as right far from the data as among them.
+            if isinstance(policy, PlanFollower) and not policy.model.regression.is_linear:
+                explorer.follow(policy, round(TRIAL_SHARE * self.horizon))
+        rollout.advance_to(budget)
 
     def _fit(self) -> Result:
         return fit_planner(self.task, self.data, self.horizon)

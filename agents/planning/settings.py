@@ -1,5 +1,9 @@
 """Every constant of the planning agent, with its reason."""
 
+# Plans go where random inputs seldom do, and exploit the model's errors there. So from these shares of the budget on,
+# the plant follows the plans of the latest fit, in episodes of this share of the horizon.
+TRIALS_FROM, TRIAL_SHARE = (0.7, 0.85), 0.5
+
 # One block of steps in so many is kept out of the fit, to measure its error.
 HOLD_OUT_EVERY = 5
 
@@ -53,4 +57,4 @@ TRIAL_PLANS = 8
 
 # A plan adds up the errors of its steps. So the model is in doubt if it misses this share of a signal's change, and of
 # no use at the second.
-DOUBTFUL_ERROR, USELESS_ERROR = 0.1, 0.95
+DOUBTFUL_ERROR, USELESS_ERROR = 0.03, 0.95

@@ -11,7 +11,7 @@ from ..output.numbers import percent
 from .learning import CUTTING, run_trials
 
 # The method was developed on other seeds.
-_FIRST_SEED, _STEPS = 3_000, 5_000
+_FIRST_SEED, _STEPS = 4_000, 5_000
 _PENDULUM, _CHAOS = EnvSpec("tddp/PendulumSwingUp-v0"), EnvSpec("tddp/MackeyGlass-v0")
 _CASES = {
     "pendulum": _PENDULUM,

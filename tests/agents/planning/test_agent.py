@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import lsq_linear
 from support import CUTTING, LINEAR, episode_cost
 
-from agents import OptimalAgent, PlanningAgent, excess_cost, load_agent
+from agents import PlanningAgent, excess_cost, load_agent
 from agents.planning.regression import fit_regression
 from tddp_gym import DelaySystem, TddpError, TddpWarning
 
@@ -57,16 +57,15 @@ def test_the_report_says_when_a_plan_leaves_the_data(swinging, tmp_path):
     assert "leaves the data" in str(agent.report)
 
 
-def test_a_weak_motor_does_not_overshoot_the_top():
-    env = gym.make(PENDULUM, mass=1.2)
-    agent = PlanningAgent(env, seed=5).learn(5_000)
-    ours, best = (episode_cost(env, lambda seen, a=a: a.predict(seen)[0], seed=780) for a in (agent, OptimalAgent(env)))
-    assert ours < 1.05 * best
+def test_a_weak_late_motor_reaches_the_top_without_a_spare_swing():
+    """A model from random inputs alone overrates the upswing here, and its plans fall short again and again."""
+    env = gym.make(PENDULUM, mass=1.2, input_delay=0.3)
+    assert excess_cost(PlanningAgent(env, seed=15).learn(5_000), env, 5) < 0.05
 
 
 def test_noisy_readings_put_the_model_in_doubt():
     with pytest.warns(TddpWarning, match="may be noisy"):
-        agent = PlanningAgent(gym.make(PENDULUM, observation_noise=0.03), seed=0).learn(2_000)
+        agent = PlanningAgent(gym.make(PENDULUM, observation_noise=0.01), seed=0).learn(1_000)
     assert agent.report.status == "doubtful"
 
 
