@@ -65,7 +65,7 @@ def test_a_weak_late_motor_reaches_the_top_without_a_spare_swing():
 
 def test_noisy_readings_put_the_model_in_doubt():
     with pytest.warns(TddpWarning, match="may be noisy"):
-        agent = PlanningAgent(gym.make(PENDULUM, observation_noise=0.01), seed=0).learn(1_000)
+        agent = PlanningAgent(gym.make(LINEAR, observation_noise=0.005), seed=0).learn(1_000)
     assert agent.report.status == "doubtful"
 
 
