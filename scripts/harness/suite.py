@@ -155,5 +155,5 @@ def suite_figure(results: Sequence[RunResult], colours: dict[str, str]) -> Figur
     entries["unstable"] = {"marker": "o", "fillstyle": "none", "color": "0.3"}
     entries["refused"] = {"marker": "x", "color": "0.3"}
     marks = [Line2D([], [], linestyle="", **style) for style in entries.values()]
-    figure.legend(marks, entries, loc="outside upper center", ncols=3, frameon=False)
+    figure.legend(marks, entries, loc="outside upper center", ncols=2, frameon=False)
     return figure
