@@ -7,5 +7,7 @@ default_role = "code"
 autodoc_typehints = "none"
 napoleon_use_ivar = True
 html_theme = "furo"
+html_static_path = ["site.css"]
+html_css_files = ["site.css"]
 html_title = project
 html_show_copyright = False

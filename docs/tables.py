@@ -25,7 +25,7 @@ from tddp_scripts.studies.proof import read_outcomes, tallies
 DOCS = Path(__file__).parent
 RESULTS = DOCS / "results"
 PAGES = [DOCS.parent / "README.md", *sorted(DOCS.rglob("*.md"))]
-_TABLE = re.compile(r"^<!-- table: (\S+) -->\n\n(?:\|.*\n)*", re.MULTILINE)
+_TABLE = re.compile(r"^<!-- table: (\S+) -->\n(?:\n(?:\|.*\n)+)?", re.MULTILINE)
 _HEADLINE_PLANTS = ("MetalCutting", "MixedTraffic", "Distillation", "NetworkedStick", "Milling", "MackeyGlass")
 _stored = cache(read_results)
 
