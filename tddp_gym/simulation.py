@@ -67,8 +67,7 @@ class Stepper:
 
     def history_values(self, history: Callable[[float], ArrayLike]) -> Array:
         """What `start` takes for a function, shape (times, n). Its jumps keep their places within the pieces."""
-        nodes = len(self.map.times) // (len(self.map.edges) - 1)
-        past = projected_history(history, self._history_edges, nodes, self._n)
+        past = projected_history(history, self._history_edges, self.map.nodes, self._n)
         return np.vstack([past, history_values(history, np.zeros(1), self._n, 0.0)])
 
     def start(self, members: np.ndarray, history: Array) -> None:

@@ -104,6 +104,11 @@ class StepMap:
     """Gives each signal of the channels at `times`."""
     channels: Channels
 
+    @property
+    def nodes(self) -> int:
+        """The `times` in each piece of a step."""
+        return len(self.times) // (len(self.edges) - 1)
+
 
 class _Assembly:
     """Solves for the pieces in turn. A quantity is held as its dependence on the operands, on a last axis."""

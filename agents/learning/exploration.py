@@ -157,8 +157,9 @@ class Explorer:
                 amplitude = np.minimum(self._strength * level, _STRONGEST * task.max_input)
             fresh, jitter = self._random.standard_normal((2, *drift.shape))
             drift = memory * drift + math.sqrt(1 - memory**2) * fresh
-            wanted = amplitude * (_DRIFT * drift + _WHITE * jitter) - observations[:, : task.window_size] @ taps.T
-            if policy is not None:
+            if policy is None:
+                wanted = amplitude * (_DRIFT * drift + _WHITE * jitter) - observations[:, : task.window_size] @ taps.T
+            else:
                 wanted = policy(observations)
             actions = np.minimum(np.maximum(wanted / task.max_input, -1), 1).astype(np.float32)
             observations, rewards, ended, infos = link.step(actions)

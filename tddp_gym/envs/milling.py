@@ -122,7 +122,7 @@ class MillingEnv(DelayEnv):
         times = len(step_map.times)
         edges = np.append(self.task.dt * np.arange(self._count)[:, None] + step_map.edges[:-1], self._period)
         # h jumps within a piece, and its projection keeps the force's integrals where its values would not.
-        projected = projected_history(self._coefficient, edges, times // (len(step_map.edges) - 1), 1)
+        projected = projected_history(self._coefficient, edges, step_map.nodes, 1)
         gains = (projected - self._mean).reshape(self._count, times, 1) * np.eye(times)
         return np.linalg.solve(np.eye(times) - gains @ step_map.signals[:, -times:], gains)
 
