@@ -40,7 +40,7 @@ class Stepper:
 
     def __init__(self, step_map: StepMap, dt: float, n_states: int, n_inputs: int, batch: int) -> None:
         self.map = step_map
-        self._n, self._m = n_states, n_inputs
+        self._n, self._m, self._alone = n_states, n_inputs, batch == 1
         self._slots = int(step_map.lags.max()) + 1
         self._record_size = n_inputs + len(step_map.record)
         self._matrix = np.vstack([step_map.record, step_map.cost])
@@ -97,8 +97,9 @@ class Stepper:
         result = self._matrix.dot(operands)
         ring[recorded] = result[self._record]
         self._slot = (self._slot + 1) % self._slots
-        root = result[self._root].T
-        return result[: self._n], np.vecdot(root, root)
+        root = result[self._root]
+        # For one plant, `dot` takes half the time.
+        return result[: self._n], root.ravel().dot(root) if self._alone else np.vecdot(root.T, root.T)
 
     def _fill_in(self, forcing: Forcing) -> None:
         """Find the forcing that agrees with the signals it causes, by fixed-point iteration."""

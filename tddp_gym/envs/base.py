@@ -340,7 +340,7 @@ class DelayEnv(Changeable, gym.Env[Array, np.ndarray]):
             for name, flags in self._simulated.events(self._batch.states).items():
                 info[name] = bool(flags[0])
         if self.task.action_memory:
-            info["undelayed"] = self._batch.undelayed()[0]
+            info["undelayed"] = self._batch.only_undelayed()
         return info
 
     def _redraw_plant(self, generator: np.random.Generator) -> None:
@@ -369,7 +369,7 @@ class DelayEnv(Changeable, gym.Env[Array, np.ndarray]):
         if self.render_mode == "human":
             self.render()
         truncated = diverged or batch.clock - self._started_at >= self.episode_steps
-        return batch.observations()[0], -cost, False, truncated, self._info(diverged)
+        return batch.only_observation(), -cost, False, truncated, self._info(diverged)
 
     @property
     def elapsed_steps(self) -> int:
@@ -388,7 +388,7 @@ class DelayEnv(Changeable, gym.Env[Array, np.ndarray]):
     @property
     def latest_observation(self) -> Array:
         """The latest observation, before any wrapper."""
-        return self._batch.observations()[0]
+        return self._batch.only_observation()
 
     def render(self) -> Any:
         if self.render_mode is None:

@@ -67,7 +67,8 @@ class _Noise:
 class EpisodeBatch:
     """The stepper plus what makes it an env: random starts, noise, the observed window and the clock."""
 
-    def __init__(self, env: Plant, size: int) -> None:
+    def __init__(self, env: Plant, size: int, oldest: int = 0) -> None:
+        """Readings are kept until they are `oldest` steps old."""
         task, n, self._env, self._C = env.task, env.system.n_states, env, env.output_matrix
         self._history, channels = env.start_history(), env.channels() if env.is_forced else None
         Q = task.Q if self._C is None else self._C.T @ task.Q @ self._C
@@ -84,8 +85,8 @@ class EpisodeBatch:
         self._stepper = Stepper(step_map, task.dt, n, task.n_inputs, size)
         self._forced, self.map = channels is not None, step_map
         self._times = np.append(self._stepper.history_times, task.dt * np.arange(1 - task.n_samples, 1))
-        self._states = Tape(size, task.n_samples, task.n_states)
-        self._inputs = Tape(size, task.inputs_in_flight, task.n_inputs) if task.inputs_in_flight else None
+        self._states = Tape(size, task.n_samples, task.n_states, oldest)
+        self._inputs = Tape(size, task.inputs_in_flight, task.n_inputs, oldest) if task.inputs_in_flight else None
         self._generators: dict[int, np.random.Generator] = {}
         self._sensor, self._gusts = (
             _Noise(size, deviation, self._generators) if deviation.any() else None
@@ -106,17 +107,25 @@ class EpisodeBatch:
         """The times within the next step at which a forcing is taken, shape (times, batch)."""
         return self.map.times[:, None] + self._env.task.dt * self.steps
 
-    def observations(self) -> Array:
-        parts = [self._states.window()]
+    def _reading(self, age: int = 0) -> list[Array]:
+        """The parts (numbers, batch) of the observations without lags, so many steps ago."""
+        parts = [self._states.window(age)]
         if self._inputs is not None:
-            parts.append(self._inputs.window())
+            parts.append(self._inputs.window(age))
         if self._periodic:
-            parts.append(self._env.phases(self.steps))
-        return np.concatenate(parts, axis=1) if len(parts) > 1 else parts[0].copy()
+            parts.append(self._env.phases(self.clock - age - self._started_at).T)
+        return parts
 
     def undelayed(self) -> Array:
         """The observations that there would be without lags."""
-        return self.observations()
+        return np.concatenate([part.T for part in self._reading()], axis=1)
+
+    def only_undelayed(self) -> Array:
+        """That of a batch of one, in less time."""
+        parts = self._reading()
+        return np.concatenate(parts).ravel() if len(parts) > 1 else parts[0].flatten()
+
+    observations, only_observation = undelayed, only_undelayed
 
     def _measured(self, states: Array) -> Array:
         return states if self._C is None else self._C @ states
@@ -141,9 +150,9 @@ class EpisodeBatch:
             drawn = max(samples, self._env.first_readings), size
             noise = np.array([generator.standard_normal(drawn)[-samples:] for generator in generators])
             window = window + noise * self._env.sensor_noise
-        self._states.window()[members] = window.reshape(len(members), -1)
+        self._states.window()[:, members] = window.reshape(len(members), -1).T
         if self._inputs is not None:
-            self._inputs.window()[members] = 0.0
+            self._inputs.window()[:, members] = 0.0
         self._generators.update(zip(members.tolist(), generators, strict=True))
         for source in filter(None, (self._sensor, self._gusts)):
             source.draws.restart(members, self.clock)
@@ -203,7 +212,7 @@ class EpisodeBatch:
 
     def halt(self, members: np.ndarray) -> None:
         """Stop diverged plants short of overflow, and keep their observations within bounds."""
-        window = self._states.window()
+        window = self._states.window().T
         window[members] = np.clip(np.nan_to_num(window[members]), -STATE_LIMIT, STATE_LIMIT)
         rest = np.zeros((len(self._stepper.history_times), len(self.states), len(members)))
         rest[-1] = np.clip(np.nan_to_num(self.states[:, members]), -STATE_LIMIT, STATE_LIMIT)

@@ -11,23 +11,33 @@ BLOCK = 128
 
 
 class Tape:
-    """The latest samples of a signal, a row per episode, so that a window is one slice."""
+    """The latest `samples` of a signal, and `spare` ones before them, so that a window is one slice.
 
-    def __init__(self, batch: int, samples: int, width: int) -> None:
-        self._width, self._length = width, samples * width
-        self._capacity = self._length + max(samples, 64) * width
-        self._values = np.zeros((batch, self._capacity))
-        self._end = self._length
+    Episodes run along the last axis, but each one's numbers lie together in memory, as they do in an observation.
+    """
 
-    def window(self) -> Array:
-        return self._values[:, self._end - self._length : self._end]
+    def __init__(self, batch: int, samples: int, width: int, spare: int = 0) -> None:
+        self._width, self._length, self._kept = width, samples * width, (samples + spare) * width
+        self._capacity = self._kept + max(samples + spare, 64) * width
+        self._values = np.zeros((self._capacity, batch), order="F")
+        self._end = self._kept
 
     def push(self, samples: Array) -> None:
-        if self._end == self._capacity:
-            self._values[:, : self._length] = self.window()
-            self._end = self._length
-        self._values[:, self._end : self._end + self._width] = samples.T
-        self._end += self._width
+        end = self._end
+        if end == self._capacity:
+            end = self._kept
+            self._values[:end] = self._values[-end:]
+        self._end = end + self._width
+        self._values[end : self._end] = samples
+
+    def window(self, age: int = 0) -> Array:
+        """As it was so many steps ago."""
+        end = self._end - age * self._width
+        return self._values[end - self._length : end]
+
+    def sample(self, age: int) -> Array:
+        end = self._end - age * self._width
+        return self._values[end - self._width : end]
 
 
 class Draws:
@@ -51,5 +61,7 @@ class Draws:
         if slot in self._due:
             members = np.flatnonzero(self._first_slots == slot)
             block = draw(members)
-            self._ring[slot:, :, members], self._ring[:slot, :, members] = block[: BLOCK - slot], block[BLOCK - slot :]
+            # A slice is several times as fast.
+            due = members if len(self._due) > 1 else slice(None)
+            self._ring[slot:, :, due], self._ring[:slot, :, due] = block[: BLOCK - slot], block[BLOCK - slot :]
         return self._ring[slot]

@@ -134,5 +134,7 @@ class MotionHistory:
         angles = theta[:, None, None, None] * frequencies + np.pi * draws[2::2]
         amplitude = self.sway * np.sqrt(2 / self.terms)
         positions = amplitude * np.sin(angles).sum(1) + self.offset * draws[0]
+        if not self.from_velocities.any():
+            return self.from_positions @ positions
         velocities = amplitude * (frequencies * np.cos(angles)).sum(1)
         return self.from_positions @ positions + self.from_velocities @ velocities

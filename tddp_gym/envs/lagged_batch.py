@@ -62,7 +62,7 @@ class LaggedBatch(EpisodeBatch):
         self._links.start(members, generators)
         self._coming.restart(members, self.clock)
         self._at(self._actions, self.clock - 1)[members] = self._at(self._readings, self.clock)[members] = 0.0
-        self._sent.window()[members] = self._age[members] = 0
+        self._sent.window()[:, members] = self._age[members] = 0
         self._shown[members] = self.clock % self._slots * self._size + members
         self._read()
 
@@ -71,7 +71,7 @@ class LaggedBatch(EpisodeBatch):
         return ring[first : first + self._size]
 
     def _read(self) -> None:
-        self._at(self._readings, self.clock)[:, : self._age_at] = self._undelayed = super().observations()
+        self._at(self._readings, self.clock)[:, : self._age_at] = self._undelayed = super().undelayed()
 
     def _arrivals(self, members: np.ndarray) -> np.ndarray:
         """For each step of a block: the rows of the held action and of the next reading, and then their ages."""
@@ -96,7 +96,7 @@ class LaggedBatch(EpisodeBatch):
     def observations(self) -> Array:
         observations = self._readings.take(self._shown, 0, mode="wrap")
         observations[:, self._age_at] = self._age
-        observations[:, self._age_at + 1 : self._held_at - 1] = self._sent.window()
+        observations[:, self._age_at + 1 : self._held_at - 1] = self._sent.window().T
         return observations
 
     def undelayed(self) -> Array:
@@ -108,21 +108,24 @@ class LaggedBatch(EpisodeBatch):
 
 
 class LaggedEpisode(EpisodeBatch):
-    """The same for one episode, where a queue and slices take half the time of NumPy's indexing."""
+    """The same for one episode, which reads a late message from further back on the sender's tape.
+
+    Lists and slices take a fraction of the time of NumPy's indexing.
+    """
 
     def __init__(self, env: Plant) -> None:
-        super().__init__(env, 1)
         task, self._links = env.task, _Links(env, 1)
-        self._ages = [np.array([min(age, task.action_memory + 1.0)]) for age in range(self._links.oldest + 1)]
-        self._m, self._shown = task.n_inputs, task.action_memory * task.n_inputs
-        self._kept = max(self._shown, len(self._ages) * self._m)
-        self._readings: deque[tuple[Array, Array, Array]] = deque(maxlen=len(self._ages))
+        oldest = self._links.oldest
+        super().__init__(env, 1, oldest)
+        # An old reading tells of the old action that the plant held then.
+        self._sent = Tape(1, task.action_memory, task.n_inputs, 2 * oldest)
+        self._shown = [np.array([[min(age, task.action_memory + 1.0)]]) for age in range(oldest + 1)]
         self._forget()
 
     def _forget(self) -> None:
-        self._sent, self._end = np.zeros(self._kept), self._kept
+        self._sent.window()[:] = 0.0
         self._coming: list[list[int]] = []
-        self._age = 0
+        self._held_ages, self._age = deque([0], len(self._shown)), 0
 
     def start(
         self, members: np.ndarray, generators: Sequence[np.random.Generator], options: dict[str, Any] | None
@@ -130,36 +133,23 @@ class LaggedEpisode(EpisodeBatch):
         super().start(members, generators, options)
         self._links.start(members, generators)
         self._forget()
-        self._readings.appendleft((super().observations()[0], self._ages[0], np.zeros(self._m)))
-
-    def _next_block(self) -> None:
-        self._coming = self._links.ages(np.zeros(1, dtype=int))[:, 0, ::-1].T.tolist()
-        self._sent, self._end = np.append(self._sent[-self._kept :], np.zeros(BLOCK * self._m)), self._kept
 
     def advance(self, inputs: Array) -> Array:
         if not self._coming:
-            self._next_block()
+            self._coming = self._links.ages(np.zeros(1, dtype=int))[:, 0, ::-1].T.tolist()
         held_age, self._age = self._coming.pop()
-        first, m = self._end, self._m
-        self._end += m
-        self._sent[first : first + m, None] = inputs
-        first -= held_age * m
-        held = self._sent[first : first + m]
-        costs = EpisodeBatch.advance(self, held[:, None])
-        self._readings.appendleft((EpisodeBatch.observations(self)[0], self._ages[held_age], held))
-        return costs
+        self._held_ages.appendleft(held_age)
+        self._sent.push(inputs)
+        return EpisodeBatch.advance(self, self._sent.sample(held_age))
 
     def observations(self) -> Array:
-        reading, held_age, held = self._readings[self._age]
-        sent = self._sent[self._end - self._shown : self._end]
-        return np.concatenate((reading, self._ages[self._age], sent, held_age, held))[None]
+        return self.only_observation()[None]
 
-    def undelayed(self) -> Array:
-        return self._readings[0][0][None].copy()
-
-    def halt(self, members: np.ndarray) -> None:
-        super().halt(members)
-        self._readings[0] = (super().observations()[0], *self._readings[0][1:])
+    def only_observation(self) -> Array:
+        age, shown, sent = self._age, self._shown, self._sent
+        parts, held_age = self._reading(age), self._held_ages[age]
+        parts += shown[age], sent.window(), shown[held_age], sent.sample(age + held_age)
+        return np.concatenate(parts).ravel()
 
 
 def make_batch(env: Plant, size: int) -> EpisodeBatch:

@@ -15,8 +15,9 @@ from .histories import MotionHistory, RandomHistory
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# As arrays, which NumPy compares twice as fast as numbers.
-_TILT, _REACH = np.array([np.radians(20)]), np.array([0.335])
+_FALLEN_BEYOND = np.array([[np.radians(20)], [np.inf], [0.335], [np.inf]])
+# A product with this is `any(axis=0)` in a third of the time.
+_ANY = np.ones(4, bool)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -67,8 +68,7 @@ class StickBalancingEnv(DelayEnv):
         return MotionHistory.of_sizes([0.012, None, 0.05, None], sway=0.3, band=(1.0, 5.0))
 
     def events(self, states: Array) -> dict[str, np.ndarray]:
-        sizes = np.abs(states)
-        return {"fallen": (sizes[0] > _TILT) | (sizes[2] > _REACH)}
+        return {"fallen": _ANY.dot(np.abs(states) > _FALLEN_BEYOND)}
 
     def draw(self, axes: "Axes", moment: Moment) -> None:
         """To scale, with the arm's reach marked."""
