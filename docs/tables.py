@@ -6,7 +6,7 @@ A table follows a line `<!-- table: NAME -->`. NAME is one of `MADE`, or a CSV f
 import csv
 import re
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import gymnasium as gym
@@ -19,6 +19,7 @@ from tddp_scripts.harness.runs import RunResult
 from tddp_scripts.harness.statistics import group, summarise
 from tddp_scripts.harness.store import PUBLISHED_SUITE, read_results
 from tddp_scripts.harness.suite import budget_table, excess_cell, excess_table, overall_table, plant_name
+from tddp_scripts.harness.sweep import sweep_table
 from tddp_scripts.studies.proof import read_outcomes, tallies
 
 DOCS = Path(__file__).parent
@@ -62,6 +63,10 @@ def _proof() -> str:
     return markdown(list(rows[0]), (list(row.values()) for row in rows))
 
 
+def _sweep(name: str) -> str:
+    return sweep_table(_stored(RESULTS / name / "results.json"), "action_lag")
+
+
 MADE: dict[str, Callable[[], str]] = {
     "envs": envs_table,
     "settings": _settings,
@@ -71,6 +76,8 @@ MADE: dict[str, Callable[[], str]] = {
     "budgets": lambda: markdown(*budget_table(_suite(("ppo", "ppo_lstm", "sac")))),
     "paper-plants": _paper_plants,
     "proof": _proof,
+    "fixed-lag": partial(_sweep, "fixed-lag"),
+    "random-lag": partial(_sweep, "random-lag"),
 }
 
 

@@ -74,6 +74,8 @@ def _figure(points: _Points, labels: dict[str, str], axis: str, env: EnvSpec) ->
     reference = reference_label(env) or ""
     excess.axhline(0, color="0.2", linewidth=1, linestyle="--", label=reference)
     excess.set_yscale("symlog", linthresh=_LINEAR_BELOW, linscale=0.6)
+    # The automatic margin was sized for a linear axis, and would fill half of this one.
+    excess.autoscale_view()
     excess.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}%"))
     excess.set(ylabel=f"cost above the {reference.lower()}, up to {_CEILING:,.0f}%")
     excess.set_title(as_text(f"{env.name}: the median and the range of the seeds"), fontsize="medium")

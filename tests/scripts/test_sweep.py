@@ -3,8 +3,9 @@ import csv
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import LINEAR, STICK
+from support import CUTTING, LINEAR, STICK
 
+from agents import OptimalAgent, excess_cost
 from agents.baselines.views import VIEWS
 from agents.interface.env_link import link_to
 from tddp_scripts.harness.store import read_results
@@ -51,3 +52,10 @@ def test_the_predicted_state_is_the_one_that_the_action_meets():
         states.append(info["undelayed"][:4])
         seen, *_, info = env.step(action)
     assert np.array(predicted[:-25]) == pytest.approx(np.array(states[25:]), rel=1e-6)
+
+
+@pytest.mark.parametrize("lag", [3, [0, 0.25, 0.25, 0.25, 0.25], [0, 0, 0, 0.2, 0.2, 0.2, 0.2, 0.2]])
+def test_the_predicted_state_is_enough_for_a_controller_near_the_optimum(lag):
+    env, taps = gym.make(CUTTING, action_lag=lag), OptimalAgent(CUTTING).taps
+    view, limit = VIEWS["predicted"](link_to(env)), env.unwrapped.task.max_input
+    assert excess_cost(lambda seen: -view(seen) @ taps.T / limit, env, 30) < 0.05
