@@ -13,6 +13,8 @@ from .trajectories import Trajectories
 
 # Bounds the working memory.
 _CHUNK_NUMBERS = 1_000_000
+# Bounds the time. A random sample of the steps can only make a posterior less sure.
+_MOST_STEPS = 200_000
 # Long runs are cut into stretches of this many rows, of which the liveliest are used.
 _STRETCH_ROWS = 2_000
 
@@ -92,24 +94,27 @@ class Scatter:
     means: Array
     count: int
 
-    @classmethod
-    def of_sums(cls, sums: Array) -> "Scatter":
-        """From the sums of products of [regressors; 1]."""
-        means = sums[-1, :-1] / (sums[-1, -1] or 1.0)
-        return cls(sums[:-1, :-1] - np.outer(sums[-1, :-1], means), means, round(sums[-1, -1]))
 
+def scatter(
+    data: Trajectories, regressors: Regressors, origin: Array, units: Array | float = 1.0, produced: int = 1
+) -> Scatter:
+    """Of the regressors on (signals − `origin`) / `units`, over the steps that have their history on record.
 
-def scatter(data: Trajectories, regressors: Regressors, origin: Array, units: Array | float = 1.0) -> Scatter:
-    """Of the regressors on (signals − `origin`) / `units`, over every step that has their history on record."""
+    The plant must have `produced` so many of those rows, where the others may be a lead-in.
+    """
     sums, chunk = np.zeros((len(regressors) + 1,) * 2), max(_CHUNK_NUMBERS // len(regressors), 1)
+    share, random, tables = _MOST_STEPS / data.steps, np.random.default_rng(0), []
     for run in data.episodes:
         signals = (run.signals - origin) / units
-        last = len(signals) + min(regressors.near.min(), -1)
-        for first in range(max(run.lead_in, regressors.reach - 1), last, chunk):
-            rows = np.arange(first, min(first + chunk, last))
-            table = np.column_stack([regressors.values(signals, rows), np.ones(len(rows))])
-            sums += table.T @ table
-    return Scatter.of_sums(sums)
+        rows = np.arange(max(run.lead_in + produced, regressors.reach) - 1, len(signals) - 1)
+        for some in np.split(rows, range(chunk, len(rows), chunk)):
+            tables.append(regressors.values(signals, some[random.random(len(some)) < share]))
+            # One product for each of many short runs would be slow.
+            if sum(map(len, tables)) >= chunk or run is data.episodes[-1]:
+                table = np.pad(np.vstack(tables), ((0, 0), (0, 1)), constant_values=1)
+                sums, tables = sums + table.T @ table, []
+    means = sums[-1, :-1] / (sums[-1, -1] or 1.0)
+    return Scatter(sums[:-1, :-1] - np.outer(sums[-1, :-1], means), means, round(sums[-1, -1]))
 
 
 def stretches(

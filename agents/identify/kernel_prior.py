@@ -6,7 +6,7 @@ the marginal likelihood says which. This is the multiple-kernel method of Chen, 
 """
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy.linalg import block_diag, cholesky, solve_triangular
@@ -21,10 +21,10 @@ _ENVELOPE_DECAYS = (0.4, 0.8, 0.93)
 _LATE_PENALTY = 3.0
 # MacKay's updates, and the most that one changes a weight by.
 _UPDATES, _LARGEST_CHANGE = 25, 1e2
-# They end early once two of them change the logarithm of the marginal likelihood by less than this.
-_SETTLED = 1.0
-# The weights to start from, of the components that begin at once and of all the late ones together.
-_FIRST_WEIGHT, _FIRST_LATE_WEIGHT = 1e-1, 1e-3
+# A smaller change in the logarithm of the marginal likelihood is worth no further update, and no further lag.
+NEGLIGIBLE_EVIDENCE = 1.0
+# The variances to start from, of the components that begin at once, of all the late ones together, and of the noise.
+_FIRST_WEIGHT, _FIRST_LATE_WEIGHT, _FIRST_NOISE = 1e-1, 1e-3, 1e-2
 
 
 @lru_cache(maxsize=8)
@@ -35,111 +35,129 @@ def _components(lags: int) -> tuple[Array, Array]:
     return np.hstack(pulses), np.hstack([np.tril(decay ** np.abs(2 * since)) for decay in _ENVELOPE_DECAYS])
 
 
+def _covariance(variances: Array) -> Array:
+    """Of one signal's coefficients, for pulses with the `variances` (shapes, starts).
+
+    Pulses of one shape all fade alike, so what a lag shares with later ones is its own variance, faded.
+    """
+    lags = variances.shape[1]
+    pulses = _components(lags)[0].reshape(lags, -1, lags)
+    own = np.einsum("lps,ps->pl", pulses**2, variances)
+    lower = np.einsum("lps,ps->ls", pulses, own)
+    return lower + np.tril(lower, -1).T
+
+
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """The `covariance` (signals, lags, lags) of each signal's coefficients, and the `variance` of the noise.
+    """The `covariances` of each signal's coefficients, in units of the noise's variance.
 
-    `freedom` is how many of the coefficients the data then determine.
+    `freedom` is how many of a target's coefficients the data then determine.
     """
 
-    covariance: Array
-    variance: float
-    freedom: float
+    covariances: tuple[Array, ...]
+    freedom: float = 0.0
 
-    def shortened(self, lags: int) -> "Prior":
-        return Prior(self.covariance[:, :lags, :lags], self.variance, self.freedom)
+    def of(self, kept: np.ndarray) -> "Prior":
+        """For the regressors that a mask has `kept`."""
+        masks = np.split(kept, np.cumsum([len(block) for block in self.covariances])[:-1])
+        blocks = (block[np.ix_(mask, mask)] for block, mask in zip(self.covariances, masks, strict=True))
+        return Prior(tuple(blocks), self.freedom)
+
+    def opened(self, share: float) -> "Prior":
+        """With every component added alike, to that `share` of each signal's mean variance."""
+
+        def wider(block: Array) -> Array:
+            broad = _covariance(np.tile(_components(len(block))[1].sum(1), (len(_PULSE_DECAYS), 1)))
+            return block + share * np.trace(block) / np.trace(broad) * broad
+
+        return Prior(tuple(map(wider, self.covariances)), self.freedom)
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """‖target − regressors θ‖² = ‖projection − root θ‖² + `rest` over `count` rows. θ runs by signal, then by lag."""
+    """The errors of `count` rows have the scatter E'E + `rest`, where E = `projection` − `root` θ.
+
+    θ has a column for each target, and `signal` says to which signal each of its rows belongs, in ascending order.
+    The targets share one prior, each on the scale of its own noise.
+    """
 
     root: Array
     projection: Array
-    rest: float
+    rest: Array
     count: float
+    signal: np.ndarray
 
-    def covariance_root(self, prior: Prior) -> Array:
-        """The lower Cholesky factor of the projection's covariance under the prior."""
-        size = len(self.root)
-        by_signal = self.root.reshape(size, len(prior.covariance), -1).swapaxes(0, 1)
-        half = (by_signal @ prior.covariance).swapaxes(0, 1).reshape(size, -1)
+    @cached_property
+    def blocks(self) -> list[slice]:
+        edges = np.searchsorted(self.signal, np.arange(self.signal[-1] + 2))
+        return list(map(slice, edges[:-1], edges[1:]))
+
+    def _whitened(self, prior: Prior) -> tuple[Array, Array, Array]:
+        """The Cholesky factors of the projection's covariance under the prior and of the likeliest noise's, and the
+        projection over the first.
+        """
+        half = np.hstack([self.root[:, at] @ block for at, block in zip(self.blocks, prior.covariances, strict=True)])
         spread = dtrmm(1.0, self.root.T, half.T, lower=True, trans_a=True, overwrite_b=True)
         # The second term outweighs what rounding does to the first.
-        spread[np.diag_indices(size)] += prior.variance + 1e-14 * np.diag(spread)
-        return cholesky(spread, lower=True, overwrite_a=True, check_finite=False)
-
-    def evidence(self, prior: Prior, factor: Array | None = None) -> float:
-        """The logarithm of the marginal likelihood. `factor` is the `covariance_root`, if that is at hand."""
-        factor = self.covariance_root(prior) if factor is None else factor
+        spread[np.diag_indices(len(spread))] += 1 + 1e-14 * np.diag(spread)
+        factor = cholesky(spread, lower=True, overwrite_a=True, check_finite=False)
         white = solve_triangular(factor, self.projection, lower=True, check_finite=False)
-        misfit = white @ white + self.rest / prior.variance + (self.count - len(factor)) * np.log(prior.variance)
-        return float(-misfit / 2 - np.log(np.diag(factor)).sum())
+        return factor, np.linalg.cholesky((white.T @ white + self.rest) / self.count), white
 
-    def posterior(self, prior: Prior) -> tuple[Array, Array]:
-        """The mean of θ, and a root of its covariance."""
-        values, vectors = np.linalg.eigh(prior.covariance)
-        factor = block_diag(*vectors * np.sqrt(np.maximum(values, 0))[:, None])
-        stacked = np.vstack(
-            [
-                np.column_stack([self.root @ factor, self.projection]),
-                np.sqrt(prior.variance) * np.eye(len(factor), len(factor) + 1),
-            ]
-        )
-        upper = np.asarray(np.linalg.qr(stacked, mode="r"))[: len(factor)]
-        spread = solve_triangular(upper[:, :-1], factor.T, trans="T", check_finite=False).T
-        return spread @ upper[:, -1], spread * np.sqrt(prior.variance)
+    def evidence(self, prior: Prior) -> float:
+        """The logarithm of the marginal likelihood."""
+        return self._evidence(*self._whitened(prior)[:2])
+
+    def _evidence(self, factor: Array, noise: Array) -> float:
+        return float(-len(noise) * np.log(np.diag(factor)).sum() - self.count * np.log(np.diag(noise)).sum())
+
+    def posterior(self, prior: Prior) -> tuple[Array, Array, Array]:
+        """The mean of θ, and roots of the covariances of its rows and of its columns. The latter is the noise's."""
+        spectra = map(np.linalg.eigh, prior.covariances)
+        factor = block_diag(*(vectors * np.sqrt(np.maximum(values, 0)) for values, vectors in spectra))
+        size, data = len(factor), np.hstack([self.root @ factor, self.projection])
+        upper = np.asarray(np.linalg.qr(np.vstack([data, np.eye(*data.shape)]), mode="r"))
+        spread = solve_triangular(upper[:size, :size], factor.T, trans="T", check_finite=False).T
+        misfit = upper[size:, size:].T @ upper[size:, size:] + self.rest
+        return spread @ upper[:size, size:], spread, np.linalg.cholesky(misfit / self.count)
+
+    def likeliest_prior(self) -> Prior:
+        """By MacKay's updates. Signals should be of size one."""
+        (size, targets), precision = self.projection.shape, 1 / _FIRST_NOISE
+        if self.count > 1.2 * size:
+            # There are rows enough to start from the noise that least squares leaves.
+            precision = (self.count - size) * np.trace(np.linalg.inv(self.rest)) / targets
+        lags = [at.stop - at.start for at in self.blocks]
+        weights = [precision * _first_weights(count) for count in lags]
+        evidences, freedom = [], 0.0
+        for _ in range(_UPDATES):
+            variances = (each @ _components(count)[1].T for each, count in zip(weights, lags, strict=True))
+            prior = Prior(tuple(map(_covariance, variances)), freedom)
+            factor, noise, white = self._whitened(prior)
+            evidences.append(self._evidence(factor, noise))
+            if len(evidences) > 2 and np.ptp(evidences[-3:]) < NEGLIGIBLE_EVIDENCE:
+                break
+            root = solve_triangular(factor, self.root, lower=True, check_finite=False)
+            slopes = solve_triangular(noise, white.T @ root, lower=True, check_finite=False)
+            precisions = [root[:, at].T @ root[:, at] for at in self.blocks]
+            weights = list(map(_updated, weights, [slopes[:, at] for at in self.blocks], precisions))
+            freedom = float(sum(map(np.vdot, prior.covariances, precisions)))
+        return prior
 
 
-def _covariances(variances: Array) -> Array:
-    """Of the coefficients, for pulses with the `variances` (signals, shapes, starts).
-
-    Pulses of one shape all fade alike, so what a lag shares with later ones is its own variance, faded.
-    """
-    lags = variances.shape[-1]
-    pulses = _components(lags)[0].reshape(lags, -1, lags)
-    own = np.einsum("lps,gps->gpl", pulses**2, variances)
-    lower = np.einsum("lps,gps->gls", pulses, own)
-    return lower + np.tril(lower, -1).mT
+def _is_late(lags: int) -> np.ndarray:
+    return np.tile(np.arange(lags), len(_ENVELOPE_DECAYS)) > 0
 
 
-def broad_prior(lags: int) -> Array:
-    """Every component alike, scaled to variances of about one."""
-    (covariance,) = _covariances(np.tile(_components(lags)[1].sum(1), (1, len(_PULSE_DECAYS), 1)))
-    return covariance / np.diag(covariance).mean()
+def _first_weights(lags: int) -> Array:
+    """Those of one signal's components (shapes, envelopes × onsets)."""
+    return np.tile(np.where(_is_late(lags), _FIRST_LATE_WEIGHT / lags, _FIRST_WEIGHT), (len(_PULSE_DECAYS), 1))
 
 
-def likeliest_prior(regression: Regression, signals: int) -> Prior:
-    """By MacKay's updates. Signals should be of size one."""
-    size = len(regression.root)
-    lags = size // signals
-    pulses, envelopes = _components(lags)
-    late = np.tile(np.arange(lags), len(_ENVELOPE_DECAYS)) > 0
-    weights = np.tile(np.where(late, _FIRST_LATE_WEIGHT / lags, _FIRST_WEIGHT), (signals, len(_PULSE_DECAYS), 1))
-    # The start is what least squares leaves, if there are rows enough for it.
-    variance = regression.rest / (regression.count - size) if regression.count > 1.2 * size else 1e-2
-
-    freedom = 0.0
-
-    def prior() -> Prior:
-        return Prior(_covariances(weights @ envelopes.T), float(variance), float(freedom))
-
-    evidences: list[float] = []
-    for _ in range(_UPDATES):
-        latest = prior()
-        factor = regression.covariance_root(latest)
-        evidences.append(regression.evidence(latest, factor))
-        if len(evidences) > 2 and np.ptp(evidences[-3:]) < _SETTLED:
-            break
-        root = solve_triangular(factor, regression.root, lower=True, check_finite=False)
-        projection = solve_triangular(factor, regression.projection, lower=True, check_finite=False)
-        by_signal = root.reshape(size, signals, lags).swapaxes(0, 1)
-        slopes, precisions = projection @ by_signal, by_signal.mT @ by_signal
-        explained = ((slopes @ pulses) ** 2).reshape(signals, -1, lags) @ envelopes
-        by_chance = ((precisions @ pulses) * pulses).sum(1).reshape(signals, -1, lags) @ envelopes
-        change = explained / (np.where(late, _LATE_PENALTY, 1.0) * by_chance + 1e-300)
-        weights *= np.clip(change, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)
-        error = regression.projection - regression.root @ (latest.covariance @ slopes[:, :, None]).ravel()
-        freedom = np.vdot(latest.covariance, precisions)
-        variance = (regression.rest + error @ error) / max(regression.count - freedom, 1)
-    return prior()
+def _updated(weights: Array, slopes: Array, precision: Array) -> Array:
+    """Each component grows by how much more it explains than it would by chance."""
+    lags, (pulses, envelopes) = len(precision), _components(len(precision))
+    explained = ((slopes @ pulses) ** 2).mean(0).reshape(-1, lags) @ envelopes
+    by_chance = ((precision @ pulses) * pulses).sum(0).reshape(-1, lags) @ envelopes
+    change = explained / (np.where(_is_late(lags), _LATE_PENALTY, 1.0) * by_chance + 1e-300)
+    return weights * np.clip(change, 1 / _LARGEST_CHANGE, _LARGEST_CHANGE)

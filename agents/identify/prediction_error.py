@@ -22,7 +22,7 @@ from .filters import filtered
 from .process import Process, product, sampled
 
 # A lag below this share of a step is dead time, and one of this many times the log's length is an integrator.
-_SHORTEST_LAG, _LONGEST_LAG = 0.05, 3.0
+SHORTEST_LAG, _LONGEST_LAG = 0.05, 3.0
 # In radians a step. Beyond this rate a load is white, or drowns the sensor's noise at every frequency.
 _FASTEST = 10.0
 # Finite differences must outweigh the rounding of filters with several slow poles.
@@ -97,7 +97,7 @@ def _noise_filter(poles: tuple[complex, ...], noise: tuple[float, float]) -> tup
     discrete = [*map(cmath.exp, poles), math.exp(-fading)]
     # In x = |1 − z|², slow poles keep their digits.
     spectrum = product([pole, (1 - pole) ** 2] for pole in discrete)
-    spectrum[-1] += math.prod(abs(1 - pole) ** 2 + crossover**2 * max(abs(pole), _SHORTEST_LAG) for pole in discrete)
+    spectrum[-1] += math.prod(abs(1 - pole) ** 2 + crossover**2 * max(abs(pole), SHORTEST_LAG) for pole in discrete)
     # The reciprocals of the roots, since a fast pole leaves next to nothing of the highest power.
     companion = np.eye(len(discrete), k=-1)
     companion[0] = -spectrum[-2::-1] / spectrum[-1]
@@ -262,7 +262,7 @@ class Record:
 
     def bounds(self, candidate: Candidate) -> tuple[Array, Array]:
         size, dead_times = len(candidate.vector), candidate.dead_times
-        low, high = np.full(size, math.log(_SHORTEST_LAG)), np.full(size, math.log(_LONGEST_LAG * self.longest))
+        low, high = np.full(size, math.log(SHORTEST_LAG)), np.full(size, math.log(_LONGEST_LAG * self.longest))
         low[:2], high[:2] = -math.log(self.longest), math.log(_FASTEST)
         low[dead_times], high[dead_times] = 0.0, self.longest / 2
         for path, index in zip(candidate.paths, dead_times, strict=True):

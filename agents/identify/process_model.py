@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
@@ -14,7 +15,7 @@ from ..data import Episode, Trajectories
 from ..data.cleaning.step_tests import is_switched
 from .actuator_faults import Curvature, Fault, likeliest_fault
 from .filters import filtered
-from .prediction_error import Candidate, Fit, Record, Run
+from .prediction_error import SHORTEST_LAG, Candidate, Fit, Record, Run
 from .process import Process, plant_of
 from .structures import PLAUSIBLE, covariance, extremes, first_guesses, fit_structures
 
@@ -96,7 +97,8 @@ class _Output:
 class ProcessModel:
     """The fits to `data`, which may be a part of the log. Its plants are for the period of those data.
 
-    If the inputs move `between_rows`, the log may show a dead time that is off by half a step.
+    If the inputs move `between_rows`, the log may show a dead time that is off by half a step. And if the rows are
+    means, it shows a quick lag that the plant does not have.
     """
 
     data: Trajectories
@@ -128,10 +130,15 @@ class ProcessModel:
             for index, output in enumerate(self.outputs)
             for fit in output.extremes
         ]
-        for shift in (-self.data.dt / 2, self.data.dt / 2) if self.between_rows else ():
-            found.append(
-                [[replace(path, dead_time=max(path.dead_time + shift, 0)) for path in row] for row in self.paths]
-            )
+        if self.between_rows:
+            dt = self.data.dt
+            sharp = [[_sharpened(path, dt) for path in row] for row in self.paths]
+            for paths, shift in product(
+                [self.paths] if sharp == self.paths else [self.paths, sharp], (-dt / 2, dt / 2)
+            ):
+                found.append(
+                    [[replace(path, dead_time=max(path.dead_time + shift, 0)) for path in row] for row in paths]
+                )
         for index, fault in enumerate(self.faults):
             for size in (-fault.size, fault.size) if isinstance(fault, Curvature) else ():
                 row = [replace(path, gain=path.gain * math.exp(size)) for path in self.paths[index]]
@@ -213,6 +220,19 @@ class ProcessModel:
             record = _behind(output.fault, replace(output.record, runs=runs))
             outputs.append(_Output(record, [record.refined(output.best.candidate)], fault=output.fault))
         return replace(self, data=data, outputs=tuple(outputs))
+
+
+def _sharpened(path: Process, dt: float) -> Process:
+    """With dead time in place of the lags and the resonance that are quicker than a step."""
+    if not (quick := [pole for pole in path.poles if pole.real < 0 and abs(pole) * dt > 1]):
+        return path
+    lags = tuple(lag for lag in path.time_constants if -1 / lag not in quick)
+    frequency = 0.0 if any(pole.imag for pole in quick) else path.frequency
+    dead_time = path.dead_time - sum(1 / pole for pole in quick).real
+    sharp = replace(path, time_constants=lags, frequency=frequency, dead_time=dead_time)
+    # A path needs a mode, and one more for a zero.
+    missing = max((2 if path.zero else 1) - len(sharp.poles), 0)
+    return path if path.zero and missing else replace(sharp, time_constants=lags + missing * (SHORTEST_LAG * dt,))
 
 
 def _behind(fault: Fault | None, record: Record) -> Record:

@@ -8,6 +8,7 @@ from tddp_gym import Task
 from tddp_gym.validation import Array
 
 from ..data import Trajectories
+from ..data.lagged import stretches
 from .intersample import Interpolation, interpolation
 from .noise import Noise, measure
 from .records import RecordLayout, accumulate, plain_layout, split_fresh
@@ -15,6 +16,8 @@ from .regression import regress
 
 # More would leave the fresh histories, which the controller also meets, too little say.
 _MOST_WEIGHT = 100.0
+# More rows would only take longer, and so many knots follow a sine through several turns.
+_MOST_ROWS, _KNOTS = 5_000, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,3 +63,17 @@ def _later_weight(layout: RecordLayout, data: Trajectories, rate_variances: Arra
     ratio = errors[0] / (errors[1] or np.inf)
     # A weight this near to 1 gains less than cutting the runs in two loses.
     return min(float(ratio), _MOST_WEIGHT) if ratio > 2 else 1.0
+
+
+def is_nonlinear(data: Trajectories) -> bool:
+    """A test for lack of fit: whether a broken line in one state explains most of what a linear step misses."""
+    changes, linear = np.hsplit(np.vstack(list(stretches(data, [0], [0], _MOST_ROWS))), [data.n_states])
+
+    def missed(causes: Array) -> Array:
+        causes = causes / (np.abs(causes).max(0) + 1e-300)
+        errors = changes - causes @ np.linalg.lstsq(causes, changes)[0]
+        return (errors**2).sum(0) / max(len(causes) - causes.shape[1], 1)
+
+    states, plain = linear[:, : data.n_states].T, missed(linear)
+    hinges = (np.maximum(state[:, None] - np.linspace(state.min(), state.max(), _KNOTS), 0) for state in states)
+    return any((missed(np.hstack([linear, bends])) < plain / 2).any() for bends in hinges)

@@ -19,7 +19,7 @@ from ..identify.delay import estimate_delay, estimate_input_delay
 from ..identify.delay_plant import delay_plants
 from ..identify.several_delays import with_estimated_delays
 from ..identify.state_arx import StateArx, fit_state_arx
-from ..identify.survey import Survey, survey_data
+from ..identify.survey import Survey, is_nonlinear, survey_data
 from ..identify.weights import estimate_weights
 from ..io.progress import STAGES
 from .env_checks import late_input_problem
@@ -74,6 +74,9 @@ def fit_states(data: Trajectories, objective: Objective, method: Method, needed:
 def _judged(survey: Survey, law: Array, own: Report, tolerance: float) -> Report:
     """The method's problems stand, and its estimate of the excess is a floor."""
     task, arx, rate = survey.task, fit_state_arx(survey.task, survey.data), unresolved_growth(survey.data)
+    # A long regression predicts any smooth motion, so it cannot vouch for a plant that is far from linear.
+    if survey.misfit >= _FAR_FROM_LINEAR and is_nonlinear(survey.data):
+        return replace(own, status="failed", problems=(*_not_linear(survey), *own.problems), estimated_excess=np.nan)
     likeliest, stable = loop_of(arx.plant(), law), holds(law, [arx], rate)
     recorded, other = excess_from_histories(arx, law, survey) if stable else (np.inf, np.inf)
     # Such slow growth is the controller's fault only if a better controller would halve the cost.

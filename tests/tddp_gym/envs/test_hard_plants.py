@@ -138,9 +138,10 @@ def test_the_linearised_optimum_is_far_off(env_id):
 
 
 @pytest.mark.parametrize("env_id", [PENDULUM, MACKEY_GLASS])
-def test_adp_refuses_a_nonlinear_plant_and_names_the_agent_for_it(env_id):
+@pytest.mark.parametrize("seed", [0, 18, 26])
+def test_adp_refuses_a_nonlinear_plant_and_names_the_agent_for_it(env_id, seed):
     with pytest.raises(LearningError, match=r"nonlinear, change with time.*PlanningAgent"):
-        ADPAgent(env_id, seed=0).learn()
+        ADPAgent(env_id, seed=seed).learn()
 
 
 def test_a_reference_is_saved_and_serves_either_id_but_has_no_taps(tmp_path):
