@@ -28,8 +28,6 @@ _MOST_LAGS = 150
 _BEATS_SMOOTH_MEMORY = 2.5 * CONVINCING
 # Among dead times that fit alike, the score pays this for each e-fold of the lag.
 _LATENESS_PENALTY = 4
-# The first lag of a gradual response is a mere trace if leaving it out loses less than this share of the evidence.
-_TRACE = 0.02
 # The plain model is taken if the models with hidden lags gain less than this share of its evidence.
 _PLAIN_SUFFICES = 0.05
 # A state delay below this many steps cannot be told from a hidden lag.
@@ -101,10 +99,7 @@ def estimate_input_delay(task: Task, data: Trajectories, window: float | None) -
     last = min(_DEFAULT_STEPS, longest // 4) if not window else min(steps_covering(window, dt), longest // 2)
     known = [max(int(delay / dt) - 1, 0) for delay in task.delays if delay]
     state_lags: Sequence[int] = range(task.n_samples) if task.delay is None else known
-    models, best, state_lags = _search(data, state_lags, range(last + 1), task.delay is not None, from_rest)
-    if (near := 2 * best + 15) < last <= _MOST_LAGS and models.rows < 0.9 * data.steps:
-        # The long lags have cost the start of each run, which is worth having back.
-        models = LagModels(data, state_lags, range(near), from_rest, long=False)
+    models, _, state_lags = _search(data, state_lags, range(last + 1), task.delay is not None, from_rest)
     scan = models.scan_inputs(state_lags)
     if scan.evidence < PLAUSIBLE:
         raise LearningError(
@@ -124,10 +119,8 @@ def estimate_input_delay(task: Task, data: Trajectories, window: float | None) -
     lag, score = models.fractional_input_lag(onset, state_lags)
     if models.nearly_as_good(score, scan.scores.min(), scan.without):
         return _seconds(lag, dt), tuple(notices)
-    # The log lacks some of the plant's state, so the response sets in gradually. A mere trace of it does not count.
-    later = scan.scores[scan.lags == onset + 1] - scan.scores.min()
-    is_trace = high == onset and (later < _TRACE * scan.evidence).any()
-    lag = onset + 1 if is_trace else onset
+    # The log lacks some of the plant's state, so the response sets in gradually.
+    lag = onset
     # A controller of the logged states cannot make up for a hidden lag, except by taking it for dead time.
     if (apparent := _plausible(models.scan_inputs(state_lags, orders=[1]))[1]) > 2 * lag + 2:
         notices.append(

@@ -9,8 +9,6 @@ from scipy.special import chdtri
 
 from tddp_gym.validation import Array
 
-from .kernel_prior import NEGLIGIBLE_EVIDENCE
-
 # A drift fades by at most this share a step, and so many rates are tried.
 _FASTEST, _RATES = 0.05, 16
 # A drift is assumed unless the data leave it less than this chance.
@@ -30,9 +28,7 @@ def given_drift(
         kept = deviations > 1e-9 * deviations[0]
         misses = (np.eye(signals)[output] - parts[:, -1]) @ axes[:, kept] / deviations[kept]
         options.append((misses @ misses / 2 + np.log(deviations[kept]).sum(), misses, directions[kept]))
-    # A drift that lasts longer than expected costs much, and one that fades sooner little, so take the slowest likely.
-    likely = min(option[0] for option in options) + NEGLIGIBLE_EVIDENCE
-    _, misses, directions = next(option for option in options if option[0] <= likely)
+    _, misses, directions = min(options, key=lambda option: option[0])
     if misses @ misses > chdtri(signals, ruled_out):
         return mean, spread
     along = spread @ directions.T

@@ -1,11 +1,9 @@
 """From a log of outputs to the models that explain it, or to the reason why it shows no plant."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tddp_gym.errors import LearningError
 from tddp_gym.validation import Array
 
 from ..data import Trajectories
@@ -14,15 +12,13 @@ from ..data.cleaning.compression import Compression, dithered, find_compression
 from ..data.cleaning.step_tests import is_step_test, with_rest_before
 from ..io.progress import STAGES
 from .output_arx import OutputArx
-from .process_model import MOST_ROWS, Paths, ProcessModel, fit_process
+from .process_model import Paths, ProcessModel, fit_process
 from .ranking import HeldOut, ranked, with_evident_faults
 from .timescale import MOST_LAGS, choose_stride
 from .window import choose_window, require_static_gain, require_usable
 
 # A log is clean if its outputs are predicted to this share of a typical step.
 _CLEAN = 2e-3
-# With so many means in the plant's dead time, they cost a controller little.
-_MEANS_PER_DEAD_TIME = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,27 +91,14 @@ def identify(data: Trajectories, samples: int, track: bool, fixed_window: bool) 
     rested = with_rest_before(data, max(data.steps // 2, MOST_LAGS)) if step_test else None
     data, from_rest = rested or data, rested is not None
 
-    def at_stride(stride: int) -> Models:
-        means = averaged(data, stride)
-        STAGES.info("Fitting the long regression to %s rows", f"{means.steps:,}")
-        arx, lags = choose_window(means, lags_within(samples, stride), track)
-        STAGES.info("Fitting the process model")
-        process = fit_process(means, from_rest, max(inflation / stride, 1.0))
-        process = process and with_evident_faults(process, arx)
-        plausible, held_out = ranked(arx, process, means)
-        return Models(means, stride, arx, lags, process, plausible, held_out, step_test, from_rest, compressions)
-
-    models = at_stride(1 if fixed_window else choose_stride(data))
-    if track and len(models.plausible) == 1:
-        require_static_gain(models.arx)
-    if models.process is None or models.best is not models.process:
-        return models
-    # The long regression needs means for a slow tail, but they also delay the controller.
-    paths = models.in_log_time(models.process.paths)
-    quickest = min(path.apparent_dead_time for row in paths for path in row) / data.dt
-    stride = max(int(quickest / _MEANS_PER_DEAD_TIME), -(-data.steps // MOST_ROWS))
-    if stride < models.stride:
-        with suppress(LearningError):
-            finer = at_stride(stride)
-            return finer if finer.best is finer.process else models
-    return models
+    stride = 1 if fixed_window else choose_stride(data)
+    means = averaged(data, stride)
+    STAGES.info("Fitting the long regression to %s rows", f"{means.steps:,}")
+    arx, lags = choose_window(means, lags_within(samples, stride), track)
+    STAGES.info("Fitting the process model")
+    process = fit_process(means, from_rest, max(inflation / stride, 1.0))
+    process = process and with_evident_faults(process, arx)
+    plausible, held_out = ranked(arx, process, means)
+    if track and len(plausible) == 1:
+        require_static_gain(arx)
+    return Models(means, stride, arx, lags, process, plausible, held_out, step_test, from_rest, compressions)

@@ -30,8 +30,8 @@ _FEWEST_ROWS = 25
 _LATER = 1.3
 # No reading is trusted beyond this share of a typical step.
 _RESOLUTION = 1e-3
-# A fault is named if it lowers the deviance by this much, and the errors' variance by this share.
-_CLEAR_FAULT, _FAULT_SHARE = 30.0, 0.03
+# A fault is named if it lowers the deviance by this much.
+_CLEAR_FAULT = 30.0
 # An input that changes in more than this share of the rows may also move between them.
 _MOVING = 0.5
 # A plant that is not stable is run on its inputs for about this share of the log at a time.
@@ -276,7 +276,7 @@ def _fit_output(data: Trajectories, index: int, from_rest: bool, inflation: floa
 def _with_fault(linear: _Output, guesses: list[Candidate]) -> _Output:
     """The same output, with the fault of its one input if the data show one."""
     record, fits, inflation = linear.record, linear.fits, linear.inflation
-    worthwhile = max(inflation * _CLEAR_FAULT, _FAULT_SHARE * record.rows)
+    worthwhile = inflation * _CLEAR_FAULT
     # The first search allows for other dynamics only to first order, so a hint is worth a closer look.
     if (fault := likeliest_fault(record, fits[0], worthwhile / 4)) is None:
         return linear

@@ -4,7 +4,7 @@ The regressors lie densely around the task's own delays, and the marginal likeli
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from math import ceil, floor
 
@@ -14,7 +14,6 @@ from tddp_gym import Task
 from tddp_gym.validation import Array, steps_covering
 
 from ..data import Trajectories
-from ..data.cleaning.step_tests import with_rest_before
 from ..data.lagged import Regressors
 from .arx import Arx, Moments
 
@@ -103,17 +102,8 @@ def _histories(data: Trajectories, memory: int, lags: int) -> tuple[Array, Array
     return sample(scattered), sample((ends - counts)[counts > 0])
 
 
-def _from_rest(task: Task, data: Trajectories) -> Trajectories:
-    """A step test with enough of the rest before it for the longest memory, as rows that the plant produced."""
-    rested = with_rest_before(data, _longest_memory(data) + max(task.n_samples, task.inputs_in_flight))
-    if rested is None:
-        return data
-    return replace(data, episodes=tuple(replace(run, lead_in=0) for run in rested.episodes))
-
-
 def fit_state_arx(task: Task, data: Trajectories) -> StateArx:
     """The posterior with the most evidence. `task` gives only the lags that deserve the finest resolution."""
-    data = _from_rest(task, data)
     signals, longest = data.stacked(), _longest_memory(data)
     origin, sizes = signals.mean(0), np.where(np.ptp(signals, axis=0) > 0, signals.std(0), 1.0)
     # Runs shorter than the window cannot afford its length as memory, yet a wrong delay may lie anywhere in it.

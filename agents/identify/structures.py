@@ -9,7 +9,6 @@ from scipy.linalg import solve_toeplitz
 
 from tddp_gym.validation import Array
 
-from ..data.lagged import Regressors
 from .filters import filtered
 from .prediction_error import Candidate, Fit, Path, Record, Run
 
@@ -19,8 +18,6 @@ _LATEST_SHARE, _LATEST = 1 / 3, 150
 _TIME_CONSTANTS, _PERIODS, _CROSSOVERS = 7, 8, (0.01, 0.3)
 # Any load that outlasts the response, and any damping that rings, is near enough to start from.
 _FIRST_FADING, _FIRST_DAMPING = 0.02, 0.3
-# The regression that finds several inputs' dead times has this many rows for each weight, and lags of the output.
-_ROWS_PER_LAG, _OWN_LAGS = 8, 4
 # A second lag starts as this share of the dead time.
 _SECOND_LAG = 0.3
 # A lag that is this many times the rest of the response may be an integrator, or unstable.
@@ -75,33 +72,7 @@ def first_guesses(record: Record) -> list[Candidate]:
         source = joint.paths[index].source
         _, better = _first_paths(_without(record, record.fitted(joint), source), source, alone=False)[0]
         joint = joint.with_path(index, better.paths[0])
-    other = _from_onsets(record, joint)
-    if np.allclose(joint.vector[joint.dead_times], other.vector[other.dead_times], rtol=0, atol=1):
-        return [joint]
-    fits = (record.refined(option) for option in (joint, other))
-    return [min(fits, key=lambda fit: fit.deviance).candidate]
-
-
-def _from_onsets(record: Record, joint: Candidate) -> Candidate:
-    """With the dead times that one regression on all inputs shows. Alone, inputs that move together find the same."""
-    run, inputs = max(record.runs, key=lambda run: len(run.output)), len(joint.paths)
-    lags = min(_LATEST, len(run.output) // (_ROWS_PER_LAG * inputs))
-    if lags <= _OWN_LAGS:
-        return joint
-    signals, rows = np.column_stack([run.inputs, run.output]), np.arange(lags, len(run.output))
-    regressors = Regressors.by_signal(range(inputs), range(1, lags + 1))
-    regressors += Regressors.by_signal([inputs], range(1, _OWN_LAGS + 1))
-    causes = regressors.values(signals, rows)
-    coefficients = np.linalg.lstsq(causes - causes.mean(0), run.output[rows])[0]
-    weights = np.abs(coefficients[: inputs * lags].reshape(inputs, lags))
-    onsets = np.argmax(weights > weights.max(1, keepdims=True) / 2, axis=1)
-    joint = replace(joint, paths=tuple(replace(path, dead_time=float(onsets[path.source])) for path in joint.paths))
-    for index in [*range(inputs)] * 2:
-        path = joint.paths[index]
-        times = np.log(np.geomspace(0.5, record.longest / 3, _TIME_CONSTANTS)).tolist()
-        options = [joint, *(joint.with_path(index, replace(path, times=(time,), slow=None)) for time in times)]
-        joint = min(options, key=lambda option: record.fitted(option).deviance)
-    return joint
+    return [joint]
 
 
 def _with_second_lag(path: Path) -> Path:
@@ -129,12 +100,9 @@ def _path_structures(record: Record, fit: Fit, index: int, resonance: Candidate 
             second, tried(replace(fit, candidate=resonance), resonance.paths[0]), key=lambda each: each.deviance
         )
     slowest, rest = (math.exp(time) for time in path_of(second).times)
-    bases = [second]
     if path.slow or slowest > _DOMINANT * (path_of(second).dead_time + rest):
         integrator = fit if path.slow else tried(lag, replace(path_of(lag), slow="integrator", times=()))
         lagging = tried(integrator, _with_second_lag(path_of(integrator)))
-        if alone and lagging.deviance < second.deviance + PLAUSIBLE:
-            bases.append(lagging)
         # Richer structures are worth their time only where the simpler one is ahead.
         if alone and lagging.deviance < min(integrator.deviance - PLAUSIBLE, second.deviance + 2):
             tried(lagging, _with_second_lag(path_of(lagging)))
@@ -143,15 +111,14 @@ def _path_structures(record: Record, fit: Fit, index: int, resonance: Candidate 
             for base in (integrator, lagging):
                 tried(base, replace(path_of(base), slow="unstable", times=(slow_time, *path_of(base).times)))
     if alone:
-        base = min(bases, key=lambda each: each.deviance)
         # An inverse response looks like dead time, so it starts earlier.
         starts = [
-            replace(path_of(base), zero=True, dead_time=share * path_of(base).dead_time) for share in (1, 0.6, 0.3)
+            replace(path_of(second), zero=True, dead_time=share * path_of(second).dead_time) for share in (1, 0.6, 0.3)
         ]
         if resonance is not None:
             # So does the lead of a resonance's velocity.
             starts.append(replace(resonance.paths[0], zero=True, dead_time=0.0))
-        tried(base, min(starts, key=lambda start: record.fitted(base.candidate.with_path(index, start)).deviance))
+        tried(second, min(starts, key=lambda start: record.fitted(second.candidate.with_path(index, start)).deviance))
     return fits
 
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from tddp_gym.errors import LearningError
 from tddp_gym.system import MAX_OBSERVATION_SIZE
-from tddp_gym.validation import Array
 
 from ..analysis.doubts import data_doubts
 from ..analysis.excess import excess_under_noise, scatter_after_steps
@@ -88,21 +87,13 @@ def _briskest(designer: Designer, models: Models, objective: Objective, for_step
                 law = designer.regulator(back_off / speed**2)
             STAGES.info("Trying it on the plants that the data leave possible")
             met = coarsened(refined(law.weights, p, models.stride), p, models.stride)
-            if _holds(met, models):
+            if holds(met, models.plausible, unresolved_growth(models.data)):
                 return law, back_off
     problem = (
         "The data do not confirm that any controller stabilises the plant, however gentle. "
         "Record more steps, with a stronger input that switches more often."
     )
     raise LearningError(" ".join([problem, *data_doubts(models)]))
-
-
-def _holds(law: Array, models: Models) -> bool:
-    """The process model may have seen only a part of the log. As a second opinion, it says that much less of drifts."""
-    rate, process = unresolved_growth(models.data), models.process
-    if process is None or process not in models.plausible[1:]:
-        return holds(law, models.plausible, rate)
-    return holds(law, [models.arx], rate) and holds(law, [process], unresolved_growth(process.data), best_first=False)
 
 
 def _own_report(models: Models, law: Law) -> Report:

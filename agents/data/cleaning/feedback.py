@@ -26,8 +26,6 @@ _STRIDE = 4
 _MOST_ROWS, _ROWS_PER_REGRESSOR = 20_000, 4
 # In deviations of the usual error. No noise gets this far, so someone made the move.
 _JUMP = 8.0
-# A controller explains at least this share of the variance of the input's changes.
-_EXPLAINED = 0.3
 # A level matters if it lowers the deviance by this much, and by this many times what the input's own level does.
 _MATTERS, _OUTWEIGHS = 12.0, 4.0
 # A held input moves by this share of its range at a time, and stands still in this share of the rows.
@@ -65,8 +63,8 @@ class _Controller:
         variances = self.changes.var(0)
         both, without_own, without_outputs = (self.errors(*some).var(0) + 1e-9 * variances + 1e-300 for some in levels)
         of_outputs, of_own = (len(self.changes) * np.log(left / both) for left in (without_outputs, without_own))
-        wanders, explained = variances < self.input_level.var(0), without_own < (1 - _EXPLAINED) * variances
-        return wanders & explained & (of_outputs > np.maximum(_MATTERS, _OUTWEIGHS * of_own))
+        wanders = variances < self.input_level.var(0)
+        return wanders & (of_outputs > np.maximum(_MATTERS, _OUTWEIGHS * of_own))
 
 
 def _fixed_set_points(data: Trajectories) -> np.ndarray | None:

@@ -20,8 +20,8 @@ from ..lagged import partial_out, stretches
 from ..trajectories import Trajectories
 
 InputTiming = Literal["follows", "precedes"]
-# The memories that each description may have. Dead times and echoes need a longer one.
-_DEPTHS, _LONG_WINDOW = (0, 1, 2, 3, 5, 8), 64
+# The memories that each description may have.
+_DEPTHS = (0, 1, 2, 3, 5, 8)
 # More rows would only take longer.
 _MOST_ROWS = 5_000
 _CURE = (
@@ -36,12 +36,10 @@ _SIGNIFICANT = 5
 # A response lasts, as a plant's does and the inverse of a controller's seldom does, if this share is left a row later.
 _LASTING = 0.6
 # The first row's response, as a share of the next row's. An input that varies between samples gives a part at once,
-# so a small share is not worth a notice, and only a whole one is worth a refusal.
-_PARTLY_AT_ONCE, _WHOLLY_AT_ONCE = 0.1, 0.75
+# so only a whole one is worth a refusal.
+_WHOLLY_AT_ONCE = 0.75
 # Feedback cannot have caused a link that is this many times as evident as itself: likely, and beyond doubt.
 _OUTWEIGHS, _DWARFS = 5, 20
-# A plant has dynamics if its past is worth this much of the criterion for each row.
-_DYNAMIC = 0.1
 
 
 class _Regressions:
@@ -101,27 +99,8 @@ class _Regressions:
         return float(np.linalg.norm(at_once / steps)), float(np.linalg.norm(then / steps))
 
 
-def _moves_with_own_row(data: Trajectories) -> bool:
-    """Whether a long window leaves a link between a row's outputs and its inputs. A short one mistakes a dead time
-    for such a link.
-    """
-    n, m, lags = data.n_states, data.n_inputs, list(range(min(_LONG_WINDOW, data.steps // 8 // len(data.signal_names))))
-    if len(lags) <= max(_DEPTHS) or not (parts := list(stretches(data, lags, [-1, *lags], _MOST_ROWS))):
-        return True
-    rows = np.vstack(parts)
-    rows /= np.linalg.norm(rows, axis=0) + 1e-300
-    gram, columns = rows.T @ rows + 1e-10 * np.eye(rows.shape[1]), np.arange(n, rows.shape[1])
-    own = n * (1 + len(lags)) + np.arange(m)
-    without, with_ = (
-        np.linalg.slogdet(partial_out(gram, c, np.arange(n)))[1] for c in (np.setdiff1d(columns, own), columns)
-    )
-    return bool(len(rows) * (without - with_) > _SIGNIFICANT**2 * n * m)
-
-
 def check_input_timing(task: Task, data: Trajectories) -> tuple[str, ...]:
     """Refuse data whose inputs clearly precede their rows, and give a notice if they may."""
-    if task.outputs_only and not _moves_with_own_row(data):
-        return ()
     fits = _Regressions(task, data)
     x, u, past = fits.next_state, fits.next_input, fits.causes(max(_DEPTHS), max(_DEPTHS), fits.delayed)
     if fits.rows < 2 * len(past):
@@ -139,21 +118,16 @@ def check_input_timing(task: Task, data: Trajectories) -> tuple[str, ...]:
     feedback = min(fits.score(u, fits.causes(0, depth)) for depth in _DEPTHS) - late_controller
     response = min(fits.score(x, fits.causes(depth, 0, fits.delayed)) for depth in _DEPTHS) - plant
     at_once, then = fits.first_responses(causes)
-    if then > _LASTING * at_once:
-        beyond_feedback = evidence > _DWARFS * feedback + _OUTWEIGHS * _CONVINCING
-        suspected = simpler > 2 * _PLAUSIBLE or (beyond_feedback and simpler > -_CONVINCING)
-        one_way = min(feedback, response) < _PLAUSIBLE
-        unambiguous = one_way or (simpler > _CONVINCING and evidence > _OUTWEIGHS * feedback)
-        clear = suspected and unambiguous and at_once > _WHOLLY_AT_ONCE * then
-    else:
-        dynamic = prompt_plant < fits.score(x, fits.causes(0, 0, u)) - _DYNAMIC * fits.rows
-        suspected, clear = dynamic and feedback < _PLAUSIBLE and simpler > 0, False
+    beyond_feedback = evidence > _DWARFS * feedback + _OUTWEIGHS * _CONVINCING
+    suspected = simpler > 2 * _PLAUSIBLE or (beyond_feedback and simpler > -_CONVINCING)
+    if not (suspected and then > _LASTING * at_once):
+        return ()
+    one_way = min(feedback, response) < _PLAUSIBLE
+    unambiguous = one_way or (simpler > _CONVINCING and evidence > _OUTWEIGHS * feedback)
     other = " Feedback with too little excitation looks the same." if response < _PLAUSIBLE else ""
-    if clear:
+    if unambiguous and at_once > _WHOLLY_AT_ONCE * then:
         raise LearningError(f"Each row seems to hold the input that led to it. {_CURE}{other}")
-    if suspected and at_once > _PARTLY_AT_ONCE * then:
-        return (f"Each row may hold the input that led to it. {_CURE}{other}",)
-    return ()
+    return (f"Each row may hold the input that led to it. {_CURE}{other}",)
 
 
 def with_input_timing(data: Trajectories, timing: InputTiming | None) -> Trajectories:

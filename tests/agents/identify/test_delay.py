@@ -72,6 +72,12 @@ def test_a_square_wave_gives_the_first_of_the_lags_that_fit():
     assert estimate_input_delay(*posed(lag(u, 4) + 1e-3 * NOISE, u), 60)[0] == 4
 
 
+def test_a_square_wave_that_began_before_the_log_does_so_too():
+    u = np.resize(np.repeat([1.0, -1.0], 15), len(NOISE))
+    y = lag(u, 5) + 0.02 * NOISE
+    assert estimate_input_delay(*posed(y[200:], u[200:]), None)[0] == pytest.approx(5, abs=0.2)
+
+
 def test_a_lag_that_dwarfs_the_dead_time_is_taken_for_one():
     u = np.repeat(WHITE[:10], 150)
     found, notices = estimate_input_delay(*posed(lag(lag(u, 0, 0.96), 0, 0.993) + 1e-3 * NOISE, u), 60)

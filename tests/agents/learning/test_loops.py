@@ -41,6 +41,16 @@ def test_the_stated_margin_is_the_true_one_and_faults_are_named(test, shape, sta
     assert not found.load_error > 1.5
 
 
+def test_steps_of_the_set_point_are_no_misplaced_input():
+    assert proof.outcome(proof.Case(4, "set-point steps", "two lags")).status == "good"
+
+
+@pytest.mark.parametrize("seed", [7, 135])
+def test_the_blur_of_averaged_rows_is_not_relied_on(seed):
+    found = proof.outcome(proof.Case(seed, "averaged", "nearly pure dead time"))
+    assert found.true_peak == pytest.approx(found.stated_peak, rel=0.3)
+
+
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_fixed_set_point_is_refused_whether_it_is_told_or_not(shape):
     log = random_log("fixed set point", shape, 1)
