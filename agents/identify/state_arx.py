@@ -19,6 +19,8 @@ from .arx import Arx, Moments
 
 # These bound the time.
 _LONGEST_MEMORY, _MOST_REGRESSORS = 2_048, 450
+# So many rows tell the signals' sizes, in little memory.
+_SIZING_ROWS = 50_000
 # A sample of this many histories has about the covariance of them all.
 _KEPT_HISTORIES = 200
 # Lags are averaged in bins whose width is this share of their distance from the present or from a delay.
@@ -104,7 +106,8 @@ def _histories(data: Trajectories, memory: int, lags: int) -> tuple[Array, Array
 
 def fit_state_arx(task: Task, data: Trajectories) -> StateArx:
     """The posterior with the most evidence. `task` gives only the lags that deserve the finest resolution."""
-    signals, longest = data.stacked(), _longest_memory(data)
+    every, longest = 1 + data.steps // _SIZING_ROWS, _longest_memory(data)
+    signals = np.vstack([run.signals[::every].copy() for run in data.episodes])
     origin, sizes = signals.mean(0), np.where(np.ptp(signals, axis=0) > 0, signals.std(0), 1.0)
     # Runs shorter than the window cannot afford its length as memory, yet a wrong delay may lie anywhere in it.
     terms, distance = _regressors(task, longest)
