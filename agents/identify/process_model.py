@@ -131,14 +131,7 @@ class ProcessModel:
             for fit in output.extremes
         ]
         if self.between_rows:
-            dt = self.data.dt
-            sharp = [[_sharpened(path, dt) for path in row] for row in self.paths]
-            for paths, shift in product(
-                [self.paths] if sharp == self.paths else [self.paths, sharp], (-dt / 2, dt / 2)
-            ):
-                found.append(
-                    [[replace(path, dead_time=max(path.dead_time + shift, 0)) for path in row] for row in paths]
-                )
+            found += _half_a_row_off(self.paths, self.data.dt)
         for index, fault in enumerate(self.faults):
             for size in (-fault.size, fault.size) if isinstance(fault, Curvature) else ():
                 row = [replace(path, gain=path.gain * math.exp(size)) for path in self.paths[index]]
@@ -220,6 +213,13 @@ class ProcessModel:
             record = _behind(output.fault, replace(output.record, runs=runs))
             outputs.append(_Output(record, [record.refined(output.best.candidate)], fault=output.fault))
         return replace(self, data=data, outputs=tuple(outputs))
+
+
+def _half_a_row_off(paths: Paths, dt: float) -> Iterator[Paths]:
+    """With shorter and with longer dead times, both as they are and sharpened."""
+    sharp = [[_sharpened(path, dt) for path in row] for row in paths]
+    for some, shift in product([paths] if sharp == paths else [paths, sharp], (-dt / 2, dt / 2)):
+        yield [[replace(path, dead_time=max(path.dead_time + shift, 0)) for path in row] for row in some]
 
 
 def _sharpened(path: Process, dt: float) -> Process:

@@ -18,6 +18,8 @@ from .regression import regress
 _MOST_WEIGHT = 100.0
 # More rows would only take longer, and so many knots follow a sine through several turns.
 _MOST_ROWS, _KNOTS = 5_000, 32
+# A share of a state's steps that is too small to call its plant nonlinear for.
+_SLIGHT_MISFIT = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +74,7 @@ def is_nonlinear(data: Trajectories) -> bool:
     def missed(causes: Array) -> Array:
         causes = causes / (np.abs(causes).max(0) + 1e-300)
         errors = changes - causes @ np.linalg.lstsq(causes, changes)[0]
-        return (errors**2).sum(0) / max(len(causes) - causes.shape[1], 1)
+        return (errors**2).sum(0) / max(len(causes) - causes.shape[1], 1) + _SLIGHT_MISFIT**2 * changes.var(0)
 
     states, plain = linear[:, : data.n_states].T, missed(linear)
     hinges = (np.maximum(state[:, None] - np.linspace(state.min(), state.max(), _KNOTS), 0) for state in states)

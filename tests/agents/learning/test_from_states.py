@@ -7,6 +7,8 @@ from scipy.signal import lfilter
 from support import CUTTING, TRAFFIC, cutting_log, linear_env
 
 from agents import ADPAgent, IdentifiedLQRAgent, OptimalAgent, excess_cost
+from agents.data import load_data
+from agents.identify.survey import is_nonlinear
 from agents.interface.env_link import link_to
 from agents.learning.exploration import collect
 from tddp_gym import DelaySystem, TddpWarning
@@ -148,6 +150,16 @@ def test_no_gentler_controller_is_promised_where_no_linear_plant_fits():
     with pytest.raises(LearningError, match="assumptions fail") as refusal:
         IdentifiedLQRAgent("tddp/Milling-v0", seed=0).learn(1_000)
     assert "gentler" not in str(refusal.value)
+
+
+@pytest.mark.parametrize(("spring", "expected"), [(lambda x: np.sin(x) + x / 9, True), (lambda x: x / 9, False)])
+def test_a_curved_spring_is_told_from_a_load_and_from_a_slight_bend(spring, expected):
+    u, load = np.random.default_rng(0).standard_normal((2, 2_000))
+    x = np.zeros((len(u), 2))
+    for k, (position, velocity) in enumerate(x[:-1]):
+        pushed = 0.8 * velocity - 3 * spring(position) + 2 * u[k] + load[k] / 2
+        x[k + 1] = position + 0.3 * velocity + 1e-3 * np.cos(position), pushed
+    assert is_nonlinear(load_data(x, u, dt=1)) == expected
 
 
 def test_an_iteration_limit_is_reported():
