@@ -109,7 +109,9 @@ def fit_output_arx(data: Trajectories, most_lags: int) -> OutputArx:
     origin, sizes = signals.mean(0), signals.std(0)
     moments = _moments(data, most_lags, origin, sizes)
     lags, priors = moments.choose_priors(moments.regressors.near, NEGLIGIBLE_EVIDENCE, jointly=False)
-    excitation, moments = _excitation(moments), _moments(data, lags, origin, sizes)
+    excitation = _excitation(moments)
+    if lags < most_lags:
+        moments = _moments(data, lags, origin, sizes)
     arx = moments.posterior(priors, drifts=True)
     without_inputs = moments.regressions(jointly=False, kept=moments.regressors.signal < p)
     by_output = zip(moments.regressions(jointly=False), priors, without_inputs, strict=True)

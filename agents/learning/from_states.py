@@ -73,10 +73,10 @@ def fit_states(data: Trajectories, objective: Objective, method: Method, needed:
 
 def _judged(survey: Survey, law: Array, own: Report, tolerance: float) -> Report:
     """The method's problems stand, and its estimate of the excess is a floor."""
-    task, arx, rate = survey.task, fit_state_arx(survey.task, survey.data), unresolved_growth(survey.data)
     # A long regression predicts any smooth motion, so it cannot vouch for a plant that is far from linear.
     if survey.misfit >= _FAR_FROM_LINEAR and is_nonlinear(survey.data):
         return replace(own, status="failed", problems=(*_not_linear(survey), *own.problems), estimated_excess=np.nan)
+    task, arx, rate = survey.task, fit_state_arx(survey.task, survey.data), unresolved_growth(survey.data)
     likeliest, stable = loop_of(arx.plant(), law), holds(law, [arx], rate)
     recorded, other = excess_from_histories(arx, law, survey) if stable else (np.inf, np.inf)
     # Such slow growth is the controller's fault only if a better controller would halve the cost.
