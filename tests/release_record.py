@@ -12,7 +12,7 @@ import sys
 
 import gymnasium as gym
 import numpy as np
-from support import ALL_ENVS, SAMPLES
+from support import ALL_ENVS, CUTTING, LAGS, SAMPLES, STICK, TRAFFIC, TRAFFIC_NONLINEAR
 
 PACKAGES = ("tddp_gym", "tddp_gym.theory", "agents", "agents.data")
 OTHER_NAMES = (
@@ -21,6 +21,24 @@ OTHER_NAMES = (
     "agents.baselines.deep_rl:SB3Agent",
 )
 VARIANTS = ({}, {"observation_noise": 0.1, "process_noise": 0.2}, {"variation": 0.1})
+NOISY, VARIED = VARIANTS[1:]
+RUNS = [
+    *((name, LAGS | VARIED) for name in ALL_ENVS if "Heater" not in name),
+    *((name.replace("tddp/", "tddp-rl/").replace("v0", "v1"), {}) for name in ALL_ENVS),
+    (CUTTING, LAGS | NOISY),
+    (CUTTING, {"action_lag": 3, "sensor_lag": 2, "outputs": ["position"]} | NOISY),
+    (CUTTING, {"action_lag": [0.5], "action_memory": 30, "outputs": [[1, 0.1]], "window": 3} | VARIED),
+    (STICK, {"variation": {"input_delay": 0.2, "length": 0.1}, "sensor_lag": [0, 0.5, 0.5]}),
+    (TRAFFIC, {"n_drivers": 2, "tau": [1.0, 0.73], "lead_speed": [[0, 0], [2, 3]]} | VARIED),
+    (TRAFFIC_NONLINEAR, {"n_drivers": 2, "lead_speed": [[0, 0], [2, 3]]} | VARIED),
+    ("tddp/Heater-v0", {"action_lag": 2, "sensor_lag": [0.4, 0.3, 0.2]} | VARIED),
+    ("tddp-rl/MetalCutting-v0", LAGS | VARIED),
+    ("tddp-rl/MetalCutting-v1", LAGS | NOISY | VARIED),
+    ("tddp-rl/StickBalancing-v1", {"action_lag": 4, "sensor_lag": 2}),
+    ("tddp-rl/Milling-v1", {"action_lag": 2}),
+]
+# What an env's class promises beside its keywords. Its other members are helpers.
+ENV_MEMBERS = re.compile(r"reset|step|render|close|spec|system|latest_\w+|\w+_term|(state|input)_names")
 
 
 def parameters(function):
@@ -44,6 +62,12 @@ def is_ours(value):
     return getattr(getattr(value, "fget", value), "__module__", "").startswith(("tddp_gym", "agents"))
 
 
+def is_promised(path):
+    module, _, name = path.partition(":")
+    member = name.partition(".")[2]
+    return not (module.startswith("tddp_gym.envs") and member) or bool(ENV_MEMBERS.fullmatch(member))
+
+
 def signatures():
     errors = importlib.import_module("tddp_gym.errors")
     paths = [f"{package}:{name}" for package in PACKAGES for name in importlib.import_module(package).__all__]
@@ -54,7 +78,7 @@ def signatures():
         value = pkgutil.resolve_name(path)
         found[path] = parameters(value) if callable(value) else []
         for name, member in inspect.getmembers(value) if inspect.isclass(value) else ():
-            if not name.startswith("_") and is_ours(member):
+            if not name.startswith("_") and is_ours(member) and is_promised(f"{path}.{name}"):
                 found[f"{path}.{name}"] = parameters(member) if callable(member) else []
     return found
 
@@ -73,12 +97,31 @@ def episode(env_id, keywords):
     return [*first[:4], *first[-4:], *steps[-1][0][-4:], *(step[1] for step in steps[::8])]
 
 
+def run(env_id, keywords, mode):
+    """Sums over the observations, the rewards and the ends of 150 seeded random steps, in stretches of 50.
+
+    `mode` is the autoreset mode of three copies, or None for a single env. Episodes are short.
+    """
+    keywords = keywords if env_id.endswith("v1") else {"max_episode_steps": 70, **keywords}
+    if mode is None:
+        env = gym.wrappers.Autoreset(gym.make(env_id, **keywords))
+    else:
+        env = gym.make_vec(env_id, 3, autoreset_mode=mode, **keywords)
+    random, sums = np.random.default_rng(7), []
+    weights = random.uniform(0.5, 1.5, env.reset(seed=7)[0].shape)
+    for action in random.uniform(-0.3, 0.3, (150, *env.action_space.shape)):
+        observation, reward, terminated, truncated, _ = env.step(action)
+        sums.append([np.vdot(weights, np.abs(observation)), np.sum(reward), np.sum(terminated + 100 * truncated)])
+    return [float(f"{total:.12g}") for total in np.reshape(sums, (3, 50, 3)).sum(1).ravel()]
+
+
 def record():
     return {
         "signatures": signatures(),
         "flags": {name: flags(name) for name in importlib.import_module("tddp_scripts.__main__").COMMANDS},
         "entry_points": {name: [gym.spec(name).entry_point, gym.spec(name).vector_entry_point] for name in ALL_ENVS},
         "episodes": [[name, keywords, episode(name, keywords)] for name in ALL_ENVS for keywords in VARIANTS],
+        "runs": [[*case, mode, run(*case, mode)] for case in RUNS for mode in (None, "NextStep", "SameStep")],
     }
 
 

@@ -5,10 +5,10 @@ import pkgutil
 
 import gymnasium as gym
 import pytest
-from release_record import episode, flags, parameters
+from release_record import episode, flags, is_promised, parameters, run
 from support import ROOT, SAMPLES
 
-RELEASES = {name: json.loads((SAMPLES / f"release-{name}.json").read_text()) for name in ["b526caf", "c209d35"]}
+RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(SAMPLES.glob("release-*.json"))}
 by_release = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
 
 
@@ -27,9 +27,11 @@ def broken_calls(old, new):
 @by_release
 def test_signatures(release):
     for path, old in release["signatures"].items():
+        if not is_promised(path):
+            continue
         value = pkgutil.resolve_name(path)
         new = parameters(value) if old else []
-        if path == "agents:ADPAgent":
+        if path == "agents:ADPAgent" and ["threshold", False, "None"] not in old:
             # Its default now depends on `method`, so compare the one that takes effect.
             threshold = repr(value("tddp/LinearDelay-v0").settings.threshold)
             new = [[name, place, threshold if name == "threshold" else default] for name, place, default in new]
@@ -56,6 +58,11 @@ def test_stored_specs_find_their_entry_points(release):
 def test_seeded_episodes(release):
     for name, keywords, expected in release["episodes"]:
         assert episode(name, keywords) == pytest.approx(expected, rel=1e-7, abs=1e-9), (name, keywords)
+
+
+@pytest.mark.parametrize(("env_id", "keywords", "mode", "expected"), RELEASES["release-09de5c1"]["runs"])
+def test_seeded_runs_with_lags_outputs_and_variation(env_id, keywords, mode, expected):
+    assert run(env_id, keywords, mode) == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize("algorithm", ["ppo", "sac", "td3"])
