@@ -16,9 +16,10 @@ import gymnasium as gym
 from gymnasium.envs.registration import load_env_creator
 from gymnasium.vector import AutoresetMode, VectorEnv
 
+from tddp_gym import Lag
 from tddp_gym.envs import NAMESPACES, PHYSICAL_NAMESPACE, RESCALED_NAMESPACE
-from tddp_gym.envs.keywords import json_value
 from tddp_gym.errors import InvalidInputError
+from tddp_gym.specs import json_value
 
 # Keywords in a Gymnasium spec that say how an env is run, not which env it is.
 _RUN_KEYWORDS = ("num_envs", "vectorization_mode", "vector_kwargs", "wrappers", "autoreset_mode", "render_mode")
@@ -38,8 +39,28 @@ def import_user_module(name: str) -> Any:
         ) from None
 
 
+def _written_lag(text: str) -> Lag:
+    """Read a call such as Lag.outages(2, begin=0.05, end=0.25), without running any text."""
+    makers: dict[str, Any] = {
+        "fixed": Lag.fixed,
+        "outages": Lag.outages,
+        "per_episode": Lag.per_episode,
+        "trace": Lag.trace,
+    }
+    try:
+        call: Any = ast.parse(text, mode="eval").body
+        named = {keyword.arg: ast.literal_eval(keyword.value) for keyword in call.keywords}
+        return makers[call.func.attr](*map(ast.literal_eval, call.args), **named)
+    except (AttributeError, KeyError, SyntaxError, TypeError, ValueError) as error:
+        cause = f" {error}" if isinstance(error, InvalidInputError) else ""
+        raise InvalidInputError(
+            f"Cannot read {text!r:.80}.{cause} Write Lag.fixed(2), Lag.outages(2, begin=0.05, end=0.25), "
+            "Lag.per_episode([0, 0.5, 0.5]) or Lag.trace([1, None, 3])."
+        ) from None
+
+
 def parse_settings(settings: Sequence[str]) -> dict[str, Any]:
-    """Keywords from `name=value` words. A value is a literal, plain text, or the path of a .json file."""
+    """Keywords from `name=value` words. A value is a literal, a `Lag`, plain text, or the path of a .json file."""
     keywords = {}
     for setting in settings:
         name, equals, text = setting.partition("=")
@@ -51,6 +72,9 @@ def parse_settings(settings: Sequence[str]) -> dict[str, Any]:
                 keywords[name] = json.loads(Path(text).read_bytes())
             except ValueError as error:
                 raise InvalidInputError(f"{text} is not valid JSON: {error}.") from None
+            continue
+        if text.startswith("Lag."):
+            keywords[name] = _written_lag(text).to_json()
             continue
         try:
             keywords[name] = json.loads(text)
@@ -74,12 +98,15 @@ class EnvSpec:
         return f"{self.name} {settings}".strip()
 
     @classmethod
-    def from_gymnasium(cls, spec: gym.envs.registration.EnvSpec | None) -> "EnvSpec | None":
-        """The env that a Gymnasium spec describes, if JSON can hold it. Of its wrappers only a time limit counts."""
+    def from_gymnasium(cls, spec: gym.envs.registration.EnvSpec | None, steps: int | None = None) -> "EnvSpec | None":
+        """Return the env that a Gymnasium spec describes, if JSON can hold it.
+
+        Of its wrappers only a time limit counts, unless it is the `steps` after which the env ends episodes itself.
+        """
         if spec is None:
             return None
         keywords = {name: value for name, value in spec.kwargs.items() if name not in _RUN_KEYWORDS}
-        if spec.max_episode_steps not in (None, getattr(gym.registry.get(spec.id), "max_episode_steps", None)):
+        if spec.max_episode_steps not in (None, steps, getattr(gym.registry.get(spec.id), "max_episode_steps", None)):
             keywords.setdefault("max_episode_steps", spec.max_episode_steps)
         try:
             return cls(**json.loads(json.dumps(cls(spec.id, keywords).to_dict())))

@@ -10,6 +10,7 @@ import numpy as np
 
 from tddp_gym import validation
 from tddp_gym.basis import History
+from tddp_gym.envs import plant_ids
 from tddp_gym.errors import StabilityError
 from tddp_gym.validation import Array
 
@@ -51,7 +52,9 @@ def _score(agent: Any, testbed: Testbed, episodes: int, seed: int) -> Score:
 
 
 def optimal_score(env: Any, episodes: int = 100, seed: int = EVALUATION_SEED) -> Score:
-    if isinstance(env, str | EnvSpec) and (spec := EnvSpec(env) if isinstance(env, str) else env).is_built_in:
+    spec = EnvSpec(env) if isinstance(env, str) else env
+    # A user's plant can be registered again under the same id.
+    if isinstance(spec, EnvSpec) and spec.physical().name in plant_ids():
         with contextlib.suppress(TypeError):
             return _remembered_score(json.dumps(spec.physical().to_dict()), episodes, seed)
     return _optimal_score(env, episodes, seed)
@@ -87,7 +90,7 @@ def excess_cost(agent: Any, env: Any, episodes: int = 100, seed: int = EVALUATIO
         >>> 0 < excess_cost(damper, "tddp/MetalCutting-v0") < 1
         True
     """
-    score, reference = evaluate(agent, env, episodes, seed), optimal_score(env, episodes, seed)
+    reference, score = optimal_score(env, episodes, seed), evaluate(agent, env, episodes, seed)
     if not 0 < reference.costs.sum() < np.inf:
         raise StabilityError("The reference costs nothing or fails on this env, so there is no excess over it.")
     return score.excess_over(reference)

@@ -9,7 +9,7 @@ from tyro.conf import Positional
 from agents.env_spec import EnvSpec, parse_settings
 from tddp_scripts.harness.plan import plan
 from tddp_scripts.harness.store import RunStore
-from tddp_scripts.harness.sweep import sweep_envs, sweep_table, write_sweep
+from tddp_scripts.harness.sweep import sweep_envs, sweep_table, swept_keyword, write_sweep
 from tddp_scripts.harness.workers import run_all
 from tddp_scripts.output.command import run_command
 
@@ -47,7 +47,9 @@ def sweep(
         workers: local processes; by default one a core.
         scheduler: the address of a Dask scheduler to use in their place.
     """
-    envs = sweep_envs(EnvSpec(env, parse_settings(set)), vary, values)
+    spec = EnvSpec(env, parse_settings(set))
+    vary = swept_keyword(spec, vary, values)
+    envs = sweep_envs(spec, vary, values)
     budgets = parse_settings(steps)
     configs = plan(
         envs, agents, quick=False, seeds=seeds, episodes=episodes, steps=budgets, hyperparams=hyperparams, scaled=scaled

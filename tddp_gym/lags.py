@@ -1,14 +1,18 @@
 """The lag of a link that carries a message a step, where messages can overtake each other or get lost.
 
-The receiver keeps the newest message that has arrived. Its age is a Markov chain: the next age is the lesser of the
-age plus one and a fresh draw of the lag. So the chances of the lags are also those of the chain's steps.
+The receiver keeps the newest message that has arrived. The next age of that message is the lesser of its age plus one
+and a fresh draw of the lag. So where each message draws its own lag, the age is a Markov chain.
 """
 
+from bisect import bisect_left
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from numbers import Real
+from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from . import validation
 from .errors import InvalidInputError
@@ -17,37 +21,88 @@ from .validation import Array
 # An observation remembers the actions since its window at all but this share of the steps.
 RARE = 1e-6
 MAX_AGE = 1_000
-_ROUNDING = 1e-9
+# The lag that stands for a lost message.
+LOST = 4 * MAX_AGE
+# What `Lag.draws` remembers at the start of an episode.
+FRESH = -1
+_ROUNDING, _SINGLE_PRECISION = 1e-9, 1e-6
+
+
+def newest_ages(age: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    """Return the age of the newest message after each of the drawn `lags` (..., steps), from its `age` (..., 1)."""
+    steps = np.arange(1, lags.shape[-1] + 1, dtype=lags.dtype)
+    return steps + np.minimum(np.minimum.accumulate(lags - steps, axis=-1), age)
 
 
 @dataclass(frozen=True)
 class Lag:
-    """The `chances` of the lags 0, 1, 2, … steps. What they leave of 1 is the chance that a message is lost."""
+    """How late the messages on a link arrive, in whole steps. Give it as `action_lag` or `sensor_lag`.
+
+    Args:
+        chances: of the lags 0, 1, 2, …, from which each message draws its own. What they leave of 1 is the chance that
+            a message is lost.
+
+    Example:
+        >>> env = gym.make("tddp/StickBalancing-v0", action_lag=Lag.outages(2, begin=0.05, end=0.25))
+        >>> round(env.unwrapped.lags.action.mean_age, 2)
+        2.67
+    """
 
     chances: tuple[float, ...] = (1.0,)
+    # Whether each message's lag is independent of the others'. If not, `chances` holds in the long run.
+    is_independent: ClassVar[bool] = True
 
-    @classmethod
-    def parse(cls, name: str, value: Any) -> "Lag":
-        """From a whole number of steps, or from the chances."""
-        chances = validation.finite_array(name, value)
-        if not chances.ndim:
-            if not (chances.item().is_integer() and 0 <= chances <= MAX_AGE):
-                raise InvalidInputError.about(
-                    name, f"must be a whole number of steps up to {MAX_AGE:,}, or a list of chances; got {value!r}."
-                )
-            return cls((*[0.0] * int(chances), 1.0))
-        if chances.ndim > 1 or (chances < 0).any() or not 0 < chances.sum() <= 1 + _ROUNDING:
-            raise InvalidInputError.about(
-                name,
-                "must list the chances of the lags 0, 1, 2, …, none negative and with a sum above 0 and at most 1; "
-                f"got {value!r:.80}.",
-            )
-        lag = cls(tuple(chances.tolist()))
+    @staticmethod
+    def fixed(lag: int) -> "Lag":
+        """Every message takes `lag` steps."""
+        return Lag((*[0.0] * _whole_steps(lag), 1.0))
+
+    @staticmethod
+    def outages(lag: int, begin: float, end: float) -> "Lag":
+        """Messages take `lag` steps, and are lost in bursts (the Gilbert model).
+
+        After a delivered message, the next is lost with the chance `begin`. After a lost one, the next arrives with the
+        chance `end`. An episode begins as if the last message had been delivered.
+        """
+        begin, end = validation.number("begin", begin), validation.number("end", end, positive=True)
+        if max(begin, end) > 1:
+            raise InvalidInputError(f"begin and end are chances, so at most 1; got {begin:g} and {end:g}.")
+        return _Outages((*[0.0] * _whole_steps(lag), end / (begin + end)), begin, end)
+
+    @staticmethod
+    def per_episode(chances: ArrayLike) -> "Lag":
+        """Each reset draws a lag with the `chances` of 0, 1, 2, … steps, and it stays for the episode."""
+        checked = _checked_chances(chances)
+        if sum(checked) < 1 - _SINGLE_PRECISION:
+            raise InvalidInputError(f"The chances of an episode's lag must add up to 1, got {sum(checked):g}.")
+        return _PerEpisode(checked)
+
+    @staticmethod
+    def trace(lags: Sequence[int | None]) -> "Lag":
+        """Measured `lags` are replayed in a circle, from a random place at each reset. None or NaN is a loss."""
+        if not np.iterable(lags):
+            raise InvalidInputError(f"A trace must be a list of lags, got {lags!r:.80}.")
+        steps = np.array([LOST if lag is None or lag != lag else _whole_steps(lag) for lag in lags], dtype=int)
+        if not (steps < LOST).any():
+            raise InvalidInputError("A trace needs at least one message that arrives.")
+        return _Trace(tuple((np.bincount(steps[steps < LOST]) / len(steps)).tolist()), tuple(steps.tolist()))
+
+    @staticmethod
+    def parse(name: str, value: Any) -> "Lag":
+        """Read the keyword `name`: a whole number of steps, chances, a range of lags, a `Lag`, or its JSON form."""
+        try:
+            lag = _parsed(value.to_json() if isinstance(value, Lag) else value)
+        except InvalidInputError as error:
+            raise InvalidInputError.about(name, f"is no lag. {error}") from None
         if lag.oldest() > MAX_AGE:
             raise InvalidInputError.about(
                 name, f"is so long, or loses so many messages, that the newest can be over {MAX_AGE:,} steps old."
             )
         return lag
+
+    def to_json(self) -> Any:
+        """Return the form in which a spec stores the lag."""
+        return np.asarray(self.chances).tolist()
 
     @property
     def longest(self) -> int:
@@ -68,21 +123,21 @@ class Lag:
         return np.where(later > _ROUNDING, later, 0.0)
 
     def trimmed(self) -> "Lag":
-        """Without the longest lags that have no chance."""
+        """Return the same chances without the longest lags that have none."""
         return Lag(tuple(np.trim_zeros(self.chances, "b")))
 
     def older_than(self, age: int) -> float:
-        """The share of the steps at which the newest message is older, in the long run."""
+        """Return the share of the steps at which the newest message is older than `age`, in the long run."""
         return float(self._later[: age + 1].prod() * self.loss ** max(age - self.longest, 0))
 
     def oldest(self, rare: float = RARE) -> int:
-        """The longest lag, or under losses the age that only the share `rare` of the steps exceed."""
-        if (share := self.older_than(self.longest)) <= rare:
-            return self.longest
-        return self.longest + validation.steps_covering(np.log(share / rare), -np.log(self.loss))
+        """Return the longest lag, or under losses the age that only the share `rare` of the steps exceed."""
+        ages = range(self.longest, LOST)
+        return self.longest + bisect_left(ages, True, key=lambda age: self.older_than(age) <= rare * (1 + _ROUNDING))
 
     @property
     def mean_age(self) -> float:
+        """The age of the newest message, on average."""
         return sum(map(self.older_than, range(self.oldest())))
 
     def age_transitions(self) -> tuple[Array, Array]:
@@ -95,25 +150,134 @@ class Lag:
         waiting[ages, np.minimum(ages + 1, self.longest)] = self._later
         return np.tril(np.tile(self.chances, (len(ages), 1))), waiting
 
-    def draws(self, uniform: Array, lost: int) -> np.ndarray:
-        """Lags from uniform numbers in [0, 1), with `lost` for a message that is."""
+    def draws(self, uniform: Array, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Turn uniform numbers (episodes, steps) into lags. `memory` (episodes, 1) is passed from call to call."""
         lags = np.add.reduce(np.greater.outer(self._later, uniform), dtype=np.int16)
-        return np.where(lags > self.longest, np.int16(lost), lags)
+        return np.where(lags > self.longest, np.int16(LOST), lags), memory
+
+
+@dataclass(frozen=True)
+class _Outages(Lag):
+    begin: float = 0.0
+    end: float = 1.0
+    is_independent = False
+
+    def to_json(self) -> Any:
+        return {"outages": self.longest, "begin": self.begin, "end": self.end}
+
+    def older_than(self, age: int) -> float:
+        return 1.0 if age < self.longest else self.loss * (1 - self.end) ** (age - self.longest)
+
+    def draws(self, uniform: Array, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The memory is 1 if the last message was lost."""
+        # Whether each message is lost, if the one `span` steps before it was delivered, and if it was lost.
+        lost, span = np.array([uniform < self.begin, uniform < 1 - self.end]), 1
+        while span < uniform.shape[1]:
+            lost[..., span:] = np.where(lost[..., :-span], lost[1, :, span:], lost[0, :, span:])
+            span *= 2
+        lost = np.where(memory == 1, lost[1], lost[0])
+        return np.where(lost, LOST, self.longest), lost[:, -1:]
+
+
+@dataclass(frozen=True)
+class _PerEpisode(Lag):
+    is_independent = False
+
+    def to_json(self) -> Any:
+        return {"per_episode": list(self.chances)}
+
+    def older_than(self, age: int) -> float:
+        return float(sum(self.chances[age + 1 :]))
+
+    def draws(self, uniform: Array, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The memory is the episode's lag."""
+        drawn = np.minimum(super().draws(uniform[:, :1], memory)[0], self.longest)
+        lag = np.where(memory == FRESH, drawn, memory)
+        return np.broadcast_to(lag, uniform.shape), lag
+
+
+@dataclass(frozen=True)
+class _Trace(Lag):
+    lags: tuple[int, ...] = ()
+    is_independent = False
+
+    def to_json(self) -> Any:
+        return {"trace": [None if lag == LOST else lag for lag in self.lags]}
+
+    @cached_property
+    def _lags(self) -> np.ndarray:
+        return np.array(self.lags)
+
+    @cached_property
+    def _ages(self) -> np.ndarray:
+        """The ages during one round of the trace, once its start is forgotten."""
+        rounds = 2 + self.longest // len(self.lags)
+        return newest_ages(np.array([LOST]), np.tile(self._lags, rounds))[-len(self.lags) :]
+
+    def older_than(self, age: int) -> float:
+        return float(np.mean(self._ages > age))
+
+    def draws(self, uniform: Array, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The memory is the next place in the trace."""
+        first = np.where(memory == FRESH, (uniform[:, :1] * len(self.lags)).astype(int), memory)
+        places = (first + np.arange(uniform.shape[1] + 1)) % len(self.lags)
+        return self._lags[places[:, :-1]], places[:, -1:]
+
+
+def _whole_steps(lag: Any) -> int:
+    if not (isinstance(lag, Real) and 0 <= float(lag) <= MAX_AGE and float(lag).is_integer()):
+        raise InvalidInputError(f"A lag must be a whole number of steps from 0 to {MAX_AGE:,}, got {lag!r:.80}.")
+    return int(float(lag))
+
+
+def _checked_chances(value: Any) -> tuple[float, ...]:
+    chances = validation.finite_array("Chances", value)
+    if chances.ndim != 1 or (chances < 0).any() or not 0 < chances.sum() <= 1 + _SINGLE_PRECISION:
+        raise InvalidInputError(
+            "The chances of the lags 0, 1, 2, … must be a list, with none negative and a sum above 0 and at most 1; "
+            f"got {value!r:.80}."
+        )
+    return tuple(chances.tolist() if chances.sum() <= 1 + _ROUNDING else (chances / chances.sum()).tolist())
+
+
+def _parsed(value: Any) -> Lag:
+    match value:
+        case {"outages": lag, "begin": begin, "end": end} if len(value) == 3:
+            return Lag.outages(lag, begin, end)
+        case {"per_episode": chances} if len(value) == 1:
+            return Lag.per_episode(chances)
+        case {"trace": lags} if len(value) == 1:
+            return Lag.trace(lags)
+        case Mapping():
+            raise InvalidInputError(f"A dict needs 'outages', 'begin' and 'end', 'per_episode', or 'trace': {value}.")
+        case range() if value:
+            return Lag(tuple((np.bincount([_whole_steps(lag) for lag in value]) / len(value)).tolist()))
+    if validation.finite_array("It", value).ndim:
+        return Lag(_checked_chances(value))
+    return Lag.fixed(np.asarray(value, dtype=float).item())
 
 
 @dataclass(frozen=True)
 class Lags:
-    """Those of the link from the agent to the plant, and of the link back."""
+    """The lags of the link from the agent to the plant, and of the link back."""
 
     action: Lag = Lag()
     sensor: Lag = Lag()
 
+    @classmethod
+    def parse(cls, action_lag: Any, sensor_lag: Any) -> "Lags":
+        return cls(Lag.parse("action_lag", action_lag), Lag.parse("sensor_lag", sensor_lag))
+
+    @property
+    def are_independent(self) -> bool:
+        return self.action.is_independent and self.sensor.is_independent
+
     @property
     def least_memory(self) -> int:
-        """The sent actions that an observation must hold when no reading is lost."""
+        """The number of sent actions that an observation must hold when no reading is lost."""
         return max(self.action.longest + self.sensor.longest, 1)
 
     @property
     def memory(self) -> int:
-        """Those that it holds by default."""
+        """The number of sent actions that an observation holds by default."""
         return 0 if self == Lags() else max(self.action.longest + self.sensor.oldest(), 1)

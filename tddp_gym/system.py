@@ -209,6 +209,7 @@ class Task(_Record):
         n_phases: the entries that give a periodic plant's phase, as its cosine and sine.
         input_window: the time that the inputs in flight span, if that is longer than the input delay.
         action_memory: under lags, how many of the latest actions the observation holds.
+        stamps: under lags, whether it also holds the ages of the messages and the held action.
 
     Example:
         >>> task = Task(n_states=2, n_inputs=1, dt=0.1, delay=0.3, Q=1, R=1, max_input=5)
@@ -231,6 +232,7 @@ class Task(_Record):
     n_phases: int
     input_window: float
     action_memory: int
+    stamps: bool
 
     def __init__(
         self,
@@ -250,6 +252,7 @@ class Task(_Record):
         n_phases: int = 0,
         input_window: float = 0.0,
         action_memory: int = 0,
+        stamps: bool = True,
     ) -> None:
         n, m = validation.count("n_states", n_states), validation.count("n_inputs", n_inputs)
         Q, R = validation.cost_weights(Q, R, n, m)
@@ -267,6 +270,7 @@ class Task(_Record):
             n_phases=validation.count("n_phases", n_phases, 0),
             input_window=validation.number("input_window", input_window),
             action_memory=validation.count("action_memory", action_memory, 0),
+            stamps=validation.flag("stamps", stamps) or not action_memory,
             units=Units(**units) if isinstance(units, Mapping) else units,
         )
         if self.units is not None and len(self.units.states) != n:
@@ -284,6 +288,8 @@ class Task(_Record):
 
     def to_dict(self) -> dict[str, Any]:
         stored = super().to_dict() | {"units": self.units and self.units.to_dict()}
+        if self.stamps:
+            del stored["stamps"]
         return {name: value for name, value in stored.items() if value or name not in _STORED_IF_SET}
 
     @property
@@ -324,7 +330,7 @@ class Task(_Record):
     def observation_size(self) -> int:
         if not self.action_memory:
             return self.undelayed_size
-        return self.undelayed_size + 2 + (self.action_memory + 1) * self.n_inputs
+        return self.undelayed_size + self.action_memory * self.n_inputs + self.stamps * (2 + self.n_inputs)
 
     @property
     def has_modes(self) -> bool:
@@ -374,6 +380,8 @@ class Task(_Record):
 
     def messages(self, observation: Array) -> Messages:
         """The part of observations that lags add. Without lags, it is zero."""
+        if not self.stamps:
+            raise InvalidInputError("With stamps=False the ages of the messages are hidden, and this needs them.")
         batch, m = observation.shape[:-1], self.n_inputs
         entries = observation[..., self.undelayed_size :] if self.action_memory else np.zeros((*batch, m + 2))
         age, held_age = (np.rint(self.age_unit * entries[..., index]).astype(int) for index in (0, -m - 1))

@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .functionals import Gain
 from .system import DelaySystem, Task, Units
 from .validation import Array
 
@@ -44,7 +43,8 @@ def observation_units(task: Task, units: Units | None) -> Array:
             np.array([replace(task, units=units).age_unit / task.age_unit]),
             np.full(task.n_inputs, ratio.input),
         )
-        parts += [age, np.tile(action, task.action_memory), age, action]
+        sent = np.tile(action, task.action_memory)
+        parts += [age, sent, age, action] if task.stamps else [sent]
     return np.concatenate(parts)
 
 
@@ -60,21 +60,15 @@ def task_in(task: Task, units: Units | None) -> Task:
     )
 
 
-def system_in(system: DelaySystem, units: Units) -> DelaySystem:
-    """A plant that is given in physical units."""
-    similarity = units.states / units.states[:, None]
-    B = system.B * units.input / units.states[:, None]
+def system_in(system: DelaySystem, task: Task) -> DelaySystem:
+    """Convert a plant from physical units to those of `task`. Hidden states keep theirs."""
+    if (units := task.units) is None:
+        return system
+    states = np.ones(system.n_states) if task.outputs_only else units.states
+    similarity, B = states / states[:, None], system.B * units.input / states[:, None]
     return replace(system, A=system.A * similarity, Ad=system.Ad * similarity, B=B)
 
 
 def taps_in(taps: Array, task: Task, units: Units | None) -> Array:
     """Taps that were made for `task`."""
     return taps * observation_units(task, units)[: task.window_size] / unit_ratio(task, units).input
-
-
-def gain_in(gain: Gain, task: Task, units: Units | None) -> Gain:
-    """A gain that was made for `task`."""
-    ratio, space = unit_ratio(task, units), gain.space
-    factors = np.ones(space.size)
-    factors[: space.state_moments.stop] = np.tile(ratio.states / ratio.input, 1 + space.state_basis.size)
-    return Gain(space, gain.matrix * factors)

@@ -18,7 +18,7 @@ def finite_array(name: str, value: Any) -> Array:
         if value is None or np.iscomplexobj(value):
             raise TypeError
         array = np.array(value, dtype=np.float64)
-    except (TypeError, ValueError):
+    except (OverflowError, TypeError, ValueError):
         raise InvalidInputError.about(
             name, f"must be real numbers in rows of equal length, got {value!r:.80}."
         ) from None
@@ -45,6 +45,13 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
     if not whole or value < minimum:
         raise InvalidInputError.about(name, f"must be a whole number of at least {minimum}, got {value!r}.")
     return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    """Return True or False, and refuse a text such as "no", which would count as true."""
+    if not (isinstance(value, int | np.bool_) and value in (0, 1)):
+        raise InvalidInputError.about(name, f"must be True or False, got {value!r:.80}.")
+    return bool(value)
 
 
 def per_entry(name: str, value: Any, size: int) -> Array:

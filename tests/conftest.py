@@ -1,6 +1,20 @@
 import os
 
+import pytest
+
 # The suite runs one process a core, so more BLAS threads only compete.
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ.setdefault(variable, "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture(autouse=True)
+def _forget_new_ids():
+    """Tests and examples register plants, and Gymnasium warns of an id that is registered twice."""
+    import gymnasium as gym
+
+    known = set(gym.registry)
+    yield
+    for name in set(gym.registry) - known:
+        if name.startswith("tddp"):
+            del gym.registry[name]

@@ -14,7 +14,7 @@ import gymnasium as gym
 import numpy as np
 from support import ALL_ENVS, CUTTING, LAGS, SAMPLES, STICK, TRAFFIC, TRAFFIC_NONLINEAR
 
-PACKAGES = ("tddp_gym", "tddp_gym.theory", "agents", "agents.data")
+PACKAGES = ("tddp_gym", "tddp_gym.theory", "tddp_gym.wrappers", "agents", "agents.data")
 OTHER_NAMES = (
     "agents.env_spec:EnvSpec",
     "agents.baselines.vec_env:SB3VecEnv",

@@ -18,6 +18,11 @@ SAMPLES = ROOT / "tests" / "samples"
 NOISE = 0.2**0.5
 STICK = "tddp/StickBalancing-v0"
 LAGS = {"action_lag": [0.2, 0.3, 0.0, 0.3], "sensor_lag": [0.4, 0.3, 0.2]}
+NETWORK_LAGS = [
+    tddp_gym.Lag.outages(2, begin=0.1, end=0.3),
+    tddp_gym.Lag.per_episode([0, 0.5, 0, 0.5]),
+    tddp_gym.Lag.trace([1, 1, 2, None, 5, 3, 0]),
+]
 FALLING = {"system": tddp_gym.DelaySystem([[0, 1], [9, 0]], B=[0, 1]), "Q": [10, 1], "R": 0.01, "max_input": 1e4}
 
 

@@ -13,8 +13,9 @@ from support import ROOT
 import agents
 import agents.data
 import tddp_gym
+import tddp_gym.wrappers
 
-MODULES = agents, agents.data, tddp_gym, tddp_gym.theory
+MODULES = agents, agents.data, tddp_gym, tddp_gym.theory, tddp_gym.wrappers
 PUBLIC = {name: getattr(module, name) for module in MODULES for name in module.__all__}
 DOCUMENTED = {name: found for name, found in PUBLIC.items() if not inspect.ismodule(found)}
 DOCUMENTED["from_data"] = agents.ADPAgent.from_data

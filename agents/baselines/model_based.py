@@ -52,6 +52,11 @@ def _filter_taps(plant: Any, task: Task) -> Array:
 
 def _reference(plant: DelayEnv, task: Task) -> Law | None:
     """The best controller in the units of `task`, if it is not one matrix of taps."""
+    if not plant.has_reference:
+        raise InvalidInputError(
+            "No optimum is known under outages, a lag for each episode, a trace or stamps=False, so there is no "
+            "reference to score against. Compare returns or costs there."
+        )
     if plant.reference_label and not task.outputs_only:
         return partial(_in_units, plant.reference(), task)
     return partial(_in_units, linear_law(plant), task) if task.action_memory else None

@@ -8,8 +8,8 @@ import numpy as np
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 
 from tddp_gym import Task
-from tddp_gym.envs.keywords import json_spec
 from tddp_gym.errors import InvalidInputError
+from tddp_gym.specs import json_spec
 from tddp_gym.validation import Array
 
 from ..env_spec import EnvSpec
@@ -82,11 +82,9 @@ class EnvLink:
 
     def spec(self) -> EnvSpec | None:
         """How to make the env again, if plain data can say it."""
-        spec = self._registration()
         # A wrapper keeps the spec that it first saw, and so misses a keyword that was set since.
-        if getattr(self.optional("physical"), "changed_keywords", None):
-            spec = json_spec(spec, **self.optional("changed_keywords") or {})
-        return EnvSpec.from_gymnasium(spec)
+        spec = json_spec(self._registration(), **self.optional("changed_keywords") or {})
+        return EnvSpec.from_gymnasium(spec, self.optional("episode_steps"))
 
 
 class _VectorLink(EnvLink):

@@ -32,6 +32,7 @@ def require_compatible(own: Task, other: Task) -> None:
         "n_samples",
         "inputs_in_flight",
         "action_memory",
+        "stamps",
         "max_input",
     ):
         ours, theirs = getattr(own, name), getattr(other, name)

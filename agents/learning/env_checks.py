@@ -41,6 +41,11 @@ class EnvChecks:
         self._link, self._task, self._compare = link, task, compare_unwrapped
         self._latest = np.zeros(0)
         self._steps, self._fresh = 0, True
+        if not task.stamps or link.optional("has_reference") is False:
+            raise InvalidInputError(
+                "The learner needs stamps, and messages that each draw their own lag. So it cannot take outages, a lag "
+                "for each episode, a trace or stamps=False."
+            )
         space = link.bounded_action_space()
         wanted = spaces.Box(-1.0, 1.0, (task.n_inputs,), np.float32)
         fits = isinstance(space, spaces.Box) and space.shape == wanted.shape and space.dtype.kind == "f"

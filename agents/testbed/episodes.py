@@ -11,9 +11,9 @@ from gymnasium.vector import AutoresetMode
 from gymnasium.vector.utils import concatenate, create_empty_array
 
 from tddp_gym.envs.base import DelayEnv
-from tddp_gym.envs.keywords import json_value
-from tddp_gym.envs.vector import vectorize
+from tddp_gym.envs.vector import DelayVectorEnv
 from tddp_gym.errors import InvalidInputError
+from tddp_gym.specs import json_value
 from tddp_gym.validation import Array
 
 from .policies import Act
@@ -30,7 +30,7 @@ class Episodes:
 
 def run_plant(plant: DelayEnv, act: Act, count: int, seed: int) -> Episodes:
     """With nothing between the plant and the agent, as one batch."""
-    envs = vectorize(plant, count, AutoresetMode.SAME_STEP)
+    envs = DelayVectorEnv(plant, count, AutoresetMode.SAME_STEP)
     observations, _ = envs.reset(seed=seed)
     costs: list[Array] = []
     failed, collided = np.zeros((2, count), dtype=bool)
@@ -93,7 +93,7 @@ class Ledger(gym.Wrapper):
                 if plant.elapsed_steps != len(self.costs):
                     raise _refusal("steps or resets the unwrapped env")
                 self.failed = info["diverged"]
-                self.finished = self.failed or len(self.costs) == plant.episode_steps
+                self.finished = self.failed or len(self.costs) == plant.physical.episode_steps
             self.collided |= bool(info.get("collision"))
         return observation, reward, False, self.finished, info
 

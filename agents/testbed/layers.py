@@ -7,9 +7,8 @@ from typing import Any
 import gymnasium as gym
 
 from tddp_gym.envs.base import DelayEnv
-from tddp_gym.envs.rescaled import RescaledEnv
 from tddp_gym.errors import InvalidInputError
-from tddp_gym.units import Scaling, observation_units
+from tddp_gym.units import Scaling
 
 # By name, since the wrappers of SB3 and Minari are slow to import. These watch, record or end episodes.
 _ONLOOKERS = frozenset(
@@ -82,7 +81,7 @@ class Layers:
     @property
     def plant(self) -> DelayEnv | None:
         """None for an env that is not built on ours."""
-        return self.base.physical if isinstance(self.base, DelayEnv | RescaledEnv) else None
+        return self.base.physical if isinstance(self.base, DelayEnv) else None
 
     @property
     def outermost(self) -> gym.Env:
@@ -90,12 +89,7 @@ class Layers:
 
     def scaling(self, plant: DelayEnv) -> Scaling:
         """How the base env would show `plant`."""
-        if isinstance(self.base, RescaledEnv):
-            return self.base.around(plant).scaling
-        return Scaling(observation_units(plant.task, None), plant.input_limit)
-
-    def base_around(self, plant: DelayEnv) -> gym.Env:
-        return self.base.around(plant) if isinstance(self.base, RescaledEnv) else plant
+        return plant.in_form(self.base.form).scaling
 
     def wrapped(self, env: gym.Env) -> gym.Env:
         """`env` under copies of the wrappers, whose running statistics are frozen."""

@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from tddp_gym import Task
-from tddp_gym.envs.batch import STATE_LIMIT
+from tddp_gym.core.rules import STATE_LIMIT
 from tddp_gym.envs.training import UNITS_TAG
 from tddp_gym.errors import InvalidInputError
 from tddp_gym.system import Units

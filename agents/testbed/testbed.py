@@ -8,9 +8,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from tddp_gym.envs.base import DelayEnv
 from tddp_gym.envs.linear_loop import whole_window
 from tddp_gym.errors import InvalidInputError
 from tddp_gym.units import Scaling, observation_units
+from tddp_gym.wrappers import Lagged
 
 from ..env_spec import EnvSpec
 from .episodes import Episodes, Ledger, run_plant, run_wrapped
@@ -39,6 +41,19 @@ def _seeing(act: Act, view: Callable[[Any], Any]) -> Act:
     return lambda observations: act(view(observations))
 
 
+def _under_lags(plant: DelayEnv, layers: Layers) -> DelayEnv:
+    """Return the plant with the lags of a `Lagged` wrapper as its keywords, which gives the same episodes."""
+    if not (lagged := [wrapper for wrapper in layers.wrappers if isinstance(wrapper, Lagged)]):
+        return plant
+    keywords, lags = lagged[0].keywords, lagged[0].link_lags
+    if lagged != layers.wrappers[:1] or plant.task.action_memory or np.any(keywords["initial_action"]):
+        raise InvalidInputError(
+            "A reference under Lagged is known only if that is the innermost wrapper, on a plant without lags of its "
+            "own, and with the initial action zero."
+        )
+    return plant.variant(action_lag=lags.action, sensor_lag=lags.sensor, stamps=keywords["stamps"])
+
+
 class Testbed:
     """Copies of the plant behind an id, an `EnvSpec`, an env, a vector env or an SB3 `VecEnv`.
 
@@ -55,7 +70,8 @@ class Testbed:
         self._layers = Layers.of(env if self._spec is None else self._spec.make())
         self._plant = plant = self._layers.plant
         if plant is not None:
-            plant = plant.with_keywords(**({} if plant.task.outputs_only else {"observation_noise": 0.0}))
+            quiet = {} if plant.task.outputs_only else {"observation_noise": 0.0}
+            plant = self._layers.base.with_keywords(**quiet).physical
             plant.render_mode, plant.first_readings = None, whole_window(plant).task.n_samples
             self._plant = plant
         elif self._spec is not None:
@@ -75,9 +91,11 @@ class Testbed:
         """The same episodes, with the whole window and nothing else between the plant and the agent."""
         bare = copy.copy(self)
         if self._plant is None:
+            if any(isinstance(wrapper, Lagged) for wrapper in self._layers.wrappers):
+                raise InvalidInputError("A reference under Lagged is known only on a plant that is built on ours.")
             bare._layers = replace(self._layers, wrappers=[], normalizers=[])
         else:
-            bare._plant = whole_window(self.single())
+            bare._plant = whole_window(_under_lags(self.single(), self._layers))
             bare._layers = Layers(bare._plant)
         return bare
 
@@ -96,8 +114,10 @@ class Testbed:
         return lambda observation: act(observation[None])[0]
 
     def _ledger(self, layers: Layers, seed: int) -> Ledger:
-        env = self.single()
-        return Ledger(env, None, seed) if self._plant is None else Ledger(layers.base_around(env), env, seed)
+        if self._plant is None:
+            return Ledger(self.single(), None, seed)
+        env = self._plant.in_form(layers.base.form)
+        return Ledger(env, env, seed)
 
     def _layers_for(self, agent: Any) -> Layers:
         """The env's own, unless the agent is known to need others."""

@@ -22,6 +22,8 @@ def reference_label(env: EnvSpec) -> str | None:
     system, task = link.optional("system"), link.optional("task")
     if system is None or task is None or not task.window_covers(system.delays):
         return None
+    if link.optional("has_reference") is False:
+        return None
     if task.outputs_only and link.optional("output_matrix") is None:
         return None
     label = None if task.outputs_only else link.optional("reference_label")

@@ -37,6 +37,20 @@ def _place(env: EnvSpec, keyword: str) -> float:
     return Lag.parse(keyword, value).mean_age
 
 
+def swept_keyword(env: EnvSpec, keyword: str, values: Sequence[str]) -> str:
+    """Return the keyword under its current name. On Heater, a positive number as `sensor_lag` is a time constant."""
+    if keyword != "sensor_lag" or not env.accepts("sensor_time_constant"):
+        return keyword
+    given = [parse_settings([f"{keyword}={value}"])[keyword] for value in values]
+    are_constants = {isinstance(value, int | float) and value > 0 for value in given}
+    if len(are_constants) > 1:
+        raise InvalidInputError(
+            f"On {env.name}, a positive number as sensor_lag is the sensor's time constant. Vary sensor_time_constant, "
+            "or write every lag as chances or as Lag.fixed(2)."
+        )
+    return env.make().get_wrapper_attr("parameter_name")(keyword) if any(are_constants) else keyword
+
+
 def sweep_envs(env: EnvSpec, keyword: str, values: Sequence[str]) -> list[EnvSpec]:
     """Each is checked first, so that no point fails after hours."""
     envs = [env.updated(**parse_settings([f"{keyword}={value}"])) for value in values]
@@ -55,7 +69,7 @@ def sweep_envs(env: EnvSpec, keyword: str, values: Sequence[str]) -> list[EnvSpe
 def _axis_label(results: Sequence[RunResult], keyword: str) -> str:
     if keyword not in _LAGS:
         return keyword
-    is_random = any(np.ndim(run.config.env.keywords[keyword]) for run in results)
+    is_random = any(isinstance(run.config.env.keywords[keyword], list) for run in results)
     return f"{keyword}: mean age of the newest message (steps)" if is_random else f"{keyword} (steps)"
 
 

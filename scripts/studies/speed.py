@@ -10,20 +10,24 @@ import numpy as np
 from agents.io.progress import progress_bar
 from tddp_gym import DelaySystem
 from tddp_gym.envs import named_plants
+from tddp_gym.wrappers import Lagged
 
 from .adaptive import linear_dynamics, solve_adaptively
 
 CUTTING = "tddp/MetalCutting-v0"
-_BATCH = 1_024
+_BATCH, _VARIED_BATCH = 1_024, 256
 _ROUNDS = 5
-_LAGS = {"action_lag": [0.1, 0.3, 0.3, 0.2], "sensor_lag": [0.3, 0.3, 0.3]}
+_LAGS: dict[str, Any] = {"action_lag": [0.1, 0.3, 0.3, 0.2], "sensor_lag": [0.3, 0.3, 0.3]}
 # Runs a stretch of work, and returns how many env steps it was.
 _Work = Callable[[], int]
 Row = dict[str, str]
 
 
 def _single(env_id: str, **keywords: Any) -> _Work:
-    env = gym.make(env_id, **keywords)
+    return _episodes(gym.make(env_id, **keywords))
+
+
+def _episodes(env: gym.Env) -> _Work:
     env.action_space.seed(0)
     action = env.action_space.sample()
 
@@ -50,6 +54,13 @@ def _vector(env_id: str, batch: int, **keywords: Any) -> _Work:
         return 200 * batch
 
     return episodes
+
+
+def _without_resets(batch: int, **keywords: Any) -> _Work:
+    envs = gym.make_vec(CUTTING, batch, episode_duration=1e6, **keywords)
+    envs.reset(seed=0)
+    actions = np.zeros((batch, 1))
+    return lambda: sum(len(envs.step(actions)[1]) for _ in range(20))
 
 
 def _copying(batch: int) -> _Work:
@@ -101,6 +112,7 @@ def measure_speed(seconds: float) -> list[Row]:
     solver, our_error, solver_error = _adaptive()
     pendulum, cartpole, copying = "Pendulum-v1", f"CartPole-v1 × {_BATCH}", f"copying {_BATCH} observations"
     single, vector = "cutting", f"cutting × {_BATCH}"
+    steady = f"cutting × {_VARIED_BATCH} without resets"
     adaptive = f"adaptive DOP853 (error {solver_error:.0e}; ours {our_error:.0e})"
     cases: list[tuple[str, _Work, tuple[str, ...]]] = [
         (pendulum, _single(pendulum), ()),
@@ -111,6 +123,9 @@ def measure_speed(seconds: float) -> list[Row]:
         (adaptive, solver, ()),
         ("cutting, random lags", _single(CUTTING, **_LAGS), (single,)),
         (f"{vector}, random lags", _vector(CUTTING, _BATCH, **_LAGS), (vector,)),
+        (f"{pendulum} under Lagged, random lags", _episodes(Lagged(gym.make(pendulum), *_LAGS.values())), (pendulum,)),
+        (steady, _without_resets(_VARIED_BATCH), ()),
+        (f"{steady}, all parameters varied", _without_resets(_VARIED_BATCH, variation=0.1), (steady,)),
         *((f"cutting × {batch}", _vector(CUTTING, batch), (vector,)) for batch in (16, 128, 8_192)),
         *(
             (f"cutting, {samples} samples a window", _single(CUTTING, dt=1.3 / (samples - 1)), (single,))

@@ -1,20 +1,19 @@
 """The environments. Importing `tddp_gym` registers them."""
 
 import pkgutil
-import re
+import sys
 from functools import partial
 from typing import Any
 
 import gymnasium as gym
 
-from .rescaled import RescaledEnv
+from .base import DelayEnv
+from .rescaled import make_rescaled_env
 from .training import make_training_env
 from .vector import make_vector
 
 PHYSICAL_NAMESPACE, RESCALED_NAMESPACE = NAMESPACES = "tddp", "tddp-rl"
 
-# Each plant `module:NameEnv` has these ids. The key goes before its name in the entry point.
-_FORMS = {"": "tddp/{}-v0", "Rescaled": "tddp-rl/{}-v0", "Training": "tddp-rl/{}-v1"}
 _PLANTS = (
     "metal_cutting:MetalCuttingEnv",
     "mixed_traffic:MixedTrafficEnv",
@@ -35,36 +34,40 @@ _PLANTS = (
     "pendulum_swing_up:PendulumSwingUpEnv",
     "mackey_glass:MackeyGlassEnv",
 )
-_ENTRY_POINTS = {plant.partition(":")[2]: f"{__name__}.{plant}" for plant in _PLANTS}
 
 
 def plant_ids() -> list[str]:
-    return [f"{PHYSICAL_NAMESPACE}/{name.removesuffix('Env')}-v0" for name in _ENTRY_POINTS]
+    """Return the physical ids of the built-in plants."""
+    return [f"{PHYSICAL_NAMESPACE}/{plant.partition(':')[2].removesuffix('Env')}-v0" for plant in _PLANTS]
 
 
 def named_plants() -> list[str]:
-    """The ids of all plants but the user's own."""
+    """Return those ids without that of the general linear plant."""
     return [name for name in plant_ids() if "LinearDelay" not in name]
 
 
-def register() -> None:
-    for name, plant in _ENTRY_POINTS.items():
-        for form, pattern in _FORMS.items():
-            gym.register(
-                pattern.format(name.removesuffix("Env")),
-                f"{__name__}:{form}{name}" if form else plant,
-                vector_entry_point=f"{__name__}:Vector{form}{name}",
-            )
+def _entry_point(name: str, make: Any) -> str:
+    """Give a function a name in this module, because Gymnasium can store only named entry points as JSON."""
+    setattr(sys.modules[__name__], name, make)
+    return f"{__name__}:{name}"
 
 
-def __getattr__(name: str) -> Any:
-    """`[Vector][Rescaled|Training]NameEnv`: Gymnasium stores a spec as JSON only if its entry points have names."""
-    parts = re.fullmatch(r"(Vector)?(Rescaled|Training)?(\w+)", name)
-    if parts is None or parts[3] not in _ENTRY_POINTS:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    make = plant = pkgutil.resolve_name(_ENTRY_POINTS[parts[3]])
-    if parts[2]:
-        make = partial(RescaledEnv if parts[2] == "Rescaled" else make_training_env, plant)
+def register_ids(name: str, plant: type[DelayEnv], entry_point: str | None = None) -> None:
+    """Register a plant's three ids, each with its native batch."""
+    forms: dict[str, tuple[str, Any]] = {
+        "": (f"{PHYSICAL_NAMESPACE}/{name}-v0", plant),
+        "Rescaled": (f"{RESCALED_NAMESPACE}/{name}-v0", partial(make_rescaled_env, plant)),
+        "Training": (f"{RESCALED_NAMESPACE}/{name}-v1", partial(make_training_env, plant)),
+    }
+    for form, (env_id, make) in forms.items():
         # gym.make reads the render modes here.
-        vars(make)["metadata"] = plant.metadata
-    return partial(make_vector, make) if parts[1] else make
+        make.metadata = plant.metadata
+        single = _entry_point(f"{form}{name}Env", make)
+        vector = _entry_point(f"Vector{form}{name}Env", partial(make_vector, make))
+        gym.register(env_id, single if form else entry_point or single, vector_entry_point=vector)
+
+
+def register() -> None:
+    for plant in _PLANTS:
+        entry_point = f"{__name__}.{plant}"
+        register_ids(plant.partition(":")[2].removesuffix("Env"), pkgutil.resolve_name(entry_point), entry_point)

@@ -1,50 +1,76 @@
-"""What every plant's env shares."""
+"""One episode at a time, behind Gymnasium's interface."""
 
 import copy
 import math
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+import sys
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import validation
-from ..errors import InvalidInputError, TddpWarning
-from ..lags import Lag, Lags
-from ..step_map import Channels
-from ..system import DelaySystem, Task
+from ..basis import history_samples, history_values
+from ..core.episodes import Episodes
+from ..core.plant import Plant
+from ..core.rules import STATE_LIMIT, Objective
+from ..core.state import Restorable
+from ..errors import InvalidInputError
+from ..specs import json_spec
+from ..system import Task, Units
+from ..units import Scaling, observation_units, system_in, task_in
 from ..validation import Array
-from .batch import STATE_LIMIT, EpisodeBatch
-from .changing import Changeable
-from .drawing import Moment, draw_bars
-from .histories import RandomHistory, RestHistory
-from .lagged_batch import make_batch
-from .sensors import FILTER_STEPS, checked_outputs, output_weight
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    from .rendering import Viewer
+from .definition import PlantDefinition
+from .time_limits import MakeCall
 
 _ONLY = np.zeros(1, dtype=np.int64)
-# A reading is older than the observation remembers at more than this share of the steps.
-_VISIBLE_FORGETTING = 1e-3
+ENDLESS = sys.maxsize
+# These follow from the keywords, so that setting them would change nothing.
+_DERIVED = {"task", "system", "nominal_system", "lags", "output_matrix", "sensor_noise", "disturbance", "spreads"}
 
 
 def checked_actions(actions: Any, shape: tuple[int, ...]) -> Array:
-    """Actions as floats of `shape`, clipped to [−1, 1]."""
+    """Return actions as floats of `shape`, clipped to [−1, 1]."""
     array = validation.finite_array("The action", actions)
     if array.shape != shape and not (shape[-1] == 1 and array.shape == shape[:-1]):
         raise InvalidInputError(f"The action must have shape {shape}, got {array.shape}.")
     return np.clip(array, -1.0, 1.0).reshape(shape)
 
 
+def physical_options(options: dict[str, Any] | None, task: Task) -> dict[str, Any] | None:
+    """Convert a history in the units of `task` to physical ones. Hidden states have no others."""
+    if (units := task.units) is None or task.outputs_only or not options or (history := options.get("history")) is None:
+        return options
+    size, scale = len(units.states), units.states
+    if callable(history):
+        return options | {"history": lambda theta: history_values(history, np.array([theta]), size, 0.0)[0] * scale}
+    return options | {"history": history_samples(history, size) * scale}
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """What an id makes of a plant. This one leaves it in physical units, with whole episodes."""
+
+    units: Units | None = None
+
+    def objective(self, plant: "DelayEnv", limit: int | None) -> Objective:
+        """`limit` is that of `max_episode_steps`."""
+        return Objective(min(plant.episode_steps, limit or ENDLESS), plant.task.max_input)
+
+    def observation_space(self, task: Task, objective: Objective) -> gym.spaces.Box:
+        # The bounds are the state limit in these units, so the space tells which units a policy was trained in.
+        bound = STATE_LIMIT / observation_units(task, self.units)
+        return gym.spaces.Box(-bound, bound, dtype=np.float64)
+
+    def discount(self, plant: "DelayEnv") -> float:
+        raise AttributeError("Only the ids tddp-rl/…-v1 have a discount.")
+
+
 @dataclass(kw_only=True, eq=False, repr=False)
-class DelayEnv(Changeable, gym.Env[Array, np.ndarray]):
+class DelayEnv(Restorable, PlantDefinition, gym.Env[Array, np.ndarray]):
     """A plant with delay under a quadratic cost.
 
     ## Spaces
@@ -64,349 +90,239 @@ class DelayEnv(Changeable, gym.Env[Array, np.ndarray]):
 
     ## Arguments
     - `dt`, `episode_duration`, `window`: seconds. The window defaults to the longest delay.
+    - `max_episode_steps`: cuts episodes short. On a `tddp-rl/…-v1` id it sets their length, and −1 means no end.
     - `Q`, `R`: matrices, diagonals or scalars. `initial_gain`: a stabilising K0 for learners, or None.
     - `observation_noise`: the deviation of each sample's error; the plant and the reward stay clean.
-    - `process_noise`: σ of a white noise added to x'. Both noises take one number or one per state.
+    - `process_noise`: σ. Each step adds a normal draw of the deviation σ / √dt to x', and holds it. That is white noise
+      only to motions that are slow beside dt. Both noises take one number or one per state.
     - `variation`: each reset multiplies the plant's parameters by uniform factors within 1 ± variation.
       One number for all, or a dict by parameter name.
     - `outputs`: names of states, or a matrix C. The observation is then a window of these and of the past inputs, and
       `Q`, `initial_gain` and `observation_noise` refer to them. An episode starts at rest; see `start_history`.
-    - `action_lag`, `sensor_lag`: whole steps that a message takes to the plant and back. Each is one number, or the
-      chances of the lags 0, 1, 2, …; what those leave of 1 is the chance of a loss. The plant holds the newest action
-      that has arrived, and the agent sees the newest reading, followed by `Task.messages`. `info["undelayed"]` is the
-      observation without lags.
+    - `action_lag`, `sensor_lag`, `stamps`: as for `tddp_gym.wrappers.Lagged`. The newest reading is followed by
+      `Task.messages`, where the actions are physical inputs.
     - `input_window`, `action_memory`: room in the observation for an input delay and for lags that will grow. They are
       the seconds of inputs in flight, and the number of sent actions.
 
     A keyword that is set later, as by `set_wrapper_attr`, takes effect at the next reset. The observation stays as it
     is, and a value that needs other spaces is refused.
+
+    Attributes:
+        physical: a copy of the env as it runs now, in physical units and with whole episodes.
     """
 
     metadata: ClassVar[dict[str, Any]] = {"render_modes": ["human", "rgb_array"], "render_fps": 20}  # type: ignore[misc]
-    # The first is the stability chart's default axis.
-    parameter_names: ClassVar[tuple[str, ...]] = ()
-    is_linear: ClassVar[bool] = True
-    n_phases: ClassVar[int] = 0
-    # What `reference` is known to be: "Optimum" or "Best known". None where the optimum is linear.
-    reference_label: ClassVar[str | None] = None
-    # The fewest steps in which an input shows its worth; see `RescaledEnv`.
-    training_steps: ClassVar[int] = 40
-    # Coefficients a piece of a step; see `step_map`. Where delays cut a step into many pieces, fewer are as accurate.
-    nodes: ClassVar[int] = 6
-    # The unit of time, and how many of them a second of animation shows.
-    time_unit: ClassVar[str] = "s"
-    playback: ClassVar[float] = 1.0
-    # Sensor noise is drawn for at least so many samples of the first window. With the count of a longer window, a seed
-    # gives that window's episode.
-    first_readings = 0
+    form = Form()
+    _spec = None
 
-    dt: float = 0.05
-    episode_duration: float = 10.0
-    max_input: float = 100.0
-    window: float | None = None
-    Q: ArrayLike = 1.0
-    R: ArrayLike = 1.0
-    initial_gain: ArrayLike | None = None
-    observation_noise: ArrayLike = 0.0
-    process_noise: ArrayLike = 0.0
-    variation: float | Mapping[str, float] = 0.0
-    outputs: Sequence[str] | ArrayLike | None = None
-    action_lag: ArrayLike = 0
-    sensor_lag: ArrayLike = 0
-    action_memory: int | None = None
-    input_window: float | None = None
+    max_episode_steps: int | None = None
     render_mode: str | None = None
-
-    def build_system(self) -> DelaySystem:
-        """The linear plant, or the linearisation, of the current parameters."""
-        raise NotImplementedError
-
-    def random_history(self) -> RandomHistory:
-        raise NotImplementedError
-
-    def start_history(self) -> RandomHistory:
-        """A past that the plant did not produce would mislead a filter, and leave no exact optimum. So with outputs
-        the plant starts at rest, and is kicked unless process noise moves it.
-        """
-        if self.task.outputs_only:
-            return RestHistory(self.random_history(), kick=float(not self.disturbance.any()))
-        return self.random_history()
-
-    def reference(self) -> Callable[[Array], Array]:
-        """The best inputs (batch, m) for observations (batch, size), on a plant that has a `reference_label`."""
-        raise NotImplementedError
-
-    def positive(self, *names: str) -> list[float]:
-        """The values of keywords that must be positive numbers."""
-        return [validation.number(name, getattr(self, name), positive=True) for name in names]
-
-    @property
-    def state_names(self) -> list[str]:
-        return [f"x{index + 1}" for index in range(self.system.n_states)]
-
-    @property
-    def input_names(self) -> list[str]:
-        return [f"u{index + 1}" for index in range(self.task.n_inputs)]
-
-    @property
-    def is_forced(self) -> bool:
-        """Whether a `forcing` adds to the linear plant."""
-        return not self.is_linear
-
-    @property
-    def followed_inputs(self) -> tuple[float, float] | None:
-        """The lowest and highest input that has an effect, if the plant limits it further than `max_input`."""
-        return None
-
-    @property
-    def resolution(self) -> float:
-        """The fastest motion, in rad/s, that the simulator must resolve beyond the plant's own."""
-        return self.random_history().bandwidth
-
-    def external_term(self, times: Array, inputs: Array) -> Array:
-        """The part of x' that depends on time (times, batch) and input (m, batch) alone."""
-        return np.zeros((len(times), self.system.n_states, times.shape[1]))
-
-    def nonlinear_term(self, states: Array, external: Array) -> Array | float:
-        """The part of x' that the linearisation misses, from x(t) and each x(t − τᵢ), (1 + delays, times, n, batch)."""
-        return 0.0
-
-    def channels(self) -> Channels:
-        """How `forcing` enters the plant. The fewer signals and components, the faster the env."""
-        n, count = self.system.n_states, 1 + len(self.system.delays)
-        return Channels(np.eye(count * n).reshape(-1, count, n).swapaxes(0, 1), np.eye(n), slope=None)
-
-    def forcing(self, step: EpisodeBatch, signals: Array) -> Array:
-        """The sum of the two terms; see `simulation.Forcing`. `step` tells its times and inputs."""
-        external = self.external_term(step.times, step.inputs)
-        times, n, batch = external.shape
-        total = external + self.nonlinear_term(signals.reshape(-1, n, times, batch).swapaxes(1, 2), external)
-        return total.swapaxes(0, 1).reshape(-1, batch)
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        # A parent's narrow channels would not see the terms of a subclass.
-        if vars(cls).keys() & {"external_term", "nonlinear_term"} and "forcing" not in vars(cls):
-            cls.channels, cls.forcing = DelayEnv.channels, DelayEnv.forcing  # type: ignore[method-assign]
-
-    def phases(self, steps: np.ndarray) -> Array:
-        """The last `n_phases` entries of the observations (batch, n_phases), so many steps after the start."""
-        raise NotImplementedError
-
-    def events(self, states: Array) -> dict[str, np.ndarray]:
-        """Flags for `info`, from the states (n, batch)."""
-        return {}
-
-    def draw(self, axes: "Axes", moment: Moment) -> None:
-        """The plant's picture; see `drawing`."""
-        draw_bars(axes, self.task, [*self.observed_names, *self.input_names], moment)
-
-    def link_lags(self) -> Lags:
-        return Lags(Lag.parse("action_lag", self.action_lag), Lag.parse("sensor_lag", self.sensor_lag))
-
-    def _action_memory(self) -> int:
-        lags = self.lags
-        if self.action_memory is None:
-            return lags.memory
-        memory = validation.count("action_memory", self.action_memory, lags.least_memory if lags.memory else 0)
-        if (forgotten := lags.sensor.older_than(memory - lags.action.longest)) > _VISIBLE_FORGETTING:
-            warnings.warn(
-                f"At {forgotten:.1%} of the steps, the reading is older than the {memory} actions in the observation "
-                f"reach back, so that is no Markov state. Make the env with action_memory={lags.memory}.",
-                TddpWarning,
-                stacklevel=2,
-            )
-        return memory
-
-    def _longest(self, name: str, delays: Sequence[float]) -> float:
-        return max(delays) * (1 + self.spreads.get(name, 0.0))
-
-    def _make_task(self, longest: float) -> Task:
-        system, Q, gain, window = self.system, self.Q, self.initial_gain, longest
-        flight = self._longest("input_delay", system.input_delays)
-        if self.input_window is not None:
-            flight = max(flight, validation.number("input_window", self.input_window))
-        self.output_matrix: Array | None = None
-        self.observed_names = self.state_names
-        if self.outputs is not None:
-            self.output_matrix, self.observed_names = checked_outputs(self.outputs, self.state_names)
-            window += flight + FILTER_STEPS * validation.number("dt", self.dt, positive=True)
-            # The plant's own defaults are meant for its states.
-            Q = output_weight(Q, self.output_matrix) if self._has_default("Q") and np.ndim(Q) else Q
-            gain = None if self._has_default("initial_gain") else gain
-        return Task(
-            n_states=len(self.observed_names),
-            n_inputs=system.n_inputs,
-            dt=self.dt,
-            window=window if self.window is None else self.window,
-            delay=system.tau,
-            Q=Q,
-            R=self.R,
-            max_input=self.max_input,
-            initial_gain=gain,
-            input_delay=system.input_delay,
-            outputs_only=self.outputs is not None,
-            n_phases=self.n_phases,
-            input_window=flight if flight > max(system.input_delays) else 0.0,
-            action_memory=self._action_memory(),
-        )
 
     def __post_init__(self) -> None:
         if self.render_mode not in (None, *self.metadata["render_modes"]):
             raise InvalidInputError(f"render_mode must be 'human' or 'rgb_array', got {self.render_mode!r}.")
-        self.nominal_system = self.build_system()
-        self.system = system = self.nominal_system
-        # One number for `variation` leaves the input delay alone, which changes the observation.
-        varying = [*self.parameter_names, *{"input_delay"}.intersection(self.keyword_names())]
-        self._nominal = {name: getattr(self, name) for name in varying}
-        self.spreads, self.lags = self._checked_spreads(), self.link_lags()
-        longest = self._longest("tau", system.delays)
-        self.task = task = self._make_task(longest)
-        # The simulator keeps the whole delay even under a shorter window, so the size limit covers it too.
-        Task(**{**task.to_dict(), "window": longest, "outputs_only": False})
-        self.episode_duration = validation.number("episode_duration", self.episode_duration, positive=True)
-        self.episode_steps = max(1, validation.steps_covering(self.episode_duration, task.dt))
-        self.sensor_noise = validation.per_entry("observation_noise", self.observation_noise, task.n_states)
-        self.disturbance = validation.per_entry("process_noise", self.process_noise, system.n_states)
-        self.observation_space = gym.spaces.Box(-STATE_LIMIT, STATE_LIMIT, (task.observation_size,), np.float64)
-        self.action_space = gym.spaces.Box(-1.0, 1.0, (task.n_inputs,), np.float32)
-        vars(self)["metadata"] = {**self.metadata, "render_fps": max(1, round(self.playback / task.dt))}
-        self._make_batch()
-        self._inputs = np.zeros((task.n_inputs, 1))
-        self.latest_cost = 0.0
-        self._started_at: int | None = None
-        self._viewer: Viewer | None = None
-        self._has_events = bool(self.events(self._batch.states))
-        Changeable.__post_init__(self)
+        super().__post_init__()
+        self.metadata = {**self.metadata, "render_fps": max(1, round(self.playback / self.task.dt))}  # type: ignore[misc]
+        self.action_space = gym.spaces.Box(-1.0, 1.0, (self.task.n_inputs,), np.float32)
+        self._inputs = np.zeros(self.task.n_inputs)
+        self._episodes: Episodes | None = None
+        self._watched: Episodes | None = None
+        self._viewer: Any = None
+        self._np_random = self._np_random_seed = None
+        # The simulation calls the copy, so that a keyword that is set during an episode does not reach into it.
+        physical = copy.copy(self)
+        physical.form, physical._spec, physical.max_episode_steps = Form(), None, None
+        physical._given = {**self._given, "max_episode_steps": None}
+        physical._changes = {name: value for name, value in self._changes.items() if name != "max_episode_steps"}
+        self.physical: DelayEnv = physical
+        self._plant: Plant = physical.plant()
+        physical.physical, physical._plant = physical, self._plant
+        physical._take_form()
+        self._take_form()
 
-    def _make_batch(self) -> None:
-        # The batch reads a snapshot, so that a keyword set during an episode does not reach into it.
-        self._simulated = copy.copy(self)
-        vars(self._simulated).update(_batch=None, _simulated=None)
-        self._batch = make_batch(self._simulated, 1)
+    def _take_form(self) -> None:
+        """Derive what the id and the time limit decide. That completes a build."""
+        physical, units, limit = self.physical, self.form.units, self.max_episode_steps
+        if limit is not None:
+            limit = ENDLESS if limit == -1 else validation.count("max_episode_steps", limit)
+        self.objective = objective = self.form.objective(physical, limit)
+        self.episode_steps, self.input_limit = objective.steps, objective.input_limit
+        self.observation_space = self.form.observation_space(physical.task, objective)
+        if units is not None:
+            self.task = task_in(replace(physical.task, max_input=objective.input_limit), units)
+            self.system = self.nominal_system = system_in(physical.nominal_system, self.task)
+            if objective.steps != physical.episode_steps:
+                self.episode_duration = objective.steps * self.task.dt
+        self._update_spec(self._spec)
+        self._is_built, self._changes_wait = True, False
+
+    def in_form(self, form: Form) -> "DelayEnv":
+        """Return a new env that shows this plant as another id does."""
+        env = copy.copy(self)
+        env.form = form
+        return env.with_keywords()
+
+    def limited_to(self, limit: int | None) -> "DelayEnv":
+        """Return a new env that is as if it had been made with this `max_episode_steps`."""
+        env = copy.copy(self)
+        env._given = {**self._given, "max_episode_steps": limit}
+        return env.with_keywords()
+
+    def episodes(self, batch: Any) -> Episodes:
+        """Return new episodes of this env, which have yet to be started."""
+        return Episodes(self._plant, self.objective, batch)
 
     @property
-    def physical(self) -> "DelayEnv":
-        """The env in physical units and with whole episodes; see `RescaledEnv`."""
-        return self
+    def spec(self) -> Any:
+        return self._spec
+
+    @spec.setter
+    def spec(self, spec: Any) -> None:
+        """Gymnasium assigns this after it has made the env, with the keywords as the user gave them."""
+        if (call := MakeCall.making(self, spec)) is not None:
+            if (limit := call.limit(self.episode_steps)) not in (None, self.max_episode_steps):
+                self._given, spec = (
+                    {**self._given, "max_episode_steps": limit},
+                    json_spec(spec, max_episode_steps=limit),
+                )
+                self._rebuild()
+            if (call.keywords["max_episode_steps"] or call.source.max_episode_steps) and limit != self.episode_steps:
+                call.undo_time_limit()
+        self._update_spec(spec)
+
+    def _update_spec(self, spec: Any) -> None:
+        self._spec = json_spec(spec, **self.changed_keywords)
+        if spec is not None:
+            self._spec.max_episode_steps = None if self.episode_steps == ENDLESS else self.episode_steps
+
+    @property
+    def changed_keywords(self) -> dict[str, Any]:
+        """The keywords that make this env from the one that was first made, whose units it keeps."""
+        return {**self._changes, "units": self.units} if self._changes and self.units else dict(self._changes)
+
+    def _change(self, name: str, changed: "DelayEnv") -> None:
+        super()._change(name, changed)
+        self._spec = changed.spec
+
+    def _rebuild(self) -> None:
+        """Build the env anew. The spaces stay equal, and the old ones carry the user's seeds."""
+        self.close()
+        kept = self.observation_space, self.action_space, self._np_random, self._np_random_seed
+        self._build()
+        self.observation_space, self.action_space, self._np_random, self._np_random_seed = kept
 
     def set_wrapper_attr(self, name: str, value: Any, *, force: bool = True) -> bool:
-        self.require_settable(name)
+        if name == "units":
+            raise InvalidInputError("The units are fixed when the env is made; give units= to gym.make.")
+        if name in {*_DERIVED, "episode_steps"} and name not in self.keyword_names():
+            raise self._no_keyword(name)
         return super().set_wrapper_attr(name, value, force=force)
 
-    def _checked_spreads(self) -> dict[str, float]:
-        spreads = self.variation
-        if not isinstance(spreads, Mapping):
-            spreads = dict.fromkeys(self.parameter_names, spreads)
-        for name, spread in spreads.items():
-            self.parameter(name)
-            if validation.number(f"The variation of {name}", spread) >= 1:
-                raise InvalidInputError(f"The variation of {name} is relative, so below 1; got {spread}.")
-        return {name: float(spread) for name, spread in spreads.items() if spread}
+    def _take_parameters(self, values: Mapping[str, ArrayLike]) -> None:
+        super()._take_parameters(values)
+        object.__setattr__(self, "system", system_in(self.system, self.task))
 
-    def parameter(self, name: str) -> Array:
-        """The nominal value of a plant parameter."""
-        if name not in self._nominal:
-            raise InvalidInputError(f"{name!r} is no parameter of this plant; choose from {', '.join(self._nominal)}.")
-        return np.array(self._nominal[name], dtype=np.float64)
+    def running(self, plant: Plant) -> "DelayEnv":
+        """Return the env with the parameters that `variation` has drawn for `plant`."""
+        return self.with_parameters(plant.drawn) if plant.drawn else self
 
-    def system_with(self, values: Mapping[str, ArrayLike]) -> DelaySystem:
-        """The nominal plant with some parameters replaced."""
-        variant = copy.copy(self)
-        vars(variant).update({**self._nominal, **values})
-        return variant.build_system()
+    @property
+    def units(self) -> Units | None:
+        """The physical size of the env's numbers, on a `tddp-rl` id."""
+        return self.form.units
+
+    @property
+    def scaling(self) -> Scaling:
+        return self.objective.scaling or Scaling(np.ones(self.task.observation_size), self.input_limit)
+
+    @property
+    def discount(self) -> float:
+        """The γ to train with: the best policy under it is within a few percent of the best without a discount."""
+        return self.form.discount(self.variant().physical)
+
+    @property
+    def quadratic_up_to(self) -> float | None:
+        """The physical cost of a step beyond which the reward of a `tddp-rl/…-v1` id grows as a logarithm."""
+        return self.objective.quadratic_up_to
+
+    @quadratic_up_to.setter
+    def quadratic_up_to(self, value: float) -> None:
+        if self.quadratic_up_to is None:
+            raise self._no_keyword("quadratic_up_to")
+        knee = validation.number("quadratic_up_to", value, positive=True)
+        self.form, self._changes_wait = replace(self.form, quadratic_up_to=knee), True  # type: ignore[call-arg]
+        self._spec = json_spec(self._spec, quadratic_up_to=knee)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
         if self._changes_wait:
-            self.close()
-            # The spaces are equal, but the old ones carry the user's seeds.
-            spaces = self.observation_space, self.action_space
-            self._build(self.changed_keywords)
-            self.observation_space, self.action_space = spaces
-        if self.spreads:
-            # A child generator, so that a seed gives the same history with and without variation.
-            self._redraw_plant(self.np_random.spawn(1)[0])
-        self._batch.start(_ONLY, [self.np_random], options)
-        self._inputs[:] = 0.0
-        self._started_at = self._batch.clock
+            self._rebuild()
+        episodes = self._episodes or self.episodes(())
+        episodes.start(_ONLY, [self.np_random], physical_options(options, self.task))
+        self._episodes, self.physical._watched, self._inputs[:] = episodes, episodes, 0.0
+        if drawn := episodes.simulation.plants[0].drawn:
+            self._take_parameters(drawn)
+            self.physical._take_parameters(drawn)
         if self.render_mode == "human":
             self.render()
-        return self.latest_observation, self._info(diverged=False)
-
-    def _info(self, diverged: bool) -> dict[str, Any]:
-        info: dict[str, Any] = {"diverged": diverged}
-        if self._has_events:
-            for name, flags in self._simulated.events(self._batch.states).items():
-                info[name] = bool(flags[0])
-        if self.task.action_memory:
-            info["undelayed"] = self._batch.only_undelayed()
-        return info
-
-    def _redraw_plant(self, generator: np.random.Generator) -> None:
-        for name, spread in sorted(self.spreads.items()):
-            nominal = self.parameter(name)
-            vars(self)[name] = (nominal * generator.uniform(1 - spread, 1 + spread, nominal.shape)).tolist()
-        vars(self)["system"] = self.build_system()
-        self._make_batch()
+        return episodes.observations(), episodes.info()
 
     def step(self, action: np.ndarray) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        if self._started_at is None:
+        episodes, inputs, limit = self._episodes, self._inputs, self.input_limit
+        if episodes is None:
             raise gym.error.ResetNeeded("Call reset() before step().")
-        batch, inputs, limit = self._batch, self._inputs, self.task.max_input
         # Python floats: on so few numbers, NumPy's overhead would be most of the step.
-        usual = type(action) is np.ndarray and action.shape == inputs.shape[:1] and action.dtype.kind == "f"
+        usual = type(action) is np.ndarray and action.shape == inputs.shape and action.dtype.kind == "f"
         if not (usual and math.isfinite(sum(values := action.tolist()))):
-            values = checked_actions(action, inputs.shape[:1]).tolist()
+            values = checked_actions(action, inputs.shape).tolist()
         for index, value in enumerate(values):
-            inputs[index, 0] = limit if value > 1 else -limit if value < -1 else limit * value
-        vars(self)["latest_cost"] = cost = batch.advance(inputs).item()
-        diverged = False
-        for (state,) in batch.states.tolist():
-            diverged = diverged or not abs(state) < STATE_LIMIT
-        if diverged:
-            batch.halt(_ONLY)
+            inputs[index] = limit if value > 1 else -limit if value < -1 else limit * value
+        observation, reward, terminated, truncated = episodes.step(inputs)
         if self.render_mode == "human":
             self.render()
-        truncated = diverged or batch.clock - self._started_at >= self.episode_steps
-        return batch.only_observation(), -cost, False, truncated, self._info(diverged)
+        return observation, float(reward), bool(terminated), bool(truncated), episodes.info()
+
+    @property
+    def _current(self) -> Episodes:
+        """The running episode. `physical` reports that of the env that it was copied from."""
+        return self._episodes or self._watched or self.episodes(())
 
     @property
     def elapsed_steps(self) -> int:
-        return self._batch.clock - (self._started_at or 0)
+        return self._current.simulation.steps
 
     @property
-    def input_limit(self) -> float:
-        """The physical input of the action 1."""
-        return self.task.max_input
+    def latest_cost(self) -> float:
+        """The physical cost of the latest step."""
+        return float(self._current.costs)
 
     @property
     def latest_action(self) -> Array:
-        """The clipped action that the latest step applied, after any wrapper."""
-        return self._inputs[:, 0] / self.task.max_input
+        """The clipped action that the latest step sent, after any wrapper."""
+        return self._inputs / self.input_limit
 
     @property
     def latest_observation(self) -> Array:
-        """The latest observation, before any wrapper."""
-        return self._batch.only_observation()
+        """The latest observation, before any wrapper, clipping or rounding."""
+        return self._current.physical_observations() / self.scaling.divisors
 
     def render(self) -> Any:
         if self.render_mode is None:
             gym.logger.warn("render() needs gym.make(..., render_mode='rgb_array') or 'human'.")
             return None
-        batch = self._batch
-        return self.show(batch.undelayed()[0], batch.inputs[:, 0], self.elapsed_steps, self.latest_observation)
+        return self.show(*self._current.moments())
 
     def show(self, observation: Array, inputs: Array, steps: int, seen: Array | None = None) -> np.ndarray | None:
-        """Draw one moment of an episode in the render mode. Under lags, `seen` is the agent's observation."""
+        """Draw one moment of an episode, given in physical units. Under lags, `seen` is the agent's observation."""
         if self._viewer is None:
             from .rendering import Viewer
 
+            plant = self.physical
             # A plant's own picture needs its usual sensors.
-            draw = self.draw if self._has_default("outputs") else partial(DelayEnv.draw, self)
-            names = [*self.observed_names, *self.input_names]
-            self._viewer = Viewer(self.task, names, self.time_unit, draw, self.render_mode == "human")
-        return self._viewer.show(observation, inputs if steps else 0 * inputs, steps, seen)
+            draw = plant.draw if plant._has_default("outputs") else partial(DelayEnv.draw, plant)
+            names = [*plant.observed_names, *plant.input_names]
+            self._viewer = Viewer(plant.task, names, self.time_unit, draw, self.render_mode == "human")
+        return self._viewer.show(observation, inputs, steps, seen)
 
     def close(self) -> None:
         if self._viewer is not None:
@@ -414,4 +330,4 @@ class DelayEnv(Changeable, gym.Env[Array, np.ndarray]):
             self._viewer = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_viewer": None}
+        return {**self.__dict__, "_viewer": None}

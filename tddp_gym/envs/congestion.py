@@ -2,18 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..histories import MotionHistory, RandomHistory
 from ..system import DelaySystem
 from .base import DelayEnv
-from .drawing import ACCENT, BRASS, INK, STEEL, Moment, draw_box, draw_label
-from .histories import MotionHistory, RandomHistory
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from .drawing import ACCENT, BRASS, INK, STEEL, Axes, Moment, draw_box, draw_label
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -30,6 +26,8 @@ class CongestionEnv(DelayEnv):
     """
 
     parameter_names = ("flows", "capacity")
+    named_states = ("tcp_window", "queue")
+    named_inputs = ("drop_probability",)
 
     episode_duration: float = 50.0
     # A probability cannot fall below zero, and it is 0.0085 at the operating point.
@@ -43,14 +41,6 @@ class CongestionEnv(DelayEnv):
     capacity: float = 3750.0
     round_trip: float = 0.246
 
-    @property
-    def state_names(self) -> list[str]:
-        return ["tcp_window", "queue"]
-
-    @property
-    def input_names(self) -> list[str]:
-        return ["drop_probability"]
-
     def build_system(self) -> DelaySystem:
         N, C, R = self.positive("flows", "capacity", "round_trip")
         return DelaySystem([[-2 * N / (R**2 * C), 0], [N / R, -1 / R]], B=[-R * C**2 / (2 * N**2), 0], input_delay=R)
@@ -58,7 +48,7 @@ class CongestionEnv(DelayEnv):
     def random_history(self) -> RandomHistory:
         return MotionHistory.of_sizes([0.5, 30.0], sway=0.3, band=(0.5, 4.0))
 
-    def draw(self, axes: "Axes", moment: Moment) -> None:
+    def draw(self, axes: Axes, moment: Moment) -> None:
         """The senders, and the buffer with its target of 175 packets."""
         for y in (-0.6, 0.8, 2.2):
             axes.plot([1, 3.2], [y, 0.8], INK, lw=1, zorder=0)

@@ -2,20 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import validation
 from ..errors import InvalidInputError
+from ..histories import MotionHistory, RandomHistory
 from ..system import DelaySystem
 from .base import DelayEnv
-from .drawing import INK, STEEL, Moment, draw_box, draw_input, draw_label, tint
-from .histories import MotionHistory, RandomHistory
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from .drawing import INK, STEEL, Axes, Moment, draw_box, draw_input, draw_label, tint
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -32,6 +28,8 @@ class DistillationEnv(DelayEnv):
     """
 
     parameter_names = ("gains", "time_constants")
+    named_states = ("top", "bottom", "top_by_steam", "bottom_by_steam", "top_by_feed", "bottom_by_feed", "feed")
+    named_inputs = ("reflux", "steam")
     time_unit = "min"
     nodes = 3
     playback = 20.0
@@ -46,14 +44,6 @@ class DistillationEnv(DelayEnv):
     observation_noise: ArrayLike = 0.05
     gains: ArrayLike = ((12.8, -18.9, 3.8), (6.6, -19.4, 4.9))
     time_constants: ArrayLike = ((16.7, 21.0, 14.9), (10.9, 14.4, 13.2))
-
-    @property
-    def state_names(self) -> list[str]:
-        return ["top", "bottom", "top_by_steam", "bottom_by_steam", "top_by_feed", "bottom_by_feed", "feed"]
-
-    @property
-    def input_names(self) -> list[str]:
-        return ["reflux", "steam"]
 
     def build_system(self) -> DelaySystem:
         K, T = (validation.matrix(name, getattr(self, name), (2, 3)).T.ravel() for name in self.parameter_names)
@@ -71,7 +61,7 @@ class DistillationEnv(DelayEnv):
     def random_history(self) -> RandomHistory:
         return MotionHistory.of_sizes([0.5, 0.5, 0.2, 0.2, 0.2, 0.2, 0.1], sway=0.2, band=(0.03, 0.3))
 
-    def draw(self, axes: "Axes", moment: Moment) -> None:
+    def draw(self, axes: Axes, moment: Moment) -> None:
         """The trays are tinted from the bottom's deviation to the top's."""
         for tray, share in enumerate(np.linspace(moment.shares[1], moment.shares[0], 8)):
             draw_box(axes, 3.2, 0.65 * tray - 2.275, 1.5, 0.65, tint(share))

@@ -14,6 +14,8 @@ from ..validation import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+else:
+    Axes = Any
 
 INK, ACCENT, STEEL, BRASS = "#33404d", "#d1495b", "#c9d3dc", "#edae49"
 
@@ -37,7 +39,7 @@ class Moment:
         return self.now / self.reach
 
 
-def draw_input(axes: "Axes", x: float, y: float, share: float, label: str) -> None:
+def draw_input(axes: Axes, x: float, y: float, share: float, label: str) -> None:
     """An arrow for an input that is `share` of its limit. The root keeps small inputs visible."""
     length = 1.1 * np.sign(share) * np.sqrt(abs(share))
     if length:
@@ -46,16 +48,16 @@ def draw_input(axes: "Axes", x: float, y: float, share: float, label: str) -> No
     axes.text(x, y + 0.3, label, ha="center", color=ACCENT, fontsize=9)
 
 
-def draw_spring(axes: "Axes", left: float, right: float, y: float) -> None:
+def draw_spring(axes: Axes, left: float, right: float, y: float) -> None:
     coils = np.array([0, 0, *[1, -1] * 4, 0, 0])
     axes.plot(np.linspace(left, right, len(coils)), 0.22 * coils + y, color=INK)
 
 
-def draw_label(axes: "Axes", x: float, y: float, text: str, colour: str = INK) -> None:
+def draw_label(axes: Axes, x: float, y: float, text: str, colour: str = INK) -> None:
     axes.text(x, y, text, ha="center", va="center", color=colour, fontsize=9)
 
 
-def draw_box(axes: "Axes", x: float, y: float, width: float, height: float, colour: Any, text: str = "") -> None:
+def draw_box(axes: Axes, x: float, y: float, width: float, height: float, colour: Any, text: str = "") -> None:
     """A box about the centre (x, y)."""
     from matplotlib.patches import Rectangle
 
@@ -70,7 +72,7 @@ def tint(share: float) -> Any:
     return colormaps["coolwarm"](0.5 + 0.35 * share)
 
 
-def draw_bars(axes: "Axes", task: Task, names: Sequence[str], moment: Moment) -> None:
+def draw_bars(axes: Axes, task: Task, names: Sequence[str], moment: Moment) -> None:
     """Each state against its largest size, with a tick at the window's oldest value, and each input."""
     from matplotlib.patches import Rectangle
 

@@ -1,19 +1,15 @@
 """A laboratory heating loop, whose pipes make six state delays and an input delay."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import validation
+from ..histories import MotionHistory, RandomHistory
 from ..system import DelaySystem
 from .base import DelayEnv
-from .drawing import Moment, draw_box, draw_input, tint
-from .histories import MotionHistory, RandomHistory
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from .drawing import Axes, Moment, draw_box, draw_input, tint
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -32,6 +28,8 @@ class HeatExchangerEnv(DelayEnv):
     """
 
     parameter_names = ("heater_gain", "tau")
+    named_states = ("heater", "exchanger", "cooler_inlet", "cooler_outlet")
+    named_inputs = ("heating",)
     training_steps = 100
     nodes = 3
     playback = 20.0
@@ -46,14 +44,6 @@ class HeatExchangerEnv(DelayEnv):
     tau: ArrayLike = (6.5, 40.0, 13.0, 18.0, 9.2, 2.8)
     input_delay: float = 13.2
 
-    @property
-    def state_names(self) -> list[str]:
-        return ["heater", "exchanger", "cooler_inlet", "cooler_outlet"]
-
-    @property
-    def input_names(self) -> list[str]:
-        return ["heating"]
-
     def build_system(self) -> DelaySystem:
         rates = 1 / np.array([[14.0], [3.0], [3.0], [25.0]])
         A, Ad = np.zeros((4, 4)), np.zeros((6, 4, 4))
@@ -65,7 +55,7 @@ class HeatExchangerEnv(DelayEnv):
     def random_history(self) -> RandomHistory:
         return MotionHistory.of_sizes([3.0] * 4, sway=0.3, band=(0.03, 0.2))
 
-    def draw(self, axes: "Axes", moment: Moment) -> None:
+    def draw(self, axes: Axes, moment: Moment) -> None:
         """The two circuits. A pipe is tinted by the temperatures that have entered it."""
         shares = moment.window / moment.reach.max()
         pipes = [(0, 1.5, 5, 1.8), (1, 5, 1.5, -1.8), (1, 5, 8.5, 1.8), (3, 8.5, 5, -1.8)]

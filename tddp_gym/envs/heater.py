@@ -1,21 +1,34 @@
 """The TCLab heater, known only through a slow and noisy thermometer."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import validation
-from ..lags import Lag, Lags
+from ..errors import InvalidInputError, TddpWarning
+from ..histories import MotionHistory, RandomHistory
+from ..lags import Lag
+from ..specs import json_value
 from ..system import DelaySystem
 from .base import DelayEnv
-from .drawing import ACCENT, INK, STEEL, Moment, draw_box, draw_label, tint
-from .histories import MotionHistory, RandomHistory
+from .definition import NO_LAG
+from .drawing import ACCENT, INK, STEEL, Axes, Moment, draw_box, draw_label, tint
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+
+class _Default(float):
+    """The default of `sensor_lag`, from when that keyword was the sensor's time constant."""
+
+
+def _warn_of_old_spelling() -> None:
+    warnings.warn(
+        "On Heater, sensor_lag as a number or a parameter is the sensor's time constant, as in earlier releases. Write "
+        "sensor_time_constant for that. For a lag in steps, write sensor_lag=Lag.fixed(2) or [0, 0, 1].",
+        TddpWarning,
+        stacklevel=2,
+    )
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -28,12 +41,13 @@ class HeaterEnv(DelayEnv):
     The first equation is APMonitor's model of the device. The draught d fades in 200 s. Only S is measured.
 
     ## Arguments
-    Those of `DelayEnv`, and `gain` (0.9), `time_constant` (175), `sensor_lag` (5) and `input_delay` (15).
-    Here one number for `sensor_lag` is the sensor's time constant, in seconds. A list is the chances of lags, as
-    on every env.
+    Those of `DelayEnv`, and `gain` (0.9), `time_constant` (175), `sensor_time_constant` (5) and `input_delay` (15).
+    One positive number as `sensor_lag` is the old spelling of `sensor_time_constant`, and warns.
     """
 
-    parameter_names = ("gain", "time_constant", "sensor_lag")
+    parameter_names = ("gain", "time_constant", "sensor_time_constant")
+    named_states = ("heater", "sensor", "draught")
+    named_inputs = ("power",)
     playback = 20.0
 
     dt: float = 1.0
@@ -46,35 +60,45 @@ class HeaterEnv(DelayEnv):
     observation_noise: ArrayLike = 0.05
     gain: float = 0.9
     time_constant: float = 175.0
-    sensor_lag: float = 5.0
+    sensor_time_constant: float = 5.0
+    sensor_lag: ArrayLike | Lag = _Default(5.0)  # noqa: RUF009
     input_delay: float = 15.0
 
     def __post_init__(self) -> None:
-        self._reading_lag: ArrayLike = 0
-        if validation.finite_array("sensor_lag", self.sensor_lag).ndim:
-            self._reading_lag, self.sensor_lag = self.sensor_lag, self._defaults()["sensor_lag"]
+        if self._has_old_spelling:
+            if not self._has_default("sensor_time_constant"):
+                raise InvalidInputError("Beside sensor_time_constant, give sensor_lag as Lag.fixed(2) or as chances.")
+            _warn_of_old_spelling()
+            self.sensor_time_constant = self.sensor_lag  # type: ignore[assignment]
         super().__post_init__()
 
-    def link_lags(self) -> Lags:
-        return Lags(Lag.parse("action_lag", self.action_lag), Lag.parse("sensor_lag", self._reading_lag))
-
     @property
-    def state_names(self) -> list[str]:
-        return ["heater", "sensor", "draught"]
+    def _has_old_spelling(self) -> bool:
+        lag = json_value(self.sensor_lag)
+        return isinstance(lag, int | float) and lag != 0 and not isinstance(lag, _Default)
 
-    @property
-    def input_names(self) -> list[str]:
-        return ["power"]
+    def link_lags(self) -> tuple[Any, Any]:
+        is_unnamed = self._has_old_spelling or isinstance(self.sensor_lag, _Default)
+        return self.action_lag, NO_LAG if is_unnamed else self.sensor_lag
+
+    def parameter_name(self, name: str) -> str:
+        if name == "sensor_lag":
+            _warn_of_old_spelling()
+        return super().parameter_name(name.replace("sensor_lag", "sensor_time_constant"))
+
+    def with_default(self, *names: str) -> "HeaterEnv":
+        """The released training id takes its scales without any `sensor_lag`."""
+        return super().with_default(*names, "sensor_lag")
 
     def build_system(self) -> DelaySystem:
-        gain, slow, fast = self.positive("gain", "time_constant", "sensor_lag")
+        gain, slow, fast = self.positive("gain", "time_constant", "sensor_time_constant")
         A = [[-1 / slow, 0, gain / slow], [1 / fast, -1 / fast, 0], [0, 0, -1 / 200]]
         return DelaySystem(A, B=[gain / slow, 0, 0], input_delay=self.input_delay)
 
     def random_history(self) -> RandomHistory:
         return MotionHistory.of_sizes([1.0, 1.0, 10.0], sway=0.1, band=(0.01, 0.1))
 
-    def draw(self, axes: "Axes", moment: Moment) -> None:
+    def draw(self, axes: Axes, moment: Moment) -> None:
         """The transistor on its heat sink, tinted by the power, and the thermometer."""
         draw_box(axes, 4, -2.6, 7, 0.4, "#3c8d5a")
         for x in np.linspace(2.2, 5.0, 6):

@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 
 from .. import validation
 from ..errors import InvalidInputError
+from ..histories import SineHistory
 from ..system import DelaySystem
+from ..validation import Array
 from .base import DelayEnv
-from .histories import SineHistory
 
 _SINES = 10
 _EXAMPLE = DelaySystem(A=0.0, Ad=-1.0, B=1.0, tau=1.0)
@@ -27,7 +28,25 @@ def _checked_system(system: Any) -> DelaySystem:
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class LinearDelayEnv(DelayEnv):
+class ScaledStartsEnv(DelayEnv):
+    """A plant of the user's, which starts as `LinearDelayEnv` describes."""
+
+    history_scale: ArrayLike | None = None
+
+    def start_sizes(self) -> Array:
+        if self.history_scale is not None:
+            return validation.per_entry("history_scale", self.history_scale, self.system.n_states)
+        task, C = self.task, self.output_matrix
+        effort, weights = np.diag(task.R).mean(), np.diag(task.Q if C is None else C.T @ task.Q @ C)
+        return np.sqrt(effort / np.where(weights > 0, weights, effort))
+
+    def random_history(self) -> SineHistory:
+        scale, bandwidth = self.start_sizes(), 10 / max(*self.task.delays, 20 * self.task.dt)
+        return SineHistory(scale * np.sqrt(2 / _SINES), scale, _SINES, bandwidth)
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class LinearDelayEnv(ScaledStartsEnv):
     """Any `DelaySystem`: x' = A x + Σᵢ Adᵢ x(t − τᵢ) + Σⱼ Bⱼ u(t − input_delayⱼ).
 
     ## Spaces, reward and end
@@ -47,7 +66,6 @@ class LinearDelayEnv(DelayEnv):
     parameter_names = ("Ad", "A", "B", "tau")
 
     system: DelaySystem = _EXAMPLE
-    history_scale: ArrayLike | None = None
 
     def __post_init__(self) -> None:
         self.system = system = _checked_system(self.system)
@@ -65,13 +83,3 @@ class LinearDelayEnv(DelayEnv):
 
     def build_system(self) -> DelaySystem:
         return DelaySystem(self.A, self.Ad, self.B, self.tau, self.input_delay)
-
-    def random_history(self) -> SineHistory:
-        task, C = self.task, self.output_matrix
-        if self.history_scale is None:
-            effort, weights = np.diag(task.R).mean(), np.diag(task.Q if C is None else C.T @ task.Q @ C)
-            scale = np.sqrt(effort / np.where(weights > 0, weights, effort))
-        else:
-            scale = validation.per_entry("history_scale", self.history_scale, self.system.n_states)
-        bandwidth = 10 / max(*task.delays, 20 * task.dt)
-        return SineHistory(scale * np.sqrt(2 / _SINES), scale, _SINES, bandwidth)

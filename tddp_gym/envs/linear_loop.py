@@ -2,21 +2,22 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any, TypeAlias, cast
+from typing import TypeAlias
 
 import numpy as np
 
-from ..theory.jump import JumpSystem, ModeLaw
+from ..core.episodes import Episodes
+from ..core.plant import Plant
+from ..core.rules import Objective
+from ..histories import sampled_values
+from ..theory.jump import ModeLaw, optimal_gains
 from ..theory.lqg import Sensing, estimating_plant, output_taps
 from ..theory.sampled import optimal_taps, sampled_plant
 from ..validation import Array
 from .base import DelayEnv
-from .batch import STATE_LIMIT, EpisodeBatch, Plant
-from .changing import Keyed
-from .histories import sampled_values
-from .lagged_batch import make_batch
+from .keywords import Keyed
 
 Law: TypeAlias = Callable[[Array], Array]
 """From observations (batch, size) to inputs (batch, m)."""
@@ -62,21 +63,8 @@ def _lagged_law(keyed: Keyed[DelayEnv], discount: float) -> ModeLaw:
         sampled = sampled_plant(plant.nominal_system, task, discount)
     else:
         sampled = estimating_plant(plant.nominal_system, task, _sensing(plant, plant.output_matrix))
-    system = JumpSystem(sampled.transition[None], sampled.weight[None], plant.lags, task.action_memory, discount)
-    return ModeLaw(task, sampled.reading, system.policy_iteration()[-1].improved)
-
-
-class _Linearised:
-    """A `batch.Plant` without the env's forcing."""
-
-    is_linear = True
-    is_forced = False
-
-    def __init__(self, plant: DelayEnv) -> None:
-        self._plant, self.system = plant, plant.nominal_system
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._plant, name)
+    gains = optimal_gains(sampled.transition[None], sampled.weight[None], plant.lags, task.action_memory, discount)
+    return ModeLaw(task, sampled.reading, gains)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,27 +79,27 @@ class Motion:
     costs: Array
 
 
-def fixed_episodes(plant: Plant, count: int = _EPISODES) -> EpisodeBatch:
-    """The same starts and noise at every call."""
-    batch = make_batch(plant, count)
-    batch.start(np.arange(count), [np.random.default_rng(0)] * count, None)
-    return batch
+def fixed_episodes(plant: Plant, objective: Objective, count: int = _EPISODES) -> Episodes:
+    """Start episodes of the nominal plant, with the same starts and noise at every call."""
+    episodes = Episodes(replace(plant, vary=None), objective, (count,))
+    episodes.start(np.arange(count), [np.random.default_rng(0)] * count)
+    return episodes
 
 
 def linear_motion(plant: DelayEnv, law: Law, limit: float = np.inf) -> Motion:
-    """Whole episodes of the linearisation under the law, clipped at ±`limit`."""
-    task, batch = plant.task, fixed_episodes(cast(Plant, _Linearised(plant)))
-    observations = batch.observations()
+    """Run whole episodes of the linearisation under the law, clipped at ±`limit`."""
+    task, episodes = plant.task, fixed_episodes(plant.plant(linearised=True), plant.objective)
+    observations = episodes.observations()
     signals = np.mean(task.split(observations)[0] ** 2, axis=(0, 1))
     push, costs = 0.0, []
     for _ in range(plant.episode_steps):
-        inputs = np.clip(law(observations).T, -limit, limit)
-        costs.append(batch.advance(inputs).mean())
-        if not np.abs(batch.states).max() < STATE_LIMIT:
+        inputs = np.clip(law(observations), -limit, limit)
+        observations, rewards, _, _ = episodes.step(inputs)
+        costs.append(-rewards.mean())
+        if episodes.diverged.any():
             costs.append(np.inf)
             break
-        observations = batch.observations()
         newest = task.split(observations)[0][:, -1].T
         signals = np.maximum(signals, np.vecdot(newest, newest) / _EPISODES)
-        push = max(push, np.vecdot(inputs, inputs).max() / _EPISODES)
+        push = max(push, np.vecdot(inputs.T, inputs.T).max() / _EPISODES)
     return Motion(np.sqrt(signals), math.sqrt(push), np.array(costs))

@@ -1,19 +1,15 @@
 """The frequency of a power area, held by a steam plant and by electric vehicles that hear the command late."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import validation
+from ..histories import MotionHistory, RandomHistory
 from ..system import DelaySystem
 from .base import DelayEnv
-from .drawing import ACCENT, INK, Moment, draw_box, draw_input, draw_label, tint
-from .histories import MotionHistory, RandomHistory
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from .drawing import ACCENT, INK, Axes, Moment, draw_box, draw_input, draw_label, tint
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -29,6 +25,8 @@ class LoadFrequencyEnv(DelayEnv):
     """
 
     parameter_names = ("vehicle_share", "inertia", "damping", "droop")
+    named_states = ("frequency", "valve", "steam_chest", "reheater", "vehicles", "load")
+    named_inputs = ("command",)
     training_steps = 80
     playback = 2.0
 
@@ -43,14 +41,6 @@ class LoadFrequencyEnv(DelayEnv):
     vehicle_share: float = 0.2
     input_delay: float = 1.0
 
-    @property
-    def state_names(self) -> list[str]:
-        return ["frequency", "valve", "steam_chest", "reheater", "vehicles", "load"]
-
-    @property
-    def input_names(self) -> list[str]:
-        return ["command"]
-
     def build_system(self) -> DelaySystem:
         M, D, droop, share = self.positive("inertia", "damping", "droop", "vehicle_share")
         # M, Tg, Tc, Tr, Tev, and the load's time constant.
@@ -64,7 +54,7 @@ class LoadFrequencyEnv(DelayEnv):
     def random_history(self) -> RandomHistory:
         return MotionHistory.of_sizes([5e-4, 0.005, 0.005, 0.005, 0.002, 0.02], sway=0.1, band=(0.3, 2.0))
 
-    def draw(self, axes: "Axes", moment: Moment) -> None:
+    def draw(self, axes: Axes, moment: Moment) -> None:
         """The three powers on one bus, and a frequency meter."""
         _, _, chest, reheater, vehicles, load = moment.now
         scale = moment.reach[2:].max()

@@ -2,28 +2,41 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import TYPE_CHECKING
+from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 
+from ..core.plant import Step
+from ..core.step_map import Channels, StepMap
 from ..errors import InvalidInputError
-from ..step_map import Channels
+from ..histories import RandomHistory
 from ..system import DelaySystem
+from ..theory.delayed_feedback import SampledFeedback
 from ..theory.lag_prediction import predicted_over_lags
-from ..theory.mackey_glass import POWER, SampledMackeyGlass, equilibrium, production
-from ..theory.planning import Planner
+from ..theory.planning import Planner, derivative
 from ..validation import Array
 from .base import DelayEnv
-from .batch import EpisodeBatch
-from .drawing import INK, STEEL, Moment, draw_input, draw_label
-from .histories import RandomHistory
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from .drawing import INK, STEEL, Axes, Moment, draw_input, draw_label
 
 # The starts are drawn from this many delays of the free motion, sampled so many times a delay.
 _SETTLING, _LASTING, _SAMPLES = 20, 100, 200
+
+
+def production(level: Array) -> Array:
+    square = level * level
+    eighth = square * square
+    eighth *= eighth
+    return level / (1 + eighth * square)
+
+
+def equilibrium(beta: float, gamma: float) -> float:
+    return (beta / gamma - 1) ** 0.1
+
+
+def _feedback(beta: Any, gamma: Any, rest: Any, deviation: Array) -> Array:
+    """Return how much more is produced than at rest, from the delayed deviation."""
+    return beta * production(rest + deviation) - gamma * rest
 
 
 @lru_cache(maxsize=8)
@@ -68,7 +81,10 @@ class MackeyGlassEnv(DelayEnv):
     """
 
     parameter_names = ("beta", "gamma", "tau")
+    named_states = ("level",)
+    named_inputs = ("infusion",)
     is_linear = False
+    forcing_reads_parameters = False
     reference_label = "Best known"
     training_steps = 100
     time_unit = "d"
@@ -82,14 +98,6 @@ class MackeyGlassEnv(DelayEnv):
     tau: float = 17.0
 
     @property
-    def state_names(self) -> list[str]:
-        return ["level"]
-
-    @property
-    def input_names(self) -> list[str]:
-        return ["infusion"]
-
-    @property
     def resolution(self) -> float:
         return 2 * self.beta
 
@@ -97,21 +105,25 @@ class MackeyGlassEnv(DelayEnv):
         beta, gamma, tau = self.positive("beta", "gamma", "tau")
         if beta <= gamma:
             raise InvalidInputError(f"beta must exceed gamma, or the level dies out; got {beta:g} and {gamma:g}.")
-        return DelaySystem(-gamma, gamma * (1 - POWER * (1 - gamma / beta)), 1.0, tau)
+        return DelaySystem(-gamma, beta * derivative(production, np.array(equilibrium(beta, gamma))), 1.0, tau)
 
     def random_history(self) -> RandomHistory:
         beta, gamma, tau = (self.parameter(name).item() for name in self.parameter_names)
         return _Attractor(_free_motion(beta, gamma, tau) - equilibrium(beta, gamma), tau)
 
     def channels(self) -> Channels:
-        self._rest, self._slope = equilibrium(self.beta, self.gamma), self.system.Ad.item() / self.beta
-        return Channels(np.array([[[0.0]], [[1.0]]]), np.array([[self.beta]]), slope=2 * POWER)
+        return Channels(np.array([[[0.0]], [[1.0]]]), np.eye(1), slope=20 * self.beta)
 
-    def forcing(self, step: EpisodeBatch, signals: Array) -> Array:
-        return production(self._rest + signals) - (self._slope * signals + self._rest * self.gamma / self.beta)
+    def constants(self, step_map: StepMap) -> tuple[Any, ...]:
+        return self.beta, self.gamma, equilibrium(self.beta, self.gamma), self.system.Ad.item()
 
-    def sampled(self) -> SampledMackeyGlass:
-        return SampledMackeyGlass.of(self.task, *(self.parameter(name).item() for name in self.parameter_names))
+    def forcing(self, step: Step, signals: Array) -> Array:
+        beta, gamma, rest, slope = step.constants
+        return _feedback(beta, gamma, rest, signals) - slope * signals
+
+    def sampled(self) -> SampledFeedback:
+        beta, gamma, tau = (self.parameter(name).item() for name in self.parameter_names)
+        return SampledFeedback.of(self.task, partial(_feedback, beta, gamma, equilibrium(beta, gamma)), gamma, tau)
 
     def reference(self) -> Callable[[Array], Array]:
         """The best input sequence that iterative LQR finds from several openings."""
@@ -124,7 +136,7 @@ class MackeyGlassEnv(DelayEnv):
 
         return inputs
 
-    def draw(self, axes: "Axes", moment: Moment) -> None:
+    def draw(self, axes: Axes, moment: Moment) -> None:
         """The level against its delayed value: the attractor, and the present point on it."""
         motion = _free_motion(self.beta, self.gamma, self.tau)[_SETTLING * _SAMPLES :]
         rest, scale = equilibrium(self.beta, self.gamma), 5.4 / max(np.ptp(motion), 0.5)

@@ -1,26 +1,22 @@
 """Regenerative chatter: the tool cuts the waves that it left one revolution ago."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import validation
+from ..core.plant import Step
+from ..core.step_map import Channels
 from ..errors import InvalidInputError
-from ..step_map import Channels
+from ..histories import MotionHistory, RandomHistory, SineHistory
 from ..system import DelaySystem, Task
 from ..validation import Array
 from .base import DelayEnv
-from .batch import EpisodeBatch
-from .drawing import BRASS, INK, STEEL, Moment, draw_input, draw_spring
-from .histories import MotionHistory, RandomHistory, SineHistory
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from .drawing import BRASS, INK, STEEL, Axes, Moment, draw_input, draw_spring
 
 
-def draw_lathe(axes: "Axes", task: Task, revolution: float, moment: Moment) -> None:
+def draw_lathe(axes: Axes, task: Task, revolution: float, moment: Moment) -> None:
     """The rim of the workpiece is where the tool has been during the last revolution; dotted, a steady cut."""
     from matplotlib.patches import Circle, Polygon, Rectangle
 
@@ -63,6 +59,8 @@ class MetalCuttingEnv(DelayEnv):
     """
 
     parameter_names = ("cutting_stiffness", "mass", "damping", "stiffness", "tau")
+    named_states = ("position", "velocity")
+    named_inputs = ("force",)
 
     max_input: float = 250.0
     Q: ArrayLike = (100.0, 100.0)
@@ -72,14 +70,6 @@ class MetalCuttingEnv(DelayEnv):
     stiffness: float = 10.0
     cutting_stiffness: float = 1.0
     tau: float = 1.3
-
-    @property
-    def state_names(self) -> list[str]:
-        return ["position", "velocity"]
-
-    @property
-    def input_names(self) -> list[str]:
-        return ["force"]
 
     def build_system(self) -> DelaySystem:
         mass = validation.number("mass", self.mass, positive=True)
@@ -96,7 +86,7 @@ class MetalCuttingEnv(DelayEnv):
     def random_history(self) -> RandomHistory:
         return SineHistory(amplitude=np.full(2, 10.0), offset=np.full(2, 10.0), terms=50, bandwidth=10.0)
 
-    def draw(self, axes: "Axes", moment: Moment) -> None:
+    def draw(self, axes: Axes, moment: Moment) -> None:
         draw_lathe(axes, self.task, self.tau, moment)
 
 
@@ -118,6 +108,7 @@ class MetalCuttingNonlinearEnv(MetalCuttingEnv):
     """
 
     is_linear = False
+    forcing_reads_parameters = False
 
     feed: float = 5.0
     exponent: float = 0.75
@@ -137,18 +128,19 @@ class MetalCuttingNonlinearEnv(MetalCuttingEnv):
         return MotionHistory(np.eye(2, 1), np.eye(2, 1, -1), sway=0.8 * self.feed, offset=0.0, band=(1.5, 5.0))
 
     def nonlinear_term(self, states: Array, external: Array) -> Array:
-        excess = (states[1, :, 0] - states[0, :, 0]) / self.feed
-        force = (np.maximum(1 + excess, 0) ** self.exponent - 1) / self.exponent
-        term = np.zeros_like(states[0])
-        term[:, 1] = self.cutting_stiffness / self.mass * self.feed * (force - excess)
-        return term
+        channels = MetalCuttingNonlinearEnv.channels(self)
+        return channels.effects @ self._surplus(channels.signals(states))
 
     def channels(self) -> Channels:
         """The signal is the chip's thickness above the feed, in feeds."""
         size = self.cutting_stiffness / self.mass * self.feed / self.exponent
         return Channels(np.array([[[-1.0, 0.0]], [[1.0, 0.0]]]) / self.feed, np.array([[0.0], [size]]))
 
-    def forcing(self, step: EpisodeBatch, signals: Array) -> Array:
+    def forcing(self, step: Step, signals: Array) -> Array:
+        return self._surplus(signals)
+
+    def _surplus(self, signals: Array) -> Array:
+        """Return what the power law has above its tangent."""
         force = signals + 1.0
         np.maximum(force, 0.0, out=force)
         if self.exponent == 0.75:

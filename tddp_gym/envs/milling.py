@@ -3,26 +3,23 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import validation
 from ..basis import projected_history
+from ..core.plant import Step
+from ..core.step_map import Channels, StepMap
 from ..errors import InvalidInputError
-from ..step_map import Channels, StepMap
+from ..histories import MotionHistory, RandomHistory
 from ..system import DelaySystem
-from ..theory.jump import JumpSystem, ModeLaw
+from ..theory.jump import ModeLaw, optimal_gains
 from ..theory.periodic import periodic_steps
 from ..validation import Array
 from .base import DelayEnv
-from .batch import EpisodeBatch
-from .drawing import ACCENT, BRASS, INK, STEEL, Moment, draw_box, draw_input, draw_label, draw_spring
-from .histories import MotionHistory, RandomHistory
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from .drawing import ACCENT, BRASS, INK, STEEL, Axes, Moment, draw_box, draw_input, draw_label, draw_spring
 
 _STEPS_A_TOOTH = 20
 _SUBSTEPS = 32
@@ -43,7 +40,10 @@ class MillingEnv(DelayEnv):
     """
 
     parameter_names = ("depth", "mass", "natural_frequency", "damping")
+    named_states = ("position", "velocity")
+    named_inputs = ("force",)
     is_linear = False
+    forcing_reads_parameters = False
     n_phases = 2
     reference_label = "Optimum"
     training_steps = 60
@@ -77,14 +77,6 @@ class MillingEnv(DelayEnv):
         self._circle = np.column_stack([np.cos(angles), np.sin(angles)])
         super().__post_init__()
 
-    @property
-    def state_names(self) -> list[str]:
-        return ["position", "velocity"]
-
-    @property
-    def input_names(self) -> list[str]:
-        return ["force"]
-
     def _coefficient(self, time: float) -> float:
         """h, within the first period."""
         angle = math.pi * time / self._period
@@ -113,25 +105,24 @@ class MillingEnv(DelayEnv):
 
     def channels(self) -> Channels:
         """The signal is x(t − τ) − x, and the forcing is that times what h has above its mean."""
-        self._responses: Array | None = None
         # No slope, since `forcing` already includes its own effect on the signal.
         return Channels(np.array([[[-1.0, 0]], [[1.0, 0]]]), np.array([[0], [self.depth / self.mass]]), slope=0.0)
 
-    def _solved_responses(self, step_map: StepMap) -> Array:
-        """For each phase, the matrix from the unforced signal to the forcing that agrees with the signal it causes."""
+    def constants(self, step_map: StepMap) -> tuple[Any, ...]:
+        """Return each phase's matrix from the unforced signal to the forcing that agrees with the signal it causes."""
         times = len(step_map.times)
         edges = np.append(self.task.dt * np.arange(self._count)[:, None] + step_map.edges[:-1], self._period)
         # h jumps within a piece, and its projection keeps the force's integrals where its values would not.
         projected = projected_history(self._coefficient, edges, step_map.nodes, 1)
         gains = (projected - self._mean).reshape(self._count, times, 1) * np.eye(times)
-        return np.linalg.solve(np.eye(times) - gains @ step_map.signals[:, -times:], gains)
+        return (np.linalg.solve(np.eye(times) - gains @ step_map.matrices.feedback, gains)[..., None],)
 
-    def forcing(self, step: EpisodeBatch, signals: Array) -> Array:
-        if self._responses is None:
-            self._responses = self._solved_responses(step.map)
-        return np.vecdot(self._responses.take(step.steps, 0, mode="wrap"), signals.T[:, None]).T
+    def forcing(self, step: Step, signals: Array) -> Array:
+        (responses,), phases = step.constants, step.steps % self._count
+        own = responses[phases, ..., np.arange(len(phases))] if responses.shape[-1] > 1 else responses[phases, ..., 0]
+        return np.vecdot(own, signals.T[:, None]).T
 
-    def phases(self, steps: np.ndarray) -> Array:
+    def phases(self, steps: Any) -> Array:
         return self._circle.take(steps, 0, mode="wrap")
 
     def sampled_steps(self) -> tuple[Array, Array]:
@@ -145,11 +136,10 @@ class MillingEnv(DelayEnv):
         """A gain for each phase, which is exact as long as the input stays within its limit."""
         task, size = self.task, 2 * self._count + 2
         task.require_window_covers([self._period])
-        system = JumpSystem(*self.sampled_steps(), self.lags, task.action_memory)
         reading = np.eye(size, task.window_size, 2 * task.n_samples - size)
-        return ModeLaw(task, reading, system.policy_iteration()[-1].improved)
+        return ModeLaw(task, reading, optimal_gains(*self.sampled_steps(), self.lags, task.action_memory))
 
-    def draw(self, axes: "Axes", moment: Moment) -> None:
+    def draw(self, axes: Axes, moment: Moment) -> None:
         """From above. A tooth turns red while it cuts."""
         from matplotlib.patches import Circle, Polygon
 

@@ -3,23 +3,20 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import validation
+from ..core.plant import Step
+from ..core.step_map import Channels, StepMap
 from ..errors import InvalidInputError
-from ..step_map import Channels
+from ..histories import MotionHistory, RandomHistory, SineHistory
 from ..system import DelaySystem
 from ..validation import Array
 from .base import DelayEnv
-from .batch import EpisodeBatch
-from .drawing import INK, Moment, draw_input
-from .histories import MotionHistory, RandomHistory, SineHistory
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from .drawing import INK, Axes, Moment, draw_input
 
 _PAPER_GAIN = (-0.0897, -0.2772, -0.3, 0.5196)
 _MAX_DRIVERS = 50
@@ -28,6 +25,9 @@ _MAX_DRIVERS = 50
 @dataclass(kw_only=True, eq=False, repr=False)
 class VehicleString(DelayEnv):
     """A lead vehicle, `n_drivers` humans and the controlled vehicle; see `MixedTrafficEnv`."""
+
+    named_inputs = ("acceleration",)
+    forcing_reads_parameters = False
 
     episode_duration: float = 50.0
     Q: ArrayLike | None = None  # type: ignore[assignment]
@@ -65,10 +65,6 @@ class VehicleString(DelayEnv):
         return [f"{vehicle}_{quantity}" for vehicle in vehicles for quantity in ("headway", "speed")]
 
     @property
-    def input_names(self) -> list[str]:
-        return ["acceleration"]
-
-    @property
     def is_forced(self) -> bool:
         return super().is_forced or self.lead_speed is not None
 
@@ -100,13 +96,26 @@ class VehicleString(DelayEnv):
             return np.where(times >= 0, speeds[index], 0.0)
         return np.where(times >= 0, np.interp(times, *np.transpose(self.lead_speed)), 0.0)
 
+    def _lead_terms(self, times: Array, beta: Any, tau: Any) -> tuple[Array, Array]:
+        """Return what the lead's speed adds to the first driver's h' and v'."""
+        return self.lead_deviation(times), beta * self.lead_deviation(times - tau)
+
     def external_term(self, times: Array, inputs: Array) -> Array:
         term = super().external_term(times, inputs)
-        term[:, 0] = self.lead_deviation(times)
-        term[:, 1] = self._beta[0] * self.lead_deviation(times - self._tau[0])
+        term[:, 0], term[:, 1] = self._lead_terms(times, self._beta[0], self._tau[0])
         return term
 
-    def draw(self, axes: "Axes", moment: Moment) -> None:
+    def channels(self) -> Channels:
+        n = self.system.n_states
+        return Channels(np.zeros((1 + len(self.system.delays), 0, n)), np.eye(n, 2), slope=0.0)
+
+    def constants(self, step_map: StepMap) -> tuple[Any, ...]:
+        return self._beta[0], self._tau[0]
+
+    def forcing(self, step: Step, signals: Array) -> Array:
+        return np.concatenate(self._lead_terms(step.times, *step.constants[:2]))
+
+    def draw(self, axes: Axes, moment: Moment) -> None:
         """Gaps are to scale where the env has a cruise headway; otherwise deviations are shrunk to fit."""
         from matplotlib.patches import FancyBboxPatch, Rectangle
 
@@ -202,6 +211,7 @@ class MixedTrafficNonlinearEnv(VehicleString):
 
     parameter_names = ("alpha", "beta", "tau")
     is_linear = False
+    forcing_reads_parameters = False
 
     max_input: float = 5.0
     stop_headway: float = 5.0
@@ -242,18 +252,27 @@ class MixedTrafficNonlinearEnv(VehicleString):
         term[:, -1] += np.clip(inputs[0], *self.acceleration_limits) - inputs[0]
         return term
 
+    def _accelerations(self, desire: Array, phase: Array, linear: Array, lead: Array | None) -> Array:
+        """Return each driver's acceleration, from the signals of `channels` and the lead's share in the first."""
+        wanted = np.cos(np.minimum(np.maximum(phase + self._phase, 0.0), np.pi))
+        wanted += math.sin(self._phase) * phase
+        wanted -= math.cos(self._phase)
+        wanted *= -desire
+        wanted += linear
+        if lead is not None:
+            wanted[0] += lead
+        return np.minimum(np.maximum(wanted, self.acceleration_limits[0]), self.acceleration_limits[1])
+
     def nonlinear_term(self, states: Array, external: Array) -> Array:
+        phase, linear = np.split(MixedTrafficNonlinearEnv.channels(self).signals(states).swapaxes(0, 1), 2)
         term = np.zeros_like(states[0])
-        for driver, (alpha, beta) in enumerate(zip(self._alpha, self._beta, strict=True)):
-            seen = states[1 + self._delay_index[driver]]
-            headway, speed = seen[:, 2 * driver], seen[:, 2 * driver + 1]
-            following = beta * seen[:, 2 * driver - 1] if driver else external[:, 1]
-            following = following - (alpha + beta) * speed
-            phase = np.clip(self._phase + np.pi * headway / self._range, 0, np.pi)
-            desired = self.max_speed / 2 * (np.cos(self._phase) - np.cos(phase))
-            wanted = np.clip(alpha * desired + following, *self.acceleration_limits)
-            term[:, 2 * driver + 1] = wanted - (alpha * self.slope * headway + following)
+        term[:, 1:-1:2] = (self._accelerations(self._desire, phase, linear, external[:, 1]) - linear).swapaxes(0, 1)
+        term[:, 1] -= external[:, 1]
         return term
+
+    @property
+    def _desire(self) -> Array:
+        return (self._alpha * self.max_speed / 2)[:, None, None]
 
     def channels(self) -> Channels:
         """The signals are the phase of each driver's range policy, and then each one's linearised acceleration."""
@@ -261,24 +280,20 @@ class MixedTrafficNonlinearEnv(VehicleString):
         drivers, reads = np.arange(count), np.zeros((1 + len(self.system.delays), 2 * count, n))
         reads[1 + self._delay_index, drivers, 2 * drivers] = np.pi / self._range
         reads[1:, count:] = self.system.delay_matrices[:, 1:-1:2]
-        self._desire = (self._alpha * self.max_speed / 2)[:, None, None]
         speeds = np.eye(n)[:, [*range(1, n, 2), *[0] * (self.lead_speed is not None)]]
         return Channels(reads, speeds, slope=1 + 2 * self._desire.max())
 
-    def forcing(self, step: EpisodeBatch, signals: Array) -> Array:
-        """What each acceleration lacks, and then the lead's speed."""
-        count, (braking, speeding) = self.n_drivers, self.acceleration_limits
+    def constants(self, step_map: StepMap) -> tuple[Any, ...]:
+        return *super().constants(step_map), self._desire
+
+    def forcing(self, step: Step, signals: Array) -> Array:
+        """Return what each linearised acceleration lacks, and then the lead's speed."""
+        count, (braking, speeding), (beta, tau, desire) = self.n_drivers, self.acceleration_limits, step.constants
         phase, linear = signals.reshape(2, count, -1, signals.shape[1])
-        terms = np.empty((count + 1 + (self.lead_speed is not None), *phase.shape[1:]))
-        wanted = np.cos(np.minimum(np.maximum(phase + self._phase, 0.0), np.pi))
-        wanted += math.sin(self._phase) * phase
-        wanted -= math.cos(self._phase)
-        wanted *= -self._desire
-        wanted += linear
+        terms, lead = np.empty((count + 1 + (self.lead_speed is not None), *phase.shape[1:])), None
         if self.lead_speed is not None:
-            terms[-1] = self.lead_deviation(step.times)
-            wanted[0] += self._beta[0] * self.lead_deviation(step.times - self._tau[0])
-        np.subtract(np.minimum(np.maximum(wanted, braking), speeding), linear, out=terms[:count])
+            terms[-1], lead = self._lead_terms(step.times, beta, tau)
+        np.subtract(self._accelerations(desire, phase, linear, lead), linear, out=terms[:count])
         terms[count] = np.minimum(np.maximum(step.inputs, braking), speeding) - step.inputs
         return terms.reshape(-1, signals.shape[1])
 

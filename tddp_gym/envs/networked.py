@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
+from ..lags import Lag
 from .mixed_traffic import MixedTrafficEnv
 from .stick_balancing import StickBalancingEnv
 
@@ -18,8 +19,8 @@ class NetworkedStickEnv(StickBalancingEnv):
     dt: float = 0.02
     max_input: float = 10.0
     input_delay: float = 0.0
-    action_lag: ArrayLike = (0.1, 0.3, 0.2, 0.1, 0.1)
-    sensor_lag: ArrayLike = (0.2, 0.3, 0.2, 0.1)
+    action_lag: ArrayLike | Lag = (0.1, 0.3, 0.2, 0.1, 0.1)
+    sensor_lag: ArrayLike | Lag = (0.2, 0.3, 0.2, 0.1)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -31,5 +32,5 @@ class RadioTrafficEnv(MixedTrafficEnv):
 
     dt: float = 0.1
     episode_duration: float = 30.0
-    action_lag: ArrayLike = (0.1, 0.2, 0.1)
-    sensor_lag: ArrayLike = (0.2, 0.2, 0.1)
+    action_lag: ArrayLike | Lag = (0.1, 0.2, 0.1)
+    sensor_lag: ArrayLike | Lag = (0.2, 0.2, 0.1)

@@ -2,25 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import validation
-from ..step_map import Channels
+from ..core.plant import Step
+from ..core.step_map import Channels
+from ..histories import MotionHistory, RandomHistory
 from ..system import DelaySystem
 from ..theory.lag_prediction import predicted_over_lags
-from ..theory.pendulum import SampledPendulum
+from ..theory.oscillator import SampledOscillator
 from ..theory.planning import Planner, run
 from ..validation import Array
 from .base import DelayEnv
-from .batch import EpisodeBatch
-from .drawing import BRASS, INK, STEEL, Moment, draw_input, draw_label
-from .histories import MotionHistory, RandomHistory
+from .drawing import BRASS, INK, STEEL, Axes, Moment, draw_input, draw_label
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+# Gravity's torque, as a share of its largest. Its slope at the top is one.
+_PULL = np.sin
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -37,7 +36,10 @@ class PendulumSwingUpEnv(DelayEnv):
     """
 
     parameter_names = ("mass", "length", "gravity")
+    named_states = ("angle", "angular_velocity")
+    named_inputs = ("torque",)
     is_linear = False
+    forcing_reads_parameters = False
     reference_label = "Best known"
     training_steps = 100
 
@@ -48,14 +50,6 @@ class PendulumSwingUpEnv(DelayEnv):
     mass: float = 1.0
     length: float = 1.0
     input_delay: float = 0.2
-
-    @property
-    def state_names(self) -> list[str]:
-        return ["angle", "angular_velocity"]
-
-    @property
-    def input_names(self) -> list[str]:
-        return ["torque"]
 
     def build_system(self) -> DelaySystem:
         g, m, length = self.positive("gravity", "mass", "length")
@@ -68,13 +62,13 @@ class PendulumSwingUpEnv(DelayEnv):
     def channels(self) -> Channels:
         return Channels(np.array([[[1.0, 0]], [[0, 0]]]), self.system.A[:, :1], slope=2.0)
 
-    def forcing(self, step: EpisodeBatch, signals: Array) -> Array:
-        return np.sin(signals) - signals
+    def forcing(self, step: Step, signals: Array) -> Array:
+        return _PULL(signals) - signals
 
-    def sampled(self) -> SampledPendulum:
+    def sampled(self) -> SampledOscillator:
         task, system = self.task, self.nominal_system
-        return SampledPendulum(
-            system.A[1, 0], system.B[1, 0], task.dt, task.dt * task.Q, task.dt * task.R, task.max_input
+        return SampledOscillator(
+            _PULL, system.A[1, 0], system.B[1, 0], task.dt, task.dt * task.Q, task.dt * task.R, task.max_input
         )
 
     def predicted(self, observations: Array) -> Array:
@@ -95,7 +89,7 @@ class PendulumSwingUpEnv(DelayEnv):
         planner = Planner(model, lambda starts: run(model, starts, lambda _, now: grid(now), steps), tolerance)
         return lambda observations: planner(self.predicted(observations))
 
-    def draw(self, axes: "Axes", moment: Moment) -> None:
+    def draw(self, axes: Axes, moment: Moment) -> None:
         angle = moment.now[0]
         axes.plot([5, 5], [0, 3.2], ":", color=STEEL)
         axes.plot([5, 5 + 2.8 * np.sin(angle)], [0, 2.8 * np.cos(angle)], BRASS, lw=14, solid_capstyle="round")

@@ -56,7 +56,7 @@ class Viewer:
         ]
         self._seen = [
             panel.plot([], [], ":", color=curve.get_color(), marker="o", markevery=[-1], ms=7, fillstyle="none")[0]
-            for curve in (self._curves if task.action_memory else ())
+            for curve in (self._curves if task.action_memory and task.stamps else ())
         ]
         title = "history window" if task.n_samples > 1 else "the state (●), and how it got there"
         panel.set(

@@ -1,19 +1,15 @@
 """A stick on a fingertip, moved by someone who reacts late."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..histories import MotionHistory, RandomHistory
 from ..system import DelaySystem
 from ..validation import Array
 from .base import DelayEnv
-from .drawing import BRASS, STEEL, Moment, draw_box, draw_input, draw_label
-from .histories import MotionHistory, RandomHistory
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from .drawing import BRASS, STEEL, Axes, Moment, draw_box, draw_input, draw_label
 
 _FALLEN_BEYOND = np.array([[np.radians(20)], [np.inf], [0.335], [np.inf]])
 # A product with this is `any(axis=0)` in a third of the time.
@@ -34,6 +30,8 @@ class StickBalancingEnv(DelayEnv):
     """
 
     parameter_names = ("length", "stick_mass", "hand_mass")
+    named_states = ("angle", "angular_velocity", "position", "velocity")
+    named_inputs = ("force",)
     training_steps = 80
     playback = 0.5
 
@@ -47,14 +45,6 @@ class StickBalancingEnv(DelayEnv):
     stick_mass: float = 0.013832
     hand_mass: float = 1.2
     input_delay: float = 0.23
-
-    @property
-    def state_names(self) -> list[str]:
-        return ["angle", "angular_velocity", "position", "velocity"]
-
-    @property
-    def input_names(self) -> list[str]:
-        return ["force"]
 
     def build_system(self) -> DelaySystem:
         length, stick, hand = self.positive("length", "stick_mass", "hand_mass")
@@ -70,7 +60,7 @@ class StickBalancingEnv(DelayEnv):
     def events(self, states: Array) -> dict[str, np.ndarray]:
         return {"fallen": _ANY.dot(np.abs(states) > _FALLEN_BEYOND)}
 
-    def draw(self, axes: "Axes", moment: Moment) -> None:
+    def draw(self, axes: Axes, moment: Moment) -> None:
         """To scale, with the arm's reach marked."""
         angle, x = moment.now[0], 5 + np.clip(9 * moment.now[2], -4.4, 4.4)
         axes.plot([2, 8], [-2.75, -2.75], "|-", color=STEEL, ms=10)

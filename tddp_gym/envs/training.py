@@ -1,29 +1,28 @@
 """The `tddp-rl/…-v1` form of any env: the same plant on the scales of its optimal controller's own motion."""
 
-import inspect
-import sys
-from dataclasses import replace
-from functools import cached_property
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cache, partial
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from .. import validation
-from ..system import Units
-from ..units import Scaling, observation_units
-from ..validation import Array
-from .base import DelayEnv, checked_actions
-from .keywords import json_spec
-from .rescaled import RescaledEnv
-from .training_rule import OBSERVATION_BOUND, Scales, softened, sufficient_discount, training_scales
+from ..core.rules import Objective
+from ..system import Task, Units
+from .base import DelayEnv
+from .rescaled import RescaledForm, checked_units
+from .training_rule import OBSERVATION_BOUND, sufficient_discount, training_objective, training_scales
 
 # The attribute of the observation space that holds the units. SB3 saves it with a model.
 UNITS_TAG = "tddp_units"
 
 
-class TrainingEnv(RescaledEnv):
-    """The env `physical`, made for deep RL with default settings.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TrainingForm(RescaledForm):
+    """A plant as deep RL with default settings needs it. `training_rule` says how the scales are chosen.
 
     ## Spaces
     The observation is the plant's over `units`, as float32 within ±5. The action 1 is the input `units.input`, or the
@@ -33,85 +32,50 @@ class TrainingEnv(RescaledEnv):
     Minus the step's cost over `units.cost`. Beyond the physical cost `quadratic_up_to`, it grows with the logarithm.
 
     ## End
-    Truncation as `training_rule` says, or after the `episode_duration` or `max_episode_steps` that is given.
-    Termination when the observation reaches its bound. That step is charged for all that are left, so failing never
-    pays.
-
-    ## Arguments
-    As in `RescaledEnv`, and `quadratic_up_to`. A lower one makes the last small errors count for more.
+    Truncation after `steps`, or after the `episode_duration` or `max_episode_steps` that is given. Termination when the
+    observation reaches its bound. That step is charged for all that are left, so that failing does not pay.
     """
 
-    _steps: int | None = None
+    steps: int
+    quadratic_up_to: float
 
-    def __init__(self, plant: type[DelayEnv], /, *, quadratic_up_to: float | None = None, **keywords: Any) -> None:
-        super().__init__(plant, **keywords)
-        if quadratic_up_to is not None:
-            self.quadratic_up_to = validation.number("quadratic_up_to", quadratic_up_to, positive=True)
+    def objective(self, plant: DelayEnv, limit: int | None) -> Objective:
+        task, steps = plant.task, limit or (plant.episode_steps if self.is_whole(plant) else self.steps)
+        objective = training_objective(task, self.units, self.quadratic_up_to, steps)
+        if steps <= plant.episode_steps:
+            return objective
+        # A long episode gives a policy time to idle near the bound, so each step that is left costs more than any that
+        # stays within it. The margin covers what happens between samples and behind late readings.
+        states, inputs = OBSERVATION_BOUND * self.units.states, np.full(task.n_inputs, objective.input_limit)
+        highest = task.dt * (states @ np.abs(task.Q) @ states + inputs @ np.abs(task.R) @ inputs)
+        return replace(objective, failure_cost=math.e * highest)
 
-    @cached_property
-    def _scales(self) -> Scales:
-        return training_scales(self.physical, whole_episodes=not self._is_short)
-
-    @cached_property
-    def quadratic_up_to(self) -> float:
-        return self._scales.quadratic_up_to
-
-    @property
-    def discount(self) -> float:
-        """The γ to train with: the best policy under it is within a few percent of the best without a discount."""
-        return sufficient_discount(self.physical)
-
-    def _standard_units(self) -> Units:
-        return self._scales.units
-
-    def _observation_space(self) -> gym.spaces.Box:
-        space = gym.spaces.Box(-OBSERVATION_BOUND, OBSERVATION_BOUND, self.scaling.divisors.shape, np.float32)
-        setattr(space, UNITS_TAG, {"units": self.units.to_dict(), "input_limit": self.input_limit})
+    def observation_space(self, task: Task, objective: Objective) -> gym.spaces.Box:
+        space = gym.spaces.Box(-OBSERVATION_BOUND, OBSERVATION_BOUND, (task.observation_size,), np.float32)
+        setattr(space, UNITS_TAG, {"units": self.units.to_dict(), "input_limit": objective.input_limit})
         return space
 
-    def _scaling(self) -> Scaling:
-        task = self.physical.task
-        return Scaling(observation_units(task, self.units), min(self.units.input, task.max_input), OBSERVATION_BOUND)
-
-    def _episode_steps(self) -> int:
-        return self._steps or (self._scales.episode_steps if self._is_short else self.physical.episode_steps)
-
-    def run_for(self, steps: int | None) -> None:
-        """End episodes after so many steps, never for −1, and with the plant's own for None."""
-        self._steps = sys.maxsize if steps == -1 else steps
-        self._follow_plant()
-
-    @property
-    def spec(self) -> Any:
-        if (spec := vars(self).get("spec")) is None or self._steps == sys.maxsize:
-            return spec
-        return replace(spec, max_episode_steps=self.episode_steps)
-
-    @spec.setter
-    def spec(self, spec: Any) -> None:
-        vars(self)["spec"] = json_spec(spec)
-
-    @property
-    def latest_action(self) -> Array:
-        return self.physical.latest_action * self.physical.input_limit / self.input_limit
-
-    def outcome(self, costs: Any, observations: Array, steps: Any) -> tuple[Any, Any]:
-        ran_away = np.abs(observations / self.scaling.divisors).max(-1) >= OBSERVATION_BOUND
-        left = np.clip(self.episode_steps - steps, 0, self.physical.episode_steps)
-        return softened(costs, self.quadratic_up_to, ran_away, left) / -self.units.cost, ran_away
-
-    def step(self, action: np.ndarray) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        share = self.input_limit / self.physical.input_limit
-        return super().step(share * checked_actions(action, (self.physical.task.n_inputs,)))
+    def discount(self, plant: DelayEnv) -> float:
+        return sufficient_discount(plant)
 
 
-def make_training_env(plant: type[DelayEnv], /, **keywords: Any) -> TrainingEnv:
-    """What `gym.make` calls."""
-    env = TrainingEnv(plant, **keywords)
-    # A registered time limit could not follow `dt` and `episode_duration`, so the env ends its own episodes. It must
-    # then know of a longer limit, and gym.make tells that to nobody but the wrapper outside.
-    caller = inspect.currentframe().f_back  # type: ignore[union-attr]
-    if caller is not None and caller.f_code is gym.make.__code__:
-        arguments = caller.f_locals
-        env.run_for(arguments["max_episode_steps"] or getattr(arguments["id"], "max_episode_steps", None))
-    return env
+def make_training_env(
+    plant: type[DelayEnv],
+    /,
+    *,
+    units: Units | Mapping[str, Any] | None = None,
+    quadratic_up_to: float | None = None,
+    **keywords: Any,
+) -> DelayEnv:
+    """Make a plant in `TrainingForm`. A lower `quadratic_up_to` makes the last small errors count for more."""
+    env, has_duration = plant(**keywords), "episode_duration" in keywords
+    # The scales need an optimum, so they are found only where the user has left one open.
+    scales = cache(partial(training_scales, env.physical, has_duration))
+    knee = scales().quadratic_up_to if quadratic_up_to is None else quadratic_up_to
+    form = TrainingForm(
+        units=checked_units(units, lambda: scales().units, env.task.n_states),
+        has_duration=has_duration,
+        steps=env.physical.episode_steps if has_duration else scales().episode_steps,
+        quadratic_up_to=validation.number("quadratic_up_to", knee, positive=True),
+    )
+    return env.in_form(form)

@@ -1,17 +1,19 @@
 """The one rule that gives any plant the units, reward, episode length and discount of its `tddp-rl/…-v1` id."""
 
+import math
 import warnings
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
+from ..core.rules import Objective
 from ..errors import StabilityError, TddpWarning
-from ..system import Units
-from ..units import observation_units
+from ..lags import Lag
+from ..system import Task, Units
+from ..units import Scaling, observation_units
 from .base import DelayEnv
-from .changing import Keyed
+from .keywords import Keyed
 from .linear_loop import Law, Motion, fixed_episodes, linear_law, linear_motion, whole_window
 from .rescaled import two_digits
 
@@ -43,11 +45,16 @@ class Scales:
     episode_steps: int
 
 
-def softened(costs: Any, quadratic_up_to: float, ran_away: Any, steps_left: Any) -> Any:
-    """Costs that go on as a logarithm beyond `quadratic_up_to`. One that ran away stays for the steps that are left."""
-    shares = costs / quadratic_up_to
-    tail = 1 + np.log(np.maximum(shares, 1.0))
-    return quadratic_up_to * np.where(ran_away, tail * (1 + steps_left), np.minimum(shares, tail))
+def training_objective(task: Task, units: Units, quadratic_up_to: float, steps: int) -> Objective:
+    scaling = Scaling(observation_units(task, units), min(units.input, task.max_input), OBSERVATION_BOUND)
+    return Objective(steps, scaling.input_limit, scaling, units.cost, quadratic_up_to)
+
+
+def _with_known_optimum(plant: DelayEnv) -> DelayEnv:
+    """Show the stamps, and replace lags that depend on each other by the fixed lag of their mean age."""
+    lags = {"action_lag": plant.lags.action, "sensor_lag": plant.lags.sensor}
+    fixed = {name: Lag.fixed(math.ceil(lag.mean_age)) for name, lag in lags.items() if not lag.is_independent}
+    return plant.variant(stamps=True, **fixed)
 
 
 def _law(plant: DelayEnv, discount: float = 1.0) -> Law:
@@ -67,14 +74,14 @@ def _input_unit(plant: DelayEnv, law: Law, best: Motion) -> float:
 
 
 def _untrained_cost(plant: DelayEnv, units: Units, quadratic_up_to: float, steps: int) -> float:
-    """The mean softened cost of an episode under standard normal actions, on the plant itself."""
-    batch, random, divisors = fixed_episodes(plant), np.random.default_rng(1), observation_units(plant.task, units)
-    totals, running = np.zeros(len(batch.steps)), np.ones(len(batch.steps), dtype=bool)
-    for left in reversed(range(steps)):
-        costs = batch.advance(units.input * random.standard_normal(batch.inputs.shape).clip(-1, 1))
-        ran_away = np.abs(batch.observations() / divisors).max(1) >= OBSERVATION_BOUND
-        totals[running] += softened(costs, quadratic_up_to, ran_away, left)[running]
-        running &= ~ran_away
+    """Return the mean softened cost of an episode under standard normal actions, on the plant itself."""
+    episodes = fixed_episodes(plant.plant(), training_objective(plant.task, units, quadratic_up_to, steps))
+    random, shape = np.random.default_rng(1), (plant.task.n_inputs, len(episodes.simulation.plants))
+    totals, running = np.zeros(shape[1]), np.ones(shape[1], dtype=bool)
+    for _ in range(steps):
+        _, rewards, terminated, _ = episodes.step(units.input * np.clip(random.standard_normal(shape), -1, 1).T)
+        totals[running] -= rewards[running]
+        running &= ~terminated
         if not running.any():
             break
     return totals.mean()
@@ -103,13 +110,14 @@ def _scales(keyed: Keyed[DelayEnv], whole: bool) -> Scales:
 
 
 def training_scales(plant: DelayEnv, whole_episodes: bool) -> Scales:
-    """Those of the plant at its default parameters and window, so that one policy can run on all its variants."""
-    return _scales(Keyed.of(plant.with_default(*plant.parameter_names, "variation", "window")), whole_episodes)
+    """Return the scales at the default parameters and window, so that one policy can run on all variants."""
+    usual = _with_known_optimum(plant).with_default(*plant.parameter_names, "variation", "window")
+    return _scales(Keyed.of(usual), whole_episodes)
 
 
 def sufficient_discount(plant: DelayEnv) -> float:
     """The smallest usual discount whose optimum loses little of the undiscounted cost, on the nominal plant."""
-    return _discount(Keyed.of(whole_window(plant.variant())))
+    return _discount(Keyed.of(whole_window(_with_known_optimum(plant))))
 
 
 @lru_cache(maxsize=64)

@@ -1,20 +1,16 @@
 """Chatter on a lathe at its real scale: a tool of 250 Hz, sampled at 10 kHz."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import validation
+from ..histories import MotionHistory, RandomHistory
 from ..system import DelaySystem
 from .base import DelayEnv
-from .drawing import Moment
-from .histories import MotionHistory, RandomHistory
+from .drawing import Axes, Moment
 from .metal_cutting import draw_lathe
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -29,6 +25,8 @@ class TurningEnv(DelayEnv):
     """
 
     parameter_names = ("depth", "natural_frequency", "damping", "stiffness", "cutting_coefficient", "tau")
+    named_states = ("position", "velocity")
+    named_inputs = ("force",)
     playback = 0.005
 
     dt: float = 1e-4
@@ -44,14 +42,6 @@ class TurningEnv(DelayEnv):
     cutting_coefficient: float = 1e9
     tau: float = 60 / 5515.83
 
-    @property
-    def state_names(self) -> list[str]:
-        return ["position", "velocity"]
-
-    @property
-    def input_names(self) -> list[str]:
-        return ["force"]
-
     def build_system(self) -> DelaySystem:
         hertz, k, coefficient = self.positive("natural_frequency", "stiffness", "cutting_coefficient")
         omega, zeta = 2 * np.pi * hertz, validation.number("damping", self.damping)
@@ -65,5 +55,5 @@ class TurningEnv(DelayEnv):
         omega = 2 * np.pi * self.parameter("natural_frequency").item()
         return MotionHistory.of_sizes([2e-6, None], sway=5.0, band=(0.7 * omega, 1.3 * omega))
 
-    def draw(self, axes: "Axes", moment: Moment) -> None:
+    def draw(self, axes: Axes, moment: Moment) -> None:
         draw_lathe(axes, self.task, self.tau, moment)

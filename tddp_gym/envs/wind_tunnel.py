@@ -1,19 +1,15 @@
 """The Mach number in a wind tunnel, which follows the guide vanes once the air has gone round."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import validation
+from ..histories import MotionHistory, RandomHistory
 from ..system import DelaySystem
 from .base import DelayEnv
-from .drawing import ACCENT, INK, STEEL, Moment, draw_box, draw_label, tint
-from .histories import MotionHistory, RandomHistory
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from .drawing import ACCENT, INK, STEEL, Axes, Moment, draw_box, draw_label, tint
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -28,6 +24,8 @@ class WindTunnelEnv(DelayEnv):
     """
 
     parameter_names = ("sensitivity", "time_constant", "frequency", "damping", "tau")
+    named_states = ("mach", "vane_angle", "vane_rate")
+    named_inputs = ("command",)
 
     episode_duration: float = 6.0
     max_input: float = 25.0
@@ -39,14 +37,6 @@ class WindTunnelEnv(DelayEnv):
     damping: float = 0.8
     tau: float = 0.33
 
-    @property
-    def state_names(self) -> list[str]:
-        return ["mach", "vane_angle", "vane_rate"]
-
-    @property
-    def input_names(self) -> list[str]:
-        return ["command"]
-
     def build_system(self) -> DelaySystem:
         T, k, omega, zeta = self.positive("time_constant", "sensitivity", "frequency", "damping")
         A = np.array([[-1 / T, 0, 0], [0, 0, 1], [0, -(omega**2), -2 * zeta * omega]])
@@ -56,7 +46,7 @@ class WindTunnelEnv(DelayEnv):
     def random_history(self) -> RandomHistory:
         return MotionHistory.of_sizes([0.005, 3.0, None], sway=0.3, band=(1.0, 6.0))
 
-    def draw(self, axes: "Axes", moment: Moment) -> None:
+    def draw(self, axes: Axes, moment: Moment) -> None:
         """The closed circuit from above. The air in the test section is tinted by its speed."""
         from matplotlib.patches import FancyBboxPatch, Polygon
 

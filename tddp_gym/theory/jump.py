@@ -10,6 +10,8 @@ then, so each revealed step is an average over the held ages.
 """
 
 import copy
+import logging
+import time
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -30,6 +32,8 @@ _UNBOUNDED = 1e12
 # Steps to one product of GMRES, which then needs few vectors.
 _STEPS_A_PRODUCT = 10
 _SOLVED = 1e-8
+# The seconds before the first word of progress, and between the later ones.
+_PATIENCE, _PROGRESS_EVERY = 2.0, 10.0
 _UNSTABLE = (
     "No controller can hold this plant in the mean square: it grows faster than messages get through. "
     "Shorten the lags, or lose fewer messages."
@@ -69,6 +73,14 @@ class JumpSystem:
         for age, holding in enumerate(self._holding):
             holding[self._n : known] = np.eye(self._m, len(holding), known + age * self._m)
         self._describe(transitions, weights, self.lags)
+        self._began, self._sweeps, self._quiet_for = time.monotonic(), 0, _PATIENCE
+
+    def _show_progress(self) -> None:
+        self._sweeps += 1
+        if (seconds := time.monotonic() - self._began) > self._quiet_for:
+            self._quiet_for = seconds + _PROGRESS_EVERY
+            message = "Solving for the best gains under lags: %d sweeps over %d modes in %.0f s."
+            logging.getLogger(__name__).warning(message, self._sweeps, np.prod(self.modes), seconds)
 
     def _describe(self, transitions: Array, weights: Array, lags: Lags) -> None:
         self.transitions, self.weights, self.lags = transitions, weights, lags
@@ -97,6 +109,7 @@ class JumpSystem:
 
     def action_values(self, P: Array, charged: bool = True) -> Array:
         """The forms in [z; v; u; a₁; …] of what the action u leads to, if P holds after it."""
+        self._show_progress()
         m, arrived = self._m, np.cumsum(self._arrivals)
         after = np.zeros((*self.modes, self.size + m, self.size + m))
         after[..., :-m, :-m] = self.discount * P
@@ -183,10 +196,7 @@ class JumpSystem:
 
     def policy_iteration(self, threshold: float = 1e-4, max_iterations: int = 50) -> list[Iteration]:
         """It converges quadratically, so the last improved gains are much nearer the optimum than `threshold`."""
-        growth = np.abs(np.linalg.eigvals(self._period())).max() ** (2 / len(self.transitions))
-        # The limited memory would hide that long gaps between readings cost without bound.
-        if self.discount * self.lags.sensor.loss * growth >= 1:
-            raise StabilityError(_UNSTABLE)
+        _require_enough_readings(self.transitions, self.lags, self.discount)
         try:
             K, P = self._stabilising()
             path = [Iteration(K, P, self.improve(P), np.inf)]
@@ -199,12 +209,38 @@ class JumpSystem:
             raise StabilityError(_UNSTABLE if self.lags.memory else _NO_INPUT) from None
         return path
 
-    def _period(self) -> Array:
-        """The plant's free motion over all phases."""
-        motion = np.eye(self._n)
-        for transition in self.transitions:
-            motion = transition[:, : self._n] @ motion
-        return motion
+
+def _require_enough_readings(transitions: Array, lags: Lags, discount: float) -> None:
+    """The limited memory would hide that long gaps between readings cost without bound."""
+    motion = np.eye(transitions.shape[1])
+    for transition in transitions:
+        motion = transition[:, : len(motion)] @ motion
+    if discount * lags.sensor.loss * np.abs(np.linalg.eigvals(motion)).max() ** (2 / len(transitions)) >= 1:
+        raise StabilityError(_UNSTABLE)
+
+
+def optimal_gains(transitions: Array, weights: Array, lags: Lags, memory: int, discount: float = 1.0) -> Array:
+    """Return the gains of `JumpSystem`'s optimum.
+
+    Under a fixed action lag, the agent knows every input until its own arrives. The optimum is then the gain without
+    lags on the predicted state, which takes no time however long the lags are.
+    """
+    if not lags.action.is_fixed:
+        return JumpSystem(transitions, weights, lags, memory, discount).policy_iteration()[-1].improved
+    _require_enough_readings(transitions, lags, discount)
+    (phases, n, known), lag = transitions.shape, lags.action.trimmed().longest
+    m, oldest = known - n, min(lags.sensor.trimmed().oldest(), memory - lag)
+    # The gain on [z; v; a₁; a₂; …], for a state that lies 0, 1, 2, … steps before the action arrives.
+    gains = np.zeros((oldest + lag + 1, phases, 1, m, known + m * (oldest + lag)))
+    gains[0, ..., :known] = JumpSystem(transitions, weights, Lags(), 0, discount).policy_iteration()[-1].improved[0]
+    for ahead in range(1, len(gains)):
+        gains[ahead] = later = np.roll(gains[ahead - 1], -1, axis=0)
+        through, oldest_action = (
+            later[..., :n] @ transitions[:, None],
+            slice(known + m * (ahead - 1), known + m * ahead),
+        )
+        gains[ahead, ..., :n], gains[ahead, ..., oldest_action] = through[..., :n], through[..., n:]
+    return gains[lag:]
 
 
 def _units(P: Array) -> Array:

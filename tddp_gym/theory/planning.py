@@ -16,6 +16,11 @@ _CHUNK = 256
 _EASE, _STIFFEN, _STIFFEST = 1 / 1.6, 4.0, 16.0
 
 
+def derivative(function: Callable[[Array], Array], points: Array) -> Array:
+    """Differentiate an analytic function of each entry by a complex step, which is exact."""
+    return 1e20 * function(points + 1e-20j).imag
+
+
 class Model(Protocol):
     """A step costs z⁺'Q z⁺ + u'Ru, and no input exceeds `limit`. States are (batch, size), and inputs (batch, m).
 

@@ -7,8 +7,11 @@ from support import CUTTING, LINEAR, STICK
 
 from agents import OptimalAgent, excess_cost
 from agents.baselines.views import VIEWS
+from agents.env_spec import EnvSpec
 from agents.interface.env_link import link_to
+from tddp_gym import TddpError, TddpWarning
 from tddp_scripts.harness.store import read_results
+from tddp_scripts.harness.sweep import swept_keyword
 from tddp_scripts.sweep import main
 
 
@@ -59,3 +62,12 @@ def test_the_predicted_state_is_enough_for_a_controller_near_the_optimum(lag):
     env, taps = gym.make(CUTTING, action_lag=lag), OptimalAgent(CUTTING).taps
     view, limit = VIEWS["predicted"](link_to(env)), env.unwrapped.task.max_input
     assert excess_cost(lambda seen: -view(seen) @ taps.T / limit, env, 30) < 0.05
+
+
+def test_an_axis_has_one_meaning_of_the_heaters_sensor_lag():
+    heater = EnvSpec("tddp/Heater-v0")
+    assert swept_keyword(heater, "sensor_lag", ["0", "Lag.fixed(2)", "[0.5,0.5]"]) == "sensor_lag"
+    with pytest.warns(TddpWarning):
+        assert swept_keyword(heater, "sensor_lag", ["2.5", "8"]) == "sensor_time_constant"
+    with pytest.raises(TddpError, match="time constant"):
+        swept_keyword(heater, "sensor_lag", ["2", "[0.5,0.5]"])

@@ -7,8 +7,7 @@ from scipy.linalg import expm
 from support import CUTTING, TRAFFIC, linear_env, play, relative
 
 from tddp_gym import DelaySystem
-from tddp_gym.simulation import Stepper
-from tddp_gym.step_map import build_step_map
+from tddp_gym.envs.linear_delay import LinearDelayEnv
 from tddp_scripts.studies.adaptive import linear_dynamics, solve_adaptively
 
 A, ECHO, DRAG = [[0, 1], [-9, -0.3]], [[0, 0.2], [2, -0.5]], [[-0.4, 0], [0.3, 1]]
@@ -78,14 +77,14 @@ def test_a_stiff_plant_matches_an_adaptive_solver(tau):
 
 
 @pytest.mark.parametrize("nodes", [1, 2, 3])
-def test_the_order_of_convergence(nodes):
+def test_the_order_of_convergence(nodes, monkeypatch):
+    monkeypatch.setattr(LinearDelayEnv, "nodes", nodes)
     # e^{st} solves x' = a x + b x(t − 1) when a = s − b e^{−s}.
     s, b, steps, errors = 0.7, -0.4, np.array([4, 8, 16, 32]), []
     system = DelaySystem(s - b * np.exp(-s), b, 1, 1)
     for count in steps:
-        stepper = Stepper(build_step_map(system, np.eye(1), np.eye(1), 1 / count, nodes=nodes), 1 / count, 1, 1, 1)
-        stepper.start(np.array([0]), np.exp(s * stepper.history_times)[:, None, None])
-        state = [stepper.step(np.zeros((1, 1)))[0] for _ in range(3 * count)][-1]
+        env = LinearDelayEnv(system=system, dt=1 / count)
+        state = play(env, np.zeros(3 * count), options={"history": lambda theta: [np.exp(s * theta)]})[0][-1]
         errors.append(abs(state.item() - np.exp(3 * s)))
     assert -np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(2 * nodes - 1, abs=0.25)
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from tddp_gym import DelaySystem
 from tddp_gym.envs.base import DelayEnv
-from tddp_gym.envs.histories import MotionHistory, RandomHistory
+from tddp_gym.histories import MotionHistory, RandomHistory
 from tddp_gym.theory.openings import FAMILIES, run_openings, search_openings
 from tddp_gym.theory.planning import Planner, Runs
 from tddp_gym.theory.sampled import discrete_lqr

@@ -99,6 +99,14 @@ def test_process_noise_gives_the_ornstein_uhlenbeck_variance(dt):
     assert states.var() == pytest.approx(3**2 / (2 * 2), rel=0.08)
 
 
+def test_process_noise_is_held_over_a_step():
+    """On x' = −a x, a held draw leaves 2 tanh(a dt / 2) / (a dt) of the variance that white noise would."""
+    envs = gym.make_vec(LINEAR, 4000, system=DelaySystem(-100, 0, 1, 0), process_noise=3)
+    envs.reset(seed=0)
+    states = [envs.step(np.zeros((4000, 1)))[0] for _ in range(5)][-1]
+    assert states.var() == pytest.approx(3**2 / (2 * 100) * np.tanh(2.5) / 2.5, rel=0.06)
+
+
 def test_variation_redraws_the_plant_that_is_simulated():
     env, masses = gym.make(CUTTING, variation={"mass": 0.3, "tau": 0.2}), set()
     plant = env.unwrapped

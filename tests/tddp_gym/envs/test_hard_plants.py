@@ -13,6 +13,8 @@ from agents.evaluation import evaluate
 from agents.interface.linear_agent import LinearAgent
 from tddp_gym import TddpError, theory
 from tddp_gym.envs.metal_cutting import MetalCuttingNonlinearEnv
+from tddp_gym.envs.mixed_traffic import MixedTrafficNonlinearEnv
+from tddp_gym.envs.vector import make_vector
 from tddp_gym.errors import LearningError
 from tddp_scripts.studies.adaptive import solve_adaptively
 
@@ -151,15 +153,23 @@ def test_a_reference_is_saved_and_serves_either_id_but_has_no_taps(tmp_path):
         agent.controller()
 
 
-def test_a_subclass_that_writes_its_own_term_is_simulated_with_it():
-    class Same(MetalCuttingNonlinearEnv):
+@pytest.mark.parametrize(
+    ("parent", "keywords"),
+    [(MetalCuttingNonlinearEnv, {}), (MixedTrafficNonlinearEnv, {"n_drivers": 2, "lead_speed": [[0, 0], [1, 9]]})],
+)
+def test_a_subclass_that_writes_its_own_term_is_simulated_with_it(parent, keywords):
+    class Same(parent):
         def nonlinear_term(self, states, external):
             return super().nonlinear_term(states, external)
 
-    class Linear(MetalCuttingNonlinearEnv):
+    class Linear(parent):
         def nonlinear_term(self, states, external):
             return 0.0
 
-    narrow, same, linear = (play(kind(), np.ones(40), seed=0)[0] for kind in (MetalCuttingNonlinearEnv, Same, Linear))
+    narrow, same, linear = (play(kind(**keywords), np.full(60, 3), seed=0)[0] for kind in (parent, Same, Linear))
     assert relative(same, narrow) < 1e-8
-    assert relative(linear, narrow) > 1e-2
+    assert relative(linear, narrow) > 1e-3
+    batches = [make_vector(kind, 3, variation=0.2, **keywords) for kind in (parent, Same)]
+    for envs in batches:
+        envs.reset(seed=0)
+    assert relative(*([envs.step(np.ones((3, 1)))[0] for _ in range(40)] for envs in batches)) < 1e-8

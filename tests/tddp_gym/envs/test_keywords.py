@@ -107,6 +107,7 @@ def test_set_attr_on_a_batch_equals_gymnasiums_loop(env_id, mode):
     batched = gym.make_vec(env_id, 3, autoreset_mode=mode, **keywords)
     looped = gym.make_vec(env_id, 3, "sync", vector_kwargs={"autoreset_mode": mode}, **keywords)
     changes = {2: ("episode_duration", [0.25, 0.4, 0.15]), 9: ("mass", 20), 11: ("max_input", (1, 1, 9)), 30: ("R", 4)}
+    changes[20] = "variation", [0, {"damping": 0.2}, {"stiffness": 0.2}]
     for envs in (batched, looped):
         envs.reset(seed=0)
     for step, actions in enumerate(np.random.default_rng(0).uniform(-1, 1, (45, 3, 1))):
@@ -124,7 +125,6 @@ def test_a_batch_refuses_for_all_copies_or_none():
     for *change, cause in (
         ("tau", [1, 2], "spaces"),
         ("tau", [1], "2 entries"),
-        ("variation", {"mass": 0.1}, "make_vec"),
     ):
         with pytest.raises(TddpError, match=cause):
             envs.set_attr(*change)

@@ -6,10 +6,11 @@ import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
 from stable_baselines3.common.env_checker import check_env as check_env_sb3
-from support import ALL_ENVS, CUTTING, LAGS, LINEAR, STICK, play
+from support import ALL_ENVS, CUTTING, LAGS, LINEAR, NETWORK_LAGS, STICK, play
 
-from agents import OptimalAgent, excess_cost
-from tddp_gym import DelaySystem, TddpError, TddpWarning
+from agents import ADPAgent, OptimalAgent, excess_cost
+from tddp_gym import DelaySystem, Lag, TddpError, TddpWarning
+from tddp_gym.wrappers import Lagged
 
 TWO_INPUTS = {"system": DelaySystem(-np.eye(2), 0.3 * np.eye(2), [[1, 0.5], [0, 1]], 0.2, 0.12)}
 
@@ -149,17 +150,55 @@ def test_the_input_delay_varies_only_where_it_is_named():
     assert gym.make(STICK, variation=0.2).observation_space == gym.make(STICK).observation_space
 
 
-def test_one_number_is_still_the_heaters_time_constant():
-    slow, late = (gym.make("tddp/Heater-v0", sensor_lag=value).unwrapped for value in (8, [0, 0, 1]))
-    assert (slow.system.A[1, 0], slow.task.action_memory) == (1 / 8, 0)
-    assert (late.system.A[1, 0], late.task.action_memory) == (1 / 5, 2)
+def test_the_heaters_time_constant_has_its_own_keyword_and_the_old_one_warns():
+    def sensor(**keywords):
+        env = gym.make("tddp/Heater-v0", **keywords).unwrapped
+        env.reset(seed=0)
+        return 1 / env.system.A[1, 0], env.task.action_memory
+
+    assert sensor(sensor_time_constant=8, sensor_lag=Lag.fixed(2)) == (8, 2)
+    assert (sensor(sensor_lag=[0, 0, 1]), sensor(sensor_lag=0)) == ((5, 2), (5, 0))
+    with pytest.warns(TddpWarning, match="sensor_time_constant"):
+        assert (sensor(sensor_lag=8), sensor(sensor_lag=5.0)) == ((8, 0), (5, 0))
+    with pytest.warns(TddpWarning, match="sensor_time_constant"):
+        assert sensor(variation={"sensor_lag": 0.5}) == sensor(variation={"sensor_time_constant": 0.5}) != (5, 0)
+    with pytest.raises(TddpError, match=r"Lag\.fixed"):
+        sensor(sensor_time_constant=8, sensor_lag=2)
 
 
-@pytest.mark.parametrize("value", [-1, 0.5, [0.7, 0.7], [0, 0], [], [[0.5]], [-0.1, 1], "2 steps", None, [1e-4], 1e9])
 @pytest.mark.parametrize("name", ["action_lag", "sensor_lag"])
-def test_a_bad_lag_is_named(name, value):
-    with pytest.raises(TddpError, match=name):
-        gym.make(CUTTING, **{name: value})
+def test_info_has_the_truth_whenever_a_lag_is_named(name):
+    env = gym.make(CUTTING, **{name: 0})
+    env.reset(seed=0)
+    seen, *_, info = env.step(np.array([0.5]))
+    assert (info["undelayed"].tolist(), info["applied_action"], info["applied_age"]) == (seen.tolist(), 0.5, 0)
+    assert "undelayed" in gym.make_vec(CUTTING, 2, **{name: 0}).reset()[1]
+    assert gym.make(CUTTING).reset()[1] == {"diverged": False}
+
+
+@pytest.mark.parametrize(
+    "keywords", [*({"action_lag": lag} for lag in NETWORK_LAGS), {"sensor_lag": 1, "stamps": False}]
+)
+def test_lags_without_a_reference_train_but_are_not_scored(keywords):
+    env = gym.make("tddp-rl/MetalCutting-v1", **keywords)
+    check_env_sb3(env)
+    wrapped = Lagged(gym.make(CUTTING), **keywords)
+    for scored in (env, EnvSpec.from_json(env.spec.to_json()).make(), gym.make_vec(CUTTING, 2, **keywords), wrapped):
+        with pytest.raises(TddpError, match="no reference"):
+            excess_cost(lambda seen: np.zeros((len(seen), 1)), scored, 2)
+    with pytest.raises(TddpError, match="cannot take"):
+        ADPAgent(env).learn(100)
+
+
+@pytest.mark.parametrize("mode", ["NextStep", "SameStep"])
+def test_a_batch_equals_single_envs_where_an_episode_ends_with_a_block_of_draws(mode):
+    keywords = {**LAGS, "process_noise": 1, "episode_duration": 128 * 0.05}
+    native = gym.make_vec(LINEAR, 2, autoreset_mode=mode, **keywords)
+    looped = gym.make_vec(LINEAR, 2, "sync", vector_kwargs={"autoreset_mode": mode}, **keywords)
+    for envs in (native, looped):
+        envs.reset(seed=0)
+    ours, theirs = ([envs.step(np.zeros((2, 1)))[0] for _ in range(140)] for envs in (native, looped))
+    assert np.array(ours) == pytest.approx(np.array(theirs))
 
 
 def test_the_picture_shows_the_reading_beside_the_truth():

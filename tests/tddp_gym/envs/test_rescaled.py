@@ -10,7 +10,7 @@ from support import ALL_ENVS, CUTTING, LINEAR, TRAFFIC
 
 from agents import InitialGainAgent, OptimalAgent
 from tddp_gym import DelaySystem, TddpError
-from tddp_gym.units import gain_in, taps_in, task_in
+from tddp_gym.units import taps_in, task_in
 
 LATE_INPUTS = {"system": DelaySystem([[0, 1], [-1, 0]], [[0, 0], [0.3, 0]], np.eye(2), 0.33, 0.12), "Q": [100, 1]}
 NOISY = {"observation_noise": 0.1, "process_noise": 0.1, "variation": {"mass": 0.1}}
@@ -92,7 +92,7 @@ def test_the_optimum_of_the_rescaled_model_is_the_rescaled_optimum(env_id, keywo
     physical, rescaled = (OptimalAgent(gym.make(name, **keywords)) for name in (env_id, rl(env_id)))
     task, units = physical.task, rescaled.task.units
     assert taps_in(physical.taps, task, units) == pytest.approx(rescaled.taps, rel=1e-3, abs=1e-4)
-    converted = gain_in(physical.gain, task, units).taps(rescaled.task)
+    converted = taps_in(physical.gain.taps(task), task, units)
     assert converted == pytest.approx(rescaled.gain.taps(rescaled.task), rel=1e-3, abs=1e-4)
     assert pytest.approx(task.Q) == task_in(rescaled.task, None).Q
 

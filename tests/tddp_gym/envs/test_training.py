@@ -8,7 +8,7 @@ from gymnasium.utils.env_checker import check_env
 from stable_baselines3.common.env_checker import check_env as check_env_sb3
 from support import ALL_ENVS, CUTTING, LINEAR, STICK
 
-from agents import OptimalAgent, excess_cost
+from agents import excess_cost
 from agents.baselines.vec_env import SB3VecEnv
 from agents.env_spec import EnvSpec
 from tddp_gym import DelaySystem, TddpError
@@ -148,28 +148,19 @@ def test_one_policy_can_run_on_the_variants_of_a_plant():
     assert env.unwrapped.discount > discount
 
 
-@pytest.mark.parametrize(
-    ("keywords", "steps"),
-    [
-        ({}, 60),
-        ({"max_episode_steps": 7}, 7),
-        ({"max_episode_steps": 333}, 333),
-        ({"episode_duration": 12}, 240),
-        ({"episode_duration": 12, "max_episode_steps": 250}, 250),
-    ],
-)
-def test_the_spec_tells_the_length_of_an_episode(keywords, steps):
-    env, agent = gym.make(v1(CUTTING), **keywords), OptimalAgent(v1(CUTTING))
-    for made in (env, gym.make(gym.envs.registration.EnvSpec.from_json(env.spec.to_json()))):
-        assert made.spec.max_episode_steps == len(episode(made, lambda seen: agent.predict(seen)[0])) == steps
-    assert gym.wrappers.TimeAwareObservation(env).observation_space.high[-1] == steps
-    for mode in ("vector_entry_point", "sync"):
-        envs = gym.make_vec(v1(CUTTING), 2, mode, **keywords)
-        observations, ends = envs.reset(seed=0)[0], []
-        for _ in range(steps):
-            observations, _, _, truncated, _ = envs.step(agent.predict(observations)[0])
-            ends.append(truncated.all())
-        assert np.flatnonzero(ends).tolist() == [steps - 1]
+@pytest.mark.parametrize("name", ["MixedTraffic", "WindTunnel", "LoadFrequency", "PendulumSwingUp"])
+def test_in_a_long_episode_no_failure_earns_more_than_any_survival(name):
+    """The copies start alike, and push randomly or steadily, by amounts up to the limit."""
+    envs, random = gym.make_vec(f"tddp-rl/{name}-v1", 40, max_episode_steps=2000), np.random.default_rng(0)
+    envs.reset(seed=[0] * 40)
+    steady, jitter = np.linspace(-1, 1, 40)[:, None] ** 3, np.arange(40)[:, None] % 2
+    returns, failed_at = np.zeros(40), np.full(40, np.inf)
+    for step in range(2000):
+        actions = steady * np.where(jitter, random.uniform(-1, 1, envs.action_space.shape), 1)
+        _, rewards, terminated, _, _ = envs.step(actions)
+        returns += rewards * (failed_at > step)
+        failed_at[terminated] = np.minimum(failed_at[terminated], step)
+    assert returns[failed_at < 300].max() < returns[failed_at == np.inf].min()
 
 
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])

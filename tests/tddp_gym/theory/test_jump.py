@@ -16,7 +16,8 @@ from agents.evaluation import evaluate
 from tddp_gym import DelaySystem
 from tddp_gym.errors import StabilityError
 from tddp_gym.lags import Lag, Lags
-from tddp_gym.theory.jump import JumpSystem
+from tddp_gym.theory import jump
+from tddp_gym.theory.jump import JumpSystem, optimal_gains
 from tddp_gym.theory.sampled import sampled_plant
 from tddp_scripts.harness.comparison import reference_label
 from tddp_scripts.studies.fixed_lags import LAGGED_ENVS, best_fixed_lag
@@ -128,3 +129,29 @@ def test_no_design_for_a_fixed_lag_comes_near_on_the_named_envs(env_id, tmp_path
     assert best_fixed_lag(EnvSpec(env_id))[1] > 0.3
     loaded = load_agent(OptimalAgent(EnvSpec(env_id).rescaled().make()).save(tmp_path / "best"))
     assert excess_cost(loaded, env_id, 5) == pytest.approx(0, abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_under_a_fixed_action_lag_prediction_gives_the_gains_of_the_coupled_equations(seed):
+    random, phases = np.random.default_rng(seed), 1 + seed % 3
+    transitions, roots = random.normal(0, 0.6, (phases, 2, 4)), random.normal(size=(phases, 4, 4))
+    lags = Lags(Lag.fixed(seed % 4), Lag((0.3, 0.3, 0.35)) if seed % 2 else Lag.fixed(2))
+    problem = transitions, roots @ roots.mT, lags, lags.memory, (1.0, 0.9)[seed > 2]
+    coupled = JumpSystem(*problem).policy_iteration(1e-8)[-1].improved
+    assert optimal_gains(*problem)[:, :, 0] == pytest.approx(coupled[:, :, -1], abs=1e-5)
+
+
+def test_a_long_fixed_lag_costs_what_the_same_input_delay_does():
+    plant = {"system": DelaySystem(0.05, -0.2, 1.0, 0.5), "episode_duration": 60}
+    late = plant | {"system": DelaySystem(0.05, -0.2, 1.0, 0.5, 128 * 0.05)}
+    lagged, late = gym.make(LINEAR, **plant, action_lag=128), gym.make(LINEAR, **late)
+    assert evaluate(OptimalAgent(lagged), lagged, 5).costs == pytest.approx(
+        evaluate(OptimalAgent(late), late, 5).costs, rel=1e-4
+    )
+    assert gym.make("tddp-rl/MetalCutting-v1", action_lag=200, sensor_lag=50).unwrapped.task.action_memory == 250
+
+
+def test_a_long_solve_shows_progress(monkeypatch, caplog):
+    monkeypatch.setattr(jump, "_PATIENCE", 0.0)
+    expected_cost([1, 0], **FALLING, action_lag=[0.5, 0.5])
+    assert "sweeps over 2 modes" in caplog.text

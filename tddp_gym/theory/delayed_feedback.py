@@ -1,6 +1,7 @@
-"""The Mackey–Glass equation's sampled model, on which its reference plans."""
+"""The sampled model of x' = −γ x + feedback(x(t − τ)) + u, on which a reference plans."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,29 +12,17 @@ from ..errors import InvalidInputError
 from ..system import Task
 from ..validation import Array, steps_covering
 from .openings import FAMILIES, run_openings, search_openings
-from .planning import Runs
+from .planning import Runs, derivative
 from .sampled import discrete_lqr
 
-POWER = 10
 _ROUNDS = 3
 
 
-def production(level: Array) -> Array:
-    square = level * level
-    eighth = square * square
-    eighth *= eighth
-    return level / (1 + eighth * square)
-
-
-def equilibrium(beta: float, gamma: float) -> float:
-    return (beta / gamma - 1) ** (1 / POWER)
-
-
 @dataclass(frozen=True, eq=False)
-class SampledMackeyGlass:
-    """A `planning.Model` on the window's samples: x⁺ = decay · x + weights · production(oldest four) + push · u."""
+class SampledFeedback:
+    """A `planning.Model` on the window's samples: x⁺ = decay · x + weights · feedback(oldest four) + push · u."""
 
-    rest: float
+    feedback: Callable[[Array], Array]
     decay: float
     weights: Array
     push: float
@@ -46,7 +35,7 @@ class SampledMackeyGlass:
         return np.zeros_like(self.Q)
 
     @classmethod
-    def of(cls, task: Task, beta: float, gamma: float, tau: float) -> "SampledMackeyGlass":
+    def of(cls, task: Task, feedback: Callable[[Array], Array], gamma: float, tau: float) -> "SampledFeedback":
         """The delayed term is the cubic through its four oldest samples."""
         task.require_window_covers([tau])
         if (lags := steps_covering(tau, task.dt)) < 4:
@@ -55,27 +44,26 @@ class SampledMackeyGlass:
         weights = weights * task.dt * np.exp(-gamma * task.dt * (1 - times))
         cubic = np.vander(times + lags - tau / task.dt, 4) @ np.linalg.inv(np.vander(np.arange(4.0)))
         Q = task.dt * task.Q.item() * np.diag(np.eye(lags + 1)[-1])
-        step = math.exp(-gamma * task.dt), beta * weights @ cubic, weights.sum()
-        return cls(equilibrium(beta, gamma), *step, Q, task.dt * task.R, task.max_input)
+        step = math.exp(-gamma * task.dt), weights @ cubic, weights.sum()
+        return cls(feedback, *step, Q, task.dt * task.R, task.max_input)
 
     def step(self, states: Array, inputs: Array) -> Array:
-        produced = (production(self.rest + states[:, :4]) - production(np.array(self.rest))) @ self.weights
+        produced = self.feedback(states[:, :4]) @ self.weights
         return np.column_stack([states[:, 1:], self.decay * states[:, -1] + produced + self.push * inputs[:, 0]])
 
     def jacobian(self, states: Array, inputs: Array) -> Array:
-        size, power = states.shape[1], (self.rest + states[:, :4]) ** POWER
+        size = states.shape[1]
         jacobian = np.tile(np.eye(size, size + 1, 1), (len(states), 1, 1))
         jacobian[:, -1, -2:] = self.decay, self.push
-        jacobian[:, -1, :4] += self.weights * (1 + (1 - POWER) * power) / (1 + power) ** 2
+        jacobian[:, -1, :4] += self.weights * derivative(self.feedback, states[:, :4])
         return jacobian
 
     def _costs(self, start: Array, K: Array, steps: int, openings: Array) -> Array:
         """Those of `run_openings` for one start, in a fraction of its time."""
-        openings = openings[..., 0]
-        size, base = len(start), production(np.array(self.rest))
+        openings, size = openings[..., 0], len(start)
         levels, produced = np.empty((2, size + steps, openings.shape[1]))
         levels[:size], effort = start[:, None], np.zeros(openings.shape[1])
-        produced[:size] = production(self.rest + levels[:size]) - base
+        produced[:size] = self.feedback(levels[:size])
         for k in range(steps):
             u = np.minimum(np.maximum(-K @ levels[k : k + size], -self.limit), self.limit)
             if k < len(openings):
@@ -83,7 +71,7 @@ class SampledMackeyGlass:
             levels[k + size] = now = (
                 self.decay * levels[k + size - 1] + self.weights @ produced[k : k + 4] + self.push * u
             )
-            produced[k + size] = production(self.rest + now) - base
+            produced[k + size] = self.feedback(now)
             effort += u * u
         return self.Q[-1, -1] * np.vecdot(levels[size:].T, levels[size:].T) + self.R.item() * effort
 

@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ..validation import Array
+from .validation import Array
 
 _MAX_SERIES_TERMS = 64
 _SAMPLED_STARTS, _SAMPLED_TIMES = 1024, 33

@@ -13,10 +13,11 @@ from itertools import pairwise
 import numpy as np
 from numpy.polynomial import legendre
 
-from .basis import gauss_rule
-from .errors import InvalidInputError
-from .system import DelaySystem
-from .validation import Array, steps_covering
+from ..basis import gauss_rule
+from ..errors import InvalidInputError
+from ..system import DelaySystem
+from ..validation import Array, steps_covering
+from .rules import FORCING_TOLERANCE, MOST_SWEEPS, StepMatrices
 
 MAX_COEFFICIENTS = 3_000
 # Radians or time constants that one piece may span.
@@ -73,41 +74,59 @@ class Channels:
     """How a term that is not linear, or not constant, enters a plant: x' gains `effects` @ f(signals).
 
     The signals are Σᵢ `reads`[i] @ x(t − τᵢ), where the first τ is zero and the others are the plant's delays.
-    `slope` bounds how much f changes with them, if that is known.
+    With `reads_inputs`, the inputs as they arrive at the plant follow them. `slope` bounds how much f changes with the
+    signals, if that is known.
     """
 
     reads: Array
     effects: Array
     slope: float | None = 1.0
+    reads_inputs: bool = False
+
+    def signals(self, states: Array) -> Array:
+        """Return the signals (times, signals, batch) for the states (1 + delays, times, n, batch)."""
+        return (self.reads[:, None] @ states).sum(0)
 
 
 @dataclass(frozen=True, eq=False)
 class StepMap:
-    """A step's record is [u; x at its end; the `stored` components of x at `times`].
+    """A step's record is [u; any disturbance of x'; x at its end; `stored` @ x at `times`].
 
-    The operands of a step are entry `entries[j]` of the record `lags[j]` steps ago. On a disturbed plant a term
-    of x' that is held over the step follows them, and on a forced plant each component of f at `times`.
-    Every matrix here multiplies the operands.
+    The first `given` entries are known before the step, and `matrices` give the rest. Their operand j is entry
+    `entries[j]` of the record `lags[j]` steps ago. On a forced plant, each component of f at `times` follows.
     """
 
     edges: Array
     times: Array
     """The Gauss points of the pieces between `edges`."""
-    stored: np.ndarray
+    given: int
+    stored: Array
     lags: np.ndarray
     entries: np.ndarray
-    record: Array
-    """Gives the record after its u."""
-    cost: Array
-    """Gives a vector whose squared length is the step's cost."""
-    signals: Array
-    """Gives each signal of the channels at `times`."""
-    channels: Channels
+    matrices: StepMatrices
+
+    @property
+    def slots(self) -> int:
+        """The number of records that a step needs, its own included."""
+        return int(self.lags.max()) + 1
+
+    def over_past(self, offsets: Array) -> Array:
+        """Return the times that lie `offsets` into each earlier step, and then zero."""
+        return np.append(self.edges[-1] * np.arange(1 - self.slots, 0)[:, None] + offsets, 0.0)
 
     @property
     def nodes(self) -> int:
-        """The `times` in each piece of a step."""
+        """The number of `times` in each piece of a step."""
         return len(self.times) // (len(self.edges) - 1)
+
+
+def _stored_signals(system: DelaySystem, channels: Channels) -> Array:
+    """Return the rows that give all that the delays read of x: its states, or fewer combinations of them."""
+    rows = np.vstack([*system.delay_matrices, *channels.reads[1:]])
+    rows, states = rows[rows.any(1)], np.eye(system.n_states)[rows.any(0)]
+    # Rows that share no state are orthogonal.
+    are_separate = np.count_nonzero(rows) == len(states)
+    return rows if are_separate else states
 
 
 class _Assembly:
@@ -118,7 +137,7 @@ class _Assembly:
     ) -> None:
         self.system, self.dt, self.edges, self.nodes, self.effects = system, dt, edges, nodes, channels.effects
         n, m, pieces = system.n_states, system.n_inputs, len(edges) - 1
-        self.stored = np.flatnonzero(system.delay_matrices.any(axis=(0, 1)) | channels.reads[1:].any(axis=(0, 1)))
+        self.stored = _stored_signals(system, channels)
         unit_nodes, unit_weights = gauss_rule([-1, 1], nodes)
         self.to_values = legendre.legvander(unit_nodes, nodes - 1)
         self.to_coefficients = (np.arange(nodes) + 0.5)[:, None] * self.to_values.T * unit_weights
@@ -127,17 +146,20 @@ class _Assembly:
         state_lags = sorted({lag for tau in system.delays for lag in _lags(tau, dt)} - {0})
         input_lags = sorted({0}.union(*(_lags(delay, dt) for delay in system.input_delays)))
         self.operands = [(lag, entry) for lag in input_lags for entry in range(m)]
-        self.operands += [(1, m + entry) for entry in range(n)]
-        self.operands += [(lag, m + n + entry) for lag in state_lags for entry in range(past_size)]
-        self.first_forcing = len(self.operands) + disturbed * n
-        self.width = self.first_forcing + self.effects.shape[1] * pieces * nodes
-        self.gust = disturbed * self.select(len(self.operands), n)
+        self.given = m + disturbed * n
+        self.operands += [(0, entry) for entry in range(m, self.given)]
+        self.operands += [(1, self.given + entry) for entry in range(n)]
+        self.operands += [(lag, self.given + n + entry) for lag in state_lags for entry in range(past_size)]
+        self.width = len(self.operands) + self.effects.shape[1] * pieces * nodes
+        self.disturbance = disturbed * self.select(m * len(input_lags), n)
         self.coefficients = np.zeros((pieces, nodes, n, self.width))
 
     def select(self, start: int, *shape: int) -> Array:
         return np.eye(math.prod(shape), self.width, start).reshape(*shape, self.width)
 
-    def held_input(self, lag: int) -> Array:
+    def held_input(self, time: float) -> Array:
+        """The input that is held at a time, which counts from the step's start."""
+        lag = -int(np.floor(time / self.dt))
         return self.select(self.operands.index((lag, 0)), self.system.n_inputs)
 
     def piece(self, lag: int, index: int) -> Array:
@@ -146,9 +168,11 @@ class _Assembly:
             return self.coefficients[index]
         result = np.zeros_like(self.coefficients[0])
         if len(self.stored):
-            first = self.operands.index((lag, self.system.n_inputs + self.system.n_states))
+            first = self.operands.index((lag, self.given + self.system.n_states))
             values = self.select(first + index * self.nodes * len(self.stored), self.nodes, len(self.stored))
-            result[:, self.stored] = np.tensordot(self.to_coefficients, values, 1)
+            result += (self.stored.T / np.vecdot(self.stored, self.stored)) @ np.tensordot(
+                self.to_coefficients, values, 1
+            )
         return result
 
     def polynomials(self, index: int, times: Array) -> Array:
@@ -173,16 +197,15 @@ class _Assembly:
         system, n, order = self.system, self.system.n_states, np.arange(self.nodes)
         gap = order[:, None] - order
         derivative = 1.0 - 2.0 * ((gap > 0) & (gap % 2 == 1))
-        state = self.select(self.operands.index((1, system.n_inputs)), n)
-        forcing = self.select(self.first_forcing, self.effects.shape[1], len(self.edges) - 1, self.nodes)
+        state = self.select(self.operands.index((1, self.given)), n)
+        forcing = self.select(len(self.operands), self.effects.shape[1], len(self.edges) - 1, self.nodes)
         for index, (left, right) in enumerate(pairwise(self.edges)):
             mass = np.diag((right - left) / (2 * order + 1))
             unknown = np.kron(derivative, np.eye(n)) - np.kron(mass, system.A)
             known = (-1.0) ** order[:, None, None] * state
             for delay, B in zip(system.input_delays, system.input_matrices, strict=True):
-                input_lag = -int(np.floor(((left + right) / 2 - delay) / self.dt))
-                known[0] += (right - left) * B @ self.held_input(input_lag)
-            known[0] += (right - left) * self.gust
+                known[0] += (right - left) * B @ self.held_input((left + right) / 2 - delay)
+            known[0] += (right - left) * self.disturbance
             known += np.tensordot(mass @ self.to_coefficients, self.effects @ forcing[:, index].swapaxes(0, 1), 1)
             for tau, Ad in zip(system.delays, system.delay_matrices, strict=True):
                 for lag, source, overlap in self.overlaps(index, tau):
@@ -210,6 +233,19 @@ def _root(weight: Array) -> Array:
     return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * scale
 
 
+def _sweeps_needed(feedback: Array, times: int, slope: float | None) -> int:
+    if slope is None:
+        return MOST_SWEEPS
+    signals, components = (size // times for size in feedback.shape)
+    coupling = slope * np.abs(feedback).reshape(signals, times, components, times).sum(2).max(0, initial=0.0)
+    error = np.ones(times)
+    for sweeps in range(MOST_SWEEPS):
+        error = coupling @ error
+        if error.max() <= FORCING_TOLERANCE:
+            return sweeps
+    return MOST_SWEEPS
+
+
 def build_step_map(
     system: DelaySystem,
     Q: Array,
@@ -218,37 +254,39 @@ def build_step_map(
     *,
     nodes: int = 6,
     rate: float = 0.0,
+    splits: int = 1,
     channels: Channels | None = None,
     disturbed: bool = False,
 ) -> StepMap:
-    """`rate` is the fastest motion, in rad/s, that the history or the forcing brings in."""
-    n, edges = system.n_states, _mesh(system, dt, nodes, rate)
+    """`rate` is the fastest motion, in rad/s, that the history or the forcing brings in.
+
+    Each piece that this calls for is cut into `splits` equal ones.
+    """
+    n, mesh = system.n_states, _mesh(system, dt, nodes, rate)
+    edges = np.append(np.linspace(mesh[:-1], mesh[1:], splits, endpoint=False, axis=1), dt)
     channels = channels or Channels(np.zeros((1 + len(system.delays), 0, n)), np.zeros((n, 0)))
     assembly = _Assembly(system, dt, edges, nodes, channels, disturbed)
     end = assembly.solve()
     times, weights = gauss_rule(edges, nodes)
     values = np.einsum("jk,pkno->pjno", assembly.to_values, assembly.coefficients).reshape(len(times), n, -1)
-    record = np.vstack([end, values[:, assembly.stored].reshape(-1, assembly.width)])
+    record = np.vstack([end, (assembly.stored @ values).reshape(-1, assembly.width)])
     state_cost = (np.sqrt(weights)[:, None, None] * (_root(Q) @ values)).reshape(-1, assembly.width)
     cost = np.vstack([state_cost[state_cost.any(1)], np.sqrt(dt) * _root(R) @ assembly.held_input(0)])
     signals = channels.reads[0] @ values
     for tau, reads in zip(system.delays, channels.reads[1:], strict=True):
         if reads.any():
             signals += reads @ np.array([assembly.state_at(time - tau) for time in times])
+    for delay in system.input_delays if channels.reads_inputs else ():
+        signals = np.hstack([signals, [assembly.held_input(time - delay) for time in times]])
     signals = signals.swapaxes(0, 1).reshape(-1, assembly.width)
     # Each delay reads only some of the stored states.
     used = record.any(0) | cost.any(0) | signals.any(0)
     used[len(assembly.operands) :] = True
     lags, entries = np.array(assembly.operands).T
-    used[: len(lags)][lags.argmax()] = True
-    return StepMap(
-        edges=edges,
-        times=times,
-        stored=assembly.stored,
-        lags=lags[used[: len(lags)]],
-        entries=entries[used[: len(lags)]],
-        record=record[:, used],
-        cost=np.asarray(np.linalg.qr(cost[:, used], mode="r")),
-        signals=signals[:, used],
-        channels=channels,
-    )
+    used[lags.argmax()] = True
+    kept = used[: len(lags)]
+    result = np.vstack([record[:, used], np.linalg.qr(cost[:, used], mode="r")])
+    reading, feedback = map(np.ascontiguousarray, np.hsplit(signals[:, used], [kept.sum()]))
+    sweeps = _sweeps_needed(feedback, len(times), channels.slope)
+    matrices = StepMatrices(result, reading, feedback, len(record), sweeps)
+    return StepMap(edges, times, assembly.given, assembly.stored, lags[kept], entries[kept], matrices)

@@ -1,6 +1,7 @@
-"""The pendulum's sampled model, on which its reference plans."""
+"""The sampled model of x'' = gravity · pull(x) + motor · u, on which a reference plans."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +13,10 @@ _GRID = (241, 161)
 
 
 @dataclass(frozen=True, eq=False)
-class SampledPendulum:
-    """The pendulum without its delay, as a `planning.Model`."""
+class SampledOscillator:
+    """A `planning.Model` whose state is x and x'."""
 
+    pull: Callable[[Array], Array]
     gravity: float
     motor: float
     dt: float
@@ -30,9 +32,9 @@ class SampledPendulum:
         """Two steps of Nyström's method of order four."""
         (angle, speed), h, push = states.T, (self.dt if duration is None else duration) / 2, self.motor * inputs[:, 0]
         for _ in range(2):
-            first = self.gravity * np.sin(angle) + push
-            second = self.gravity * np.sin(angle + h / 2 * speed + h * h / 8 * first) + push
-            third = self.gravity * np.sin(angle + h * speed + h * h / 2 * second) + push
+            first = self.gravity * self.pull(angle) + push
+            second = self.gravity * self.pull(angle + h / 2 * speed + h * h / 8 * first) + push
+            third = self.gravity * self.pull(angle + h * speed + h * h / 2 * second) + push
             angle = angle + h * speed + h * h / 6 * (first + 2 * second)
             speed = speed + h / 6 * (first + 4 * second + third)
         return np.column_stack([angle, speed])
