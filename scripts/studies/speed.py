@@ -92,14 +92,18 @@ def _adaptive() -> tuple[_Work, float, float]:
 
 def _rates(works: Mapping[str, _Work], seconds: float) -> dict[str, float]:
     """The best of several rounds. They are interleaved, so that a busy spell hits all alike."""
-    best = dict.fromkeys(works, 0.0)
+    best, spent = dict.fromkeys(works, 0.0), dict.fromkeys(works, 0.0)
     with progress_bar("timing", _ROUNDS * len(works)) as advance:
         for name in [*works] * _ROUNDS:
+            advance(1)
+            # A case whose least work takes far longer than was asked for gets fewer rounds.
+            if spent[name] > 2 * seconds:
+                continue
             start, steps = time.perf_counter(), 0
             while not steps or time.perf_counter() - start < seconds / _ROUNDS:
                 steps += works[name]()
-            best[name] = max(best[name], steps / (time.perf_counter() - start))
-            advance(1)
+            elapsed = time.perf_counter() - start
+            best[name], spent[name] = max(best[name], steps / elapsed), spent[name] + elapsed
     return best
 
 

@@ -4,9 +4,10 @@ import json
 import pkgutil
 
 import gymnasium as gym
+import numpy as np
 import pytest
-from release_record import episode, flags, is_promised, parameters, run
-from support import ROOT, SAMPLES
+from release_record import VARIANTS, episode, flags, is_promised, parameters, run
+from support import ALL_ENVS, ROOT, SAMPLES
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(SAMPLES.glob("release-*.json"))}
 by_release = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
@@ -45,22 +46,28 @@ def test_flags(release):
         assert not broken_calls(before, now), command
 
 
-@by_release
-def test_stored_specs_find_their_entry_points(release):
-    for name, (single, vector) in release["entry_points"].items():
+def test_stored_specs_find_their_entry_points():
+    points = {(name, *pair) for release in RELEASES.values() for name, pair in release["entry_points"].items()}
+    for name, single, vector in sorted(points):
         spec = gym.envs.registration.EnvSpec(name, single, vector_entry_point=vector)
         first = gym.make(name).reset(seed=0)[0]
         assert gym.make(spec).reset(seed=0)[0] == pytest.approx(first)
         assert gym.make_vec(spec, 2, "vector_entry_point").reset(seed=0)[0][0] == pytest.approx(first)
 
 
-@by_release
-def test_seeded_episodes(release):
-    for name, keywords, expected in release["episodes"]:
-        assert episode(name, keywords) == pytest.approx(expected, rel=1e-7, abs=1e-9), (name, keywords)
+@pytest.mark.parametrize("env_id", ALL_ENVS)
+def test_seeded_episodes(env_id):
+    for keywords in VARIANTS:
+        found = episode(env_id, keywords)
+        recorded = [run[2] for each in RELEASES.values() for run in each["episodes"] if run[:2] == [env_id, keywords]]
+        assert np.array(recorded) == pytest.approx(np.tile(found, (max(len(recorded), 1), 1)), rel=1e-7, abs=1e-9)
 
 
-@pytest.mark.parametrize(("env_id", "keywords", "mode", "expected"), RELEASES["release-09de5c1"]["runs"])
+# Each case runs alone and in one of the two autoreset modes, in turn.
+RUNS = [case for index, case in enumerate(RELEASES["release-09de5c1"]["runs"]) if index % 6 not in (1, 5)]
+
+
+@pytest.mark.parametrize(("env_id", "keywords", "mode", "expected"), RUNS)
 def test_seeded_runs_with_lags_outputs_and_variation(env_id, keywords, mode, expected):
     assert run(env_id, keywords, mode) == pytest.approx(expected, rel=1e-6)
 

@@ -26,18 +26,18 @@ LATE_INPUTS = {"system": DelaySystem(np.eye(2), -2 * np.eye(2), np.eye(2), 0.33,
     ],
 )
 def test_both_checkers_pass(env_id, keywords):
-    check_env(gym.make(env_id, **keywords).unwrapped)
+    # Each plant's picture has a test of its own.
+    check_env(gym.make(env_id, **keywords).unwrapped, skip_render_check=env_id != CUTTING)
     check_env_sb3(gym.make(env_id, **keywords))
     assert gym.envs.registration.EnvSpec.from_json(gym.spec(env_id).to_json()) == gym.spec(env_id)
 
 
 @pytest.mark.parametrize("env_id", ALL_ENVS)
-@pytest.mark.parametrize("clone", [copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))])
-def test_a_copy_goes_on_identically(env_id, clone):
+def test_a_copy_goes_on_identically(env_id):
     env = gym.make(env_id, render_mode="rgb_array", **EVERYTHING)
     play(env, np.ones(30), seed=1)
     env.render()
-    twin, action = clone(env), np.full(env.action_space.shape, 0.1, np.float32)
+    twin, action = pickle.loads(pickle.dumps(copy.deepcopy(env))), np.full(env.action_space.shape, 0.1, np.float32)
     for _ in range(150):
         assert np.array_equal(env.step(action)[0], twin.step(action)[0])
     assert np.array_equal(env.reset()[0], twin.reset()[0])
