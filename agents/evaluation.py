@@ -1,98 +1,72 @@
 """Scoring agents on the true quadratic cost, over the same histories."""
 
-import contextlib
-import json
+import warnings
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from tddp_gym import validation
 from tddp_gym.basis import History
-from tddp_gym.envs import plant_ids
-from tddp_gym.errors import StabilityError
+from tddp_gym.errors import StabilityError, TddpWarning
 from tddp_gym.validation import Array
 
-from .baselines.model_based import OptimalAgent
 from .env_spec import EnvSpec
-from .testbed import Policy, Testbed
+from .scoring import Policy, Score, Testbed
+from .scoring.reference import Reference, reference_score
 
 EVALUATION_SEED = 1_000_000
 
 
-@dataclass(frozen=True, eq=False)
-class Score:
-    """`costs` has one entry an episode, infinite where it diverged. `profile` is the mean cost of each step."""
-
-    costs: Array
-    profile: Array
-    collisions: int
-
-    def excess_over(self, reference: "Score") -> float:
-        """J / J(reference) − 1, both summed over the episodes."""
-        return float(self.costs.sum() / reference.costs.sum() - 1)
-
-    def is_unstable(self, reference: "Score") -> bool:
-        """Whether an episode diverged, or the last fifth costs more than the reference's first and 10× its last."""
-        fifth = max(len(self.profile) // 5, 1)
-        bound = max(reference.profile[:fifth].sum(), 10 * reference.profile[-fifth:].sum())
-        return bool(np.isinf(self.costs).any() or self.profile[-fifth:].sum() > bound)
+def _checked(episodes: int, seed: int) -> tuple[int, int]:
+    return validation.count("episodes", episodes), validation.count("seed", seed, 0)
 
 
-def evaluate(agent: Any, env: Any, episodes: int = 100, seed: int = EVALUATION_SEED) -> Score:
+def evaluate(
+    agent: Any, env: Any, episodes: int = 100, seed: int = EVALUATION_SEED, *, sensor_noise: bool = False
+) -> Score:
     """Run whole episodes with the seeds `seed`, `seed` + 1, …; see `excess_cost`."""
-    return _score(agent, Testbed(env), episodes, seed)
+    return Testbed(env, sensor_noise).run(agent, *_checked(episodes, seed))
 
 
-def _score(agent: Any, testbed: Testbed, episodes: int, seed: int) -> Score:
-    run = testbed.run(agent, validation.count("episodes", episodes), validation.count("seed", seed, 0))
-    costs = np.where(run.failed, np.inf, run.step_costs.sum(0))
-    return Score(costs, run.step_costs.mean(1), int(run.collided.sum()))
+def optimal_score(
+    env: Any, episodes: int = 100, seed: int = EVALUATION_SEED, *, sensor_noise: bool = False
+) -> Reference:
+    """Run the reference on the same episodes."""
+    return reference_score(Testbed(env, sensor_noise), *_checked(episodes, seed))
 
 
-def optimal_score(env: Any, episodes: int = 100, seed: int = EVALUATION_SEED) -> Score:
-    spec = EnvSpec(env) if isinstance(env, str) else env
-    # A user's plant can be registered again under the same id.
-    if isinstance(spec, EnvSpec) and spec.physical().name in plant_ids():
-        with contextlib.suppress(TypeError):
-            return _remembered_score(json.dumps(spec.physical().to_dict()), episodes, seed)
-    return _optimal_score(env, episodes, seed)
-
-
-@lru_cache(maxsize=32)
-def _remembered_score(spec: str, episodes: int, seed: int) -> Score:
-    """A reference that plans takes seconds, and every score of the same env needs it."""
-    return _optimal_score(EnvSpec(**json.loads(spec)), episodes, seed)
-
-
-def _optimal_score(env: Any, episodes: int, seed: int) -> Score:
-    testbed = Testbed(env).for_reference()
-    return _score(OptimalAgent(testbed.single()), testbed, episodes, seed)
-
-
-def excess_cost(agent: Any, env: Any, episodes: int = 100, seed: int = EVALUATION_SEED) -> float:
+def excess_cost(
+    agent: Any, env: Any, episodes: int = 100, seed: int = EVALUATION_SEED, *, sensor_noise: bool = False
+) -> float:
     """Score an agent on the plant's own cost J, over the same whole episodes as the reference.
 
     Args:
-        agent: anything with SB3's `predict`, or a function or a torch module from a batch of observations to a batch of
-            actions.
+        agent: anything with a batched `predict`, as SB3's and d3rlpy's models have, or a function or a torch module
+            from a batch of observations to a batch of actions.
         env: an id, an `EnvSpec`, an env, a vector env or an SB3 `VecEnv`. An env object is copied, not stepped. The
             agent acts through its wrappers, and in its units unless the agent tells its own. Time limits do not count.
         episodes: how many to run.
         seed: that of the first episode. The others count on from it.
+        sensor_noise: whether the agent meets the env's `observation_noise`. The reference still sees the true state.
+            Where only outputs are measured, both always meet it.
 
     Returns:
-        J / J(`OptimalAgent`) − 1. It is infinite if an episode diverges.
+        J / J(reference) − 1, which is infinite if an episode diverges. The reference is `OptimalAgent`, which under
+        `variation` is told each episode's plant. A warning says if it runs away or can be beaten.
 
     Example:
         >>> damper = lambda observations: -0.04 * observations[:, -1:]
         >>> 0 < excess_cost(damper, "tddp/MetalCutting-v0") < 1
         True
     """
-    reference, score = optimal_score(env, episodes, seed), evaluate(agent, env, episodes, seed)
+    testbed, run = Testbed(env, sensor_noise), _checked(episodes, seed)
+    reference = reference_score(testbed, *run)
     if not 0 < reference.costs.sum() < np.inf:
         raise StabilityError("The reference costs nothing or fails on this env, so there is no excess over it.")
+    score = testbed.run(agent, *run)
+    if flaw := reference.beaten_by(score, "this agent").flaw:
+        warnings.warn(flaw, TddpWarning, stacklevel=2)
     return score.excess_over(reference)
 
 

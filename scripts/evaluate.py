@@ -38,6 +38,7 @@ def evaluate(
     seed: int = EVALUATION_SEED,
     plot: Path | None = None,
     gif: Path | None = None,
+    sensor_noise: bool = False,
 ) -> None:
     """Score a saved agent beside the optimum and the initial gain, and plot their responses.
 
@@ -49,13 +50,14 @@ def evaluate(
         seed: the seed of the first history, which is the one plotted.
         plot: the response figure; AGENT-response.png by default.
         gif: also write an animation to this file.
+        sensor_noise: score with the env's observation_noise on.
     """
     spec = (EnvSpec(env) if env else saved_env(agent)).updated(**parse_settings(set))
     link, plot = (link_to(spec.make()), plot or agent.with_name(f"{agent.name.removesuffix('.zip')}-response.png"))
     for path in filter(None, (plot, gif)):
         require_writable(path, [agent])
     agents = {agent.name: load_agent(agent, _in_units_of(agent, spec).make()), **references(spec)}
-    print(f"{spec}, {episodes} histories\n\n{cost_table(agents, spec, episodes, seed)}\n")
+    print(f"{spec}, {episodes} histories\n\n{cost_table(agents, spec, episodes, seed, sensor_noise)}\n")
     if task := link.optional("task"):
         responses = {label: respond(controller, spec, seed) for label, controller in agents.items()}
         names = signal_names(task.n_states, task.n_inputs, *link.names())

@@ -137,7 +137,7 @@ class ADPAgent(Learner):
         super()._restore(header, arrays)
         self.settings, self._logged_iterations = Settings(**header["settings"]), 0
         self.method = header.get("method", "rates")
-        if "modes/gains" in arrays:
+        if self.task.has_modes and not self.task.outputs_only and self.result.usable:
             self._policy = ModeLaw(self.task, arrays["modes/reading"], arrays["modes/gains"])
         iterates = tuple(
             Iterate(

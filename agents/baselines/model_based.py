@@ -100,8 +100,8 @@ class OptimalAgent(LinearAgent):
         else:
             self.gain, self._taps = held_optimum(_true_system(self._env()), self.task)
 
-    def _inputs_for(self, observation: Array) -> Array:
-        return np.clip(super()._inputs_for(observation), *self._followed_inputs or (-np.inf, np.inf))
+    def inputs_for(self, observation: Array) -> Array:
+        return np.clip(super().inputs_for(observation), *self._followed_inputs or (-np.inf, np.inf))
 
     def _store(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         header["reference"], header["followed_inputs"] = self._policy is not None, self._followed_inputs

@@ -103,9 +103,10 @@ class LinearAgent(Model):
                 f"The observation must have {self.task.observation_size} entries, got shape {observation.shape}. "
                 f"The agent was made for dt = {self.task.dt:g} and a window of {self.task.window:g} s."
             )
-        return np.clip(self._inputs_for(observation) / self.task.max_input, -1, 1).astype(np.float32), None
+        return np.clip(self.inputs_for(observation) / self.task.max_input, -1, 1).astype(np.float32), None
 
-    def _inputs_for(self, observation: Array) -> Array:
+    def inputs_for(self, observation: Array) -> Array:
+        """Return the unclipped inputs for checked observations, in the task's units."""
         agent = self.preview()
         if agent._policy is None:
             return -observation[..., : self.task.window_size] @ agent.taps.T
@@ -192,7 +193,7 @@ class LinearAgent(Model):
             agent._taps = validation.matrix(f"The taps in {path}", arrays["taps"], agent._taps.shape)
             if header["gain"] is not None:
                 agent.gain = Gain(HistorySpace.from_dict(header["gain"]), arrays["gain"])
-            if "feedforward" in arrays:
+            if "disturbances" in header:
                 agent.feedforward = Feedforward(*arrays["feedforward"])
                 agent.disturbance_names = tuple(header["disturbances"])
             agent._restore_log({} if header["version"] == 1 else header["log"])

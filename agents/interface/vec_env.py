@@ -1,5 +1,8 @@
 """A Gymnasium vector env behind SB3's `VecEnv` interface. Importing this module loads torch."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -24,6 +27,23 @@ def monitored(env: gym.Env | VectorEnv) -> VecEnv:
         adapter = SB3VecEnv(env)
         return adapter if adapter.env_is_wrapped(Monitor)[0] else VecMonitor(adapter)
     return DummyVecEnv([lambda: env if is_wrapped(env, Monitor) else Monitor(env)])
+
+
+@contextmanager
+def _allowing_partial_resets(envs: Any) -> Iterator[None]:
+    """`NormalizeObservation` refuses them, since it would count the other copies twice. So it counts none meanwhile."""
+    updating = {}
+    while isinstance(envs, gym.vector.VectorWrapper):
+        if isinstance(envs, gym.wrappers.vector.NormalizeObservation):
+            updating[envs], envs.update_running_mean = envs.update_running_mean, False
+            envs.reset = partial(gym.vector.VectorObservationWrapper.reset, envs)  # type: ignore[method-assign]
+        envs = envs.env
+    try:
+        yield
+    finally:
+        for layer, was_updating in updating.items():
+            layer.update_running_mean = was_updating
+            del layer.reset
 
 
 class SB3VecEnv(VecEnv):
@@ -58,7 +78,8 @@ class SB3VecEnv(VecEnv):
     def _restart(self, mask: np.ndarray, observations: np.ndarray, options: dict[str, Any] | None = None) -> None:
         """Reset some copies, and put their first observations into `observations`."""
         seeds: Any = None if options is None else self._seeds
-        firsts, info = self.vector_env.reset(seed=seeds, options={**(options or {}), "reset_mask": mask.copy()})
+        with _allowing_partial_resets(self.vector_env):
+            firsts, info = self.vector_env.reset(seed=seeds, options={**(options or {}), "reset_mask": mask.copy()})
         infos = infos_by_copy(info, self.num_envs)
         for member in np.flatnonzero(mask):
             observations[member], self.reset_infos[member] = firsts[member], infos[member]

@@ -23,7 +23,8 @@ from .files import PathLike, atomic_path, check_format
 # Version 4 adds the report's `processes` and `process_role`, the `feedforward` of measured `disturbances`, and the
 # data's `setpoints`, `disturbances`, `turns`, `rewards` and `age_changes`. It also adds ADP's `method` and `modes`, a
 # PlanningAgent's `step`, and the task's `input_window` and `action_memory`.
-FORMAT, VERSION = "tddp-gym agent", 4
+# Version 5 lists its `arrays`, and adds the task's `stamps`.
+FORMAT, VERSION = "tddp-gym agent", 5
 _HEADER = "agent.json"
 
 
@@ -35,7 +36,9 @@ def with_zip_suffix(path: PathLike) -> Path:
 def write_agent(path: PathLike, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Path:
     target = with_zip_suffix(path)
     with atomic_path(target) as scratch, zipfile.ZipFile(scratch, "w", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr(_HEADER, json.dumps({"format": FORMAT, "version": VERSION, **header}, indent=1))
+        archive.writestr(
+            _HEADER, json.dumps({"format": FORMAT, "version": VERSION, "arrays": list(arrays), **header}, indent=1)
+        )
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
@@ -58,6 +61,8 @@ def read_agent(path: PathLike) -> Iterator[tuple[dict[str, Any], dict[str, np.nd
                 for name in names
                 if name.endswith(".npy")
             }
+        if missing := [name for name in header["arrays"] if name not in arrays] if header["version"] >= 5 else ():
+            raise KeyError(f"{missing[0]}.npy is missing")
         yield header, arrays  # type: ignore[misc]
     except TddpError:
         raise

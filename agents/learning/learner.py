@@ -405,5 +405,11 @@ class Learner(LinearAgent):
         in_use = self.report if self.report.status == header["status_in_use"] else Report(header["status_in_use"])
         task = replace(self.task, delay=self.delay, input_delay=header.get("input_delay", self.task.input_delay))
         self.result = Result(task, in_use, self._taps, self.gain)
-        if stored := {name.removeprefix("data/"): array for name, array in arrays.items() if name.startswith("data/")}:
+        stored = {name.removeprefix("data/"): array for name, array in arrays.items() if name.startswith("data/")}
+        if stored or self.result.usable:
+            # Before version 5, files did not list their arrays.
+            needs = {"age_changes": task.action_memory, "turns": task.n_phases}
+            missing = [name for name, is_needed in needs.items() if is_needed and name not in stored]
+            if missing and header["version"] < 5:
+                raise KeyError(f"data/{missing[0]}.npy is missing")
             self._keep(Trajectories.from_arrays(stored))

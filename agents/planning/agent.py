@@ -1,6 +1,6 @@
 """Model-based RL for nonlinear plants."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -107,5 +107,5 @@ class PlanningAgent(Learner):
     def _restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         super()._restore(header, arrays)
         self.horizon = header["horizon"]
-        if stored := {name.removeprefix("step/"): array for name, array in arrays.items() if name.startswith("step/")}:
-            self._plan_on(Regression(**stored))
+        if self.result.usable:
+            self._plan_on(Regression(**{part.name: arrays[f"step/{part.name}"] for part in fields(Regression)}))

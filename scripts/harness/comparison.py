@@ -8,40 +8,27 @@ import numpy as np
 from agents.baselines.model_based import InitialGainAgent, OptimalAgent
 from agents.env_spec import EnvSpec
 from agents.evaluation import Policy, evaluate, optimal_score, speed_amplification
-from agents.interface.env_link import EnvLink, link_to
+from agents.interface.env_link import link_to
 from agents.io.tables import markdown
-from agents.testbed import Testbed
+from agents.scoring import Testbed
+from agents.scoring.reference import LOWER_BOUND, OPTIMUM, Reference, design_label, intended_label
 
 from ..output.numbers import percent
 from .registry import agent_kind
 
 
 def reference_label(env: EnvSpec) -> str | None:
-    """What the reference of a score is on this env; None if it has none."""
-    link = EnvLink(Testbed(env).for_reference().single())
-    system, task = link.optional("system"), link.optional("task")
-    if system is None or task is None or not task.window_covers(system.delays):
-        return None
-    if link.optional("has_reference") is False:
-        return None
-    if task.outputs_only and link.optional("output_matrix") is None:
-        return None
-    label = None if task.outputs_only else link.optional("reference_label")
-    if task.action_memory and (task.outputs_only or link.optional("is_linear") is False):
-        label = label or "Best known"
-    if label:
-        return f"Nominal {label.lower()}" if link.optional("spreads") else label
-    if link.optional("is_linear") is False:
-        return "Linearised optimum"
-    return "Nominal optimum" if link.optional("is_forced") or link.optional("spreads") else "Optimum"
+    """Return what the reference of a score is made to be on this env, or None if it has none."""
+    return intended_label(Testbed(env).for_reference().single())
 
 
 def optimum_label(env: EnvSpec) -> str | None:
-    """The reference's label, if the env shows an agent all that the reference sees."""
-    if (label := reference_label(env)) is None:
+    """Return what `OptimalAgent` is made to be, if the env shows an agent all that the reference sees."""
+    plant = Testbed(env).for_reference().single()
+    if (label := design_label(plant)) is None or env.make().observation_space.shape != plant.observation_space.shape:
         return None
-    reference = Testbed(env).for_reference().single()
-    return label if env.make().observation_space.shape == reference.observation_space.shape else None
+    is_varied = getattr(plant, "spreads", None) and label in ("Optimum", "Best known")
+    return f"Nominal {label.lower()}" if is_varied else label
 
 
 def agent_label(name: str, env: EnvSpec) -> str:
@@ -57,18 +44,35 @@ def references(env: EnvSpec) -> dict[str, Policy]:
     return found
 
 
-def cost_table(agents: Mapping[str, Policy], env: EnvSpec, episodes: int, seed: int) -> str:
-    scores = {label: evaluate(agent, env, episodes, seed) for label, agent in agents.items()}
-    reference, plant = optimal_score(env, episodes, seed) if reference_label(env) else None, link_to(env.make())
+def reference_note(reference: Reference) -> str:
+    """Return what a table must say of its reference, as a sentence that begins with "The reference", or nothing."""
+    if reference.label == LOWER_BOUND:
+        return "The reference is a lower bound: the optimum that is told each episode's plant."
+    return reference.flaw
+
+
+def earned_label(label: str, reference: Reference | None) -> str:
+    """Return a controller's label, which is not "Optimum" where the reference has turned out to be none."""
+    return reference.label if label == OPTIMUM and reference is not None and reference.flaw else label
+
+
+def cost_table(agents: Mapping[str, Policy], env: EnvSpec, episodes: int, seed: int, sensor_noise: bool = False) -> str:
+    scores = {label: evaluate(agent, env, episodes, seed, sensor_noise=sensor_noise) for label, agent in agents.items()}
+    reference = optimal_score(env, episodes, seed, sensor_noise=sensor_noise) if reference_label(env) else None
+    for label, score in scores.items():
+        reference = reference and reference.beaten_by(score, label)
+    plant, note = link_to(env.make()), "" if reference is None else reference_note(reference)
     columns: dict[str, Any] = {
-        "Controller": list(scores),
+        "Controller": [earned_label(label, reference) for label in scores],
         "Mean cost": [f"{score.costs.mean():.6g}" for score in scores.values()],
         "Excess cost": [percent(score.excess_over(reference) if reference else np.nan) for score in scores.values()],
         "Diverged": [f"{np.isinf(score.costs).sum()}/{episodes}" for score in scores.values()],
     }
+    if any(score.runaways > np.isinf(score.costs).sum() for score in scores.values()):
+        columns["Ran away"] = [f"{score.runaways}/{episodes}" for score in scores.values()]
     if plant.optional("cruise_headway") is not None:
         columns["Collisions"] = [f"{score.collisions}/{episodes}" for score in scores.values()]
     if plant.optional("lead_speed") is not None:
         gains = [speed_amplification(agent, env, seed) for agent in agents.values()]
         columns["Speed amplification, head to tail"] = [" → ".join(f"{g:.3g}" for g in (1, *row)) for row in gains]
-    return markdown(list(columns), zip(*columns.values(), strict=True))
+    return f"{markdown(list(columns), zip(*columns.values(), strict=True))}\n\n{note}".rstrip()

@@ -21,7 +21,7 @@ from ..output.plots import as_text, new_figure, save_figure
 from .runs import RunResult
 from .statistics import Summary, group, summarise
 from .store import file_name, write_results
-from .suite import suite_figure, suite_tables
+from .suite import reference_note, suite_figure, suite_tables
 
 _FLOOR, _CEILING = 1e-5, 1e5
 _MARKER = ".tddp-benchmark"
@@ -161,6 +161,7 @@ def write_report(folder: Path, results: Sequence[RunResult], notes: Sequence[str
         first = next(iter(agents.values()))[0]
         heading = _time_heading(run for runs in agents.values() for run in runs)
         caveats = [] if first.reference_is_bound or first.reference_costs is None else [_NOT_A_BOUND]
+        caveats = [note] if (note := reference_note(itertools.chain(*agents.values()))) else caveats
         caveats += [] if heading else [_MIXED_TIMES]
         sections.append((env, table(summaries[env], heading), " ".join(caveats)))
     told = [list(pair) for pair in dict.fromkeys((s.agent, s.told) for s in flat)]
@@ -168,7 +169,10 @@ def write_report(folder: Path, results: Sequence[RunResult], notes: Sequence[str
     overview = [(title, rows, "") for title, rows in suite_tables(results).items()] if suite else []
     sections = [*overview, *sections]
     printed = list(notes)
-    notes = [*notes, *(f"{run.config}: {warning}" for run in results for warning in run.warnings)]
+    notes = [
+        *notes,
+        *(f"{run.config}: {warning}" for run in results for warning in run.warnings if warning != run.reference_note),
+    ]
 
     write_csv(folder / "results.csv", [field.name for field in fields(Summary)], map(astuple, flat))
     raw = [replace(run, scalars={}) for run in results]

@@ -22,7 +22,7 @@ from agents.evaluation import EVALUATION_SEED, Score, evaluate, optimal_score
 from agents.interface.logger import read_scalars
 from tddp_gym import TddpWarning
 
-from .comparison import agent_label, reference_label
+from .comparison import agent_label, earned_label, reference_label, reference_note
 from .registry import agent_kind, build_agent
 from .training import train_and_score
 from .user_code import user_files, user_modules
@@ -111,6 +111,11 @@ class RunResult:
     def refused(self) -> bool:
         return any(warning.startswith(_REFUSED) for warning in self.warnings)
 
+    @property
+    def reference_note(self) -> str:
+        """What a table must say of the reference, if anything."""
+        return next((warning for warning in self.warnings if warning.startswith("The reference ")), "")
+
     def excess(self, mean_cost: float | None = None) -> float:
         """The excess of the final agent, or of a mean cost on its curve; NaN without a reference."""
         if self.reference_costs is None:
@@ -162,16 +167,17 @@ def execute(config: RunConfig) -> RunResult:
         final, seconds = train_and_score(
             agent, usage, config.steps, score, clock=time.process_time, curve=kind.curve, refusal=refusals.append
         )
-        optimum = reference_label(config.env)
-        reference = None if optimum is None else optimal_score(config.env, config.episodes, config.evaluation_seed)
+        reference, label = None, agent_label(config.agent, config.env)
+        if reference_label(config.env):
+            reference = optimal_score(config.env, config.episodes, config.evaluation_seed).beaten_by(final, label)
         scalars = read_scalars(logs)
     return RunResult(
         config=config,
-        label=agent_label(config.agent, config.env),
+        label=earned_label(label, reference),
         told=kind.told,
         costs=final.costs.tolist(),
         reference_costs=None if reference is None else reference.costs.tolist(),
-        reference_is_bound=optimum == "Optimum",
+        reference_is_bound=reference is not None and reference.is_bound,
         unstable=final.is_unstable(reference or final),
         collisions=final.collisions,
         curve=curve,
@@ -179,7 +185,8 @@ def execute(config: RunConfig) -> RunResult:
         resets=usage.resets,
         seconds=seconds if config.steps else setup,
         warnings=[str(warning.message) for warning in caught if warning.category is TddpWarning]
-        + [_REFUSED + cause for cause in refusals],
+        + [_REFUSED + cause for cause in refusals]
+        + ([note] if reference and (note := reference_note(reference)) else []),
         versions={**versions(), "processor": _processor()},
         scalars={tag: points[:: len(points) // _POINTS_PER_TAG + 1] for tag, points in scalars.items()},
     )

@@ -1,7 +1,8 @@
 """The suite's tables and figure: every agent on every plant, and one figure that sums up each agent."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -67,6 +68,11 @@ def _budget_cell(runs: Sequence[RunResult]) -> str:
     return f"{len(runs)} × {runs[0].config.steps:,}"
 
 
+def reference_note(runs: Iterable[RunResult]) -> str:
+    """Return what must be said of the reference that the runs share. Any one of them may have beaten it."""
+    return max((run.reference_note for run in runs), key=len, default="")
+
+
 def _by_plant(results: Sequence[RunResult], cell: Callable[[Sequence[RunResult]], str]) -> Table:
     labels = agent_labels(results)
     rows = [
@@ -77,7 +83,13 @@ def _by_plant(results: Sequence[RunResult], cell: Callable[[Sequence[RunResult]]
 
 
 def excess_table(results: Sequence[RunResult]) -> Table:
-    return _by_plant(results, excess_cell)
+    header, rows = _by_plant(results, excess_cell)
+    notes = [reference_note(chain(*agents.values())) for agents in group(results).values()]
+    return (
+        ([*header, "Note"], [[*row, note] for row, note in zip(rows, notes, strict=True)])
+        if any(notes)
+        else (header, rows)
+    )
 
 
 def budget_table(results: Sequence[RunResult]) -> Table:

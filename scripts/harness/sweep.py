@@ -1,7 +1,7 @@
 """A benchmark along one keyword of an env: its points, its table and its figure."""
 
 from collections.abc import Sequence
-from itertools import cycle
+from itertools import chain, cycle
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +18,7 @@ from ..output.plots import as_text, new_figure, save_figure
 from .comparison import reference_label
 from .runs import RunResult
 from .store import write_results
-from .suite import agent_labels, excess_cell
+from .suite import agent_labels, excess_cell, reference_note
 
 _LAGS = ("action_lag", "sensor_lag")
 # In percent. The axis is linear below the first, so that it shows the optimum's zero.
@@ -77,6 +77,10 @@ def _optimal_cost(agents: dict[str, list[RunResult]]) -> float:
     return float(np.mean(next(iter(agents.values()))[0].reference_costs or np.nan))
 
 
+def _is_flawed(run: RunResult) -> bool:
+    return bool(run.reference_note) and not run.reference_is_bound
+
+
 def _figure(points: _Points, labels: dict[str, str], axis: str, env: EnvSpec) -> Figure:
     figure, axes = new_figure(2, 1, 7.0, 3.0, sharex=True, height_ratios=[3, 1])
     excess, cost = axes[:, 0]
@@ -85,7 +89,12 @@ def _figure(points: _Points, labels: dict[str, str], axis: str, env: EnvSpec) ->
         values = [[min(100 * run.excess(), _CEILING) for run in seeds] for seeds in runs.values()]
         (line,) = excess.plot([*runs], list(map(np.median, values)), marker=marker, label=as_text(label), clip_on=False)
         excess.fill_between([*runs], list(map(min, values)), list(map(max, values)), color=line.get_color(), alpha=0.15)
-    reference = reference_label(env) or ""
+    flawed = [place for place, agents in points.items() if any(_is_flawed(run) for run in chain(*agents.values()))]
+    reference = "Reference" if flawed else reference_label(env) or ""
+    for place in flawed:
+        cost.axvline(
+            place, color="C3", linestyle=":", label="flawed reference; see the table" if place == flawed[0] else None
+        )
     excess.axhline(0, color="0.2", linewidth=1, linestyle="--", label=reference)
     excess.set_yscale("symlog", linthresh=_LINEAR_BELOW, linscale=0.6)
     # The automatic margin was sized for a linear axis, and would fill half of this one.
@@ -116,7 +125,9 @@ def sweep_table(results: Sequence[RunResult], keyword: str) -> str:
         ]
         for place, agents in _points(results, keyword).items()
     ]
-    return markdown([_axis_label(results, keyword), "Reference's cost", *labels.values()], rows)
+    notes = {place: reference_note(chain(*agents.values())) for place, agents in _points(results, keyword).items()}
+    table = markdown([_axis_label(results, keyword), "Reference's cost", *labels.values()], rows)
+    return "\n\n".join([table, *(f"At {place:.3g}: {note}" for place, note in notes.items() if note)])
 
 
 def write_sweep(folder: Path, results: Sequence[RunResult], keyword: str) -> None:

@@ -2,12 +2,13 @@
 
 import itertools
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
 from agents.env_spec import EnvSpec
 from agents.evaluation import Score, evaluate, optimal_score
-from tddp_gym.errors import LearningError
+from tddp_gym.errors import LearningError, TddpWarning
 
 from .comparison import reference_label
 from .registry import Usage, accepts
@@ -58,6 +59,8 @@ def train_and_score(
 def train_with_curve(agent: Any, usage: Usage, steps: int, env: EnvSpec, episodes: int, curve: bool = True) -> float:
     """Train under a progress bar, adding the scores to the agent's own TensorBoard run. Returns the seconds."""
     reference = optimal_score(env, episodes) if reference_label(env) else None
+    if reference is not None and reference.flaw:
+        warnings.warn(reference.flaw, TddpWarning, stacklevel=2)
 
     def score(step: int) -> Score:
         result = evaluate(agent, env, episodes)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from agents.env_spec import EnvSpec
 from agents.evaluation import Policy, Response, respond
 from agents.io.files import PathLike, atomic_path
-from agents.testbed import Testbed
+from agents.scoring import Testbed
 from tddp_gym import Gain
 from tddp_gym.errors import InvalidInputError
 

@@ -34,6 +34,7 @@ _PLANTS = (
     "pendulum_swing_up:PendulumSwingUpEnv",
     "mackey_glass:MackeyGlassEnv",
 )
+registered_plants: set[type[DelayEnv]] = set()
 
 
 def plant_ids() -> list[str]:
@@ -59,6 +60,7 @@ def register_ids(name: str, plant: type[DelayEnv], entry_point: str | None = Non
         "Rescaled": (f"{RESCALED_NAMESPACE}/{name}-v0", partial(make_rescaled_env, plant)),
         "Training": (f"{RESCALED_NAMESPACE}/{name}-v1", partial(make_training_env, plant)),
     }
+    registered_plants.add(plant)
     for form, (env_id, make) in forms.items():
         # gym.make reads the render modes here.
         make.metadata = plant.metadata

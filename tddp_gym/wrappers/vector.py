@@ -39,6 +39,7 @@ class VectorLagged(Restorable, gym.vector.VectorWrapper):
         rewards: Literal["immediate", "with_reading"] = "immediate",
     ) -> None:
         gym.vector.VectorWrapper.__init__(self, env)
+        self.keywords = {"stamps": stamps, "initial_action": initial_action, "rewards": rewards}
         self.link_lags, spaces = (
             Lags.parse(action_lag, sensor_lag),
             (env.single_observation_space, env.single_action_space),

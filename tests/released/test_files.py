@@ -68,6 +68,13 @@ def test_version_4_agents_keep_their_modes_and_their_learned_step():
     assert planner.predict(np.full(planner.task.observation_size, 0.02))[0] == pytest.approx(-0.612, rel=0.01)
 
 
+def test_version_5_agents_keep_their_hidden_stamps():
+    loaded = load_agent(SAMPLES / "agent-v5-no-stamps.zip")
+    observation = loaded.env_spec.make().reset(seed=0)[0]
+    assert (loaded.task.stamps, loaded.env_spec.keywords["action_lag"]) == (False, {"per_episode": [0.5, 0.5]})
+    assert loaded.predict(observation)[0] == pytest.approx(np.clip(-observation[52:54] @ [1.7417, 3.9239] / 250, -1, 1))
+
+
 def test_version_1_results_still_report(tmp_path):
     runs = read_results(SAMPLES / "results-v1.json")
     assert [run.config.agent for run in runs] == ["optimal", "initial-gain", "adp"]

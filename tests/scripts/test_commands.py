@@ -189,9 +189,7 @@ def test_a_missing_extra_names_its_install_command(tddp, monkeypatch):
     monkeypatch.setitem(sys.modules, "stable_baselines3", None)
     with pytest.raises(SystemExit, match=r"pip install \"\.\[baselines\]\""):
         tddp(f"benchmark --agents ppo --envs {CUTTING}")
-    output = tddp(
-        f"benchmark --quick --envs {CUTTING} --workers 1 --episodes 3 --steps adp=300 adp-no-gain=300 identified-lqr=300"
-    )
+    output = tddp(f"benchmark --quick --envs {CUTTING} --workers 1 --episodes 3 --steps adp=300 adp-no-gain=300")
     assert "Left out" in output
     assert "| ADP " in output
 

@@ -130,3 +130,15 @@ def test_a_bad_file_is_named(agent, tmp_path, damage, cause):
     damage(path := agent.save(tmp_path / "agent"))
     with pytest.raises(TddpError, match=cause):
         ADPAgent.load(path)
+
+
+@pytest.mark.parametrize("sample", sorted(SAMPLES.glob("agent-v*.zip")), ids=lambda path: path.stem)
+def test_no_member_that_was_written_is_optional(sample, tmp_path):
+    """Only the logged set points of a file before version 5 leave no trace when they are gone."""
+    path, old = tmp_path / "agent.zip", sample.stem < "agent-v5"
+    for name in zipfile.ZipFile(sample).namelist():
+        if not (old and name == "data/setpoints.npy") and ("policy/" not in name or "actor.mu" in name):
+            path.write_bytes(sample.read_bytes())
+            rewritten(path, lambda members, name=name: members.pop(name))
+            with pytest.raises(TddpError, match=r"damaged|not a tddp-gym agent"):
+                agents.load_agent(path)

@@ -208,7 +208,8 @@ def test_an_array_that_the_agent_reuses_does_not_change_what_was_sent():
 
 
 def test_a_score_is_that_of_the_keywords_or_is_refused():
-    own, wrapped = gym.make(CUTTING, max_input=1, **LAGS), Lagged(gym.make(CUTTING, max_input=1), **LAGS)
+    small = {"max_input": 1, "R": 1e6}
+    own, wrapped = gym.make(CUTTING, **small, **LAGS), Lagged(gym.make(CUTTING, **small), **LAGS)
     best = OptimalAgent(own)
     assert excess_cost(lambda seen: best.predict(seen)[0], wrapped, 3) == pytest.approx(0, abs=1e-9)
     for env in (Lagged(own, 1), Lagged(gym.make(CUTTING), 1, initial_action=0.5), Lagged(gym.make("Pendulum-v1"), 1)):

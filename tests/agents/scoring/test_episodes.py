@@ -4,9 +4,10 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import wrappers
-from support import CUTTING, TRAFFIC_NONLINEAR
+from support import CUTTING, TRAFFIC_NONLINEAR, episode_cost
 
 from agents import OptimalAgent, excess_cost, load_agent
+from agents.baselines.vec_env import SB3VecEnv
 from agents.env_spec import EnvSpec
 from agents.evaluation import evaluate, optimal_score
 from tddp_gym import TddpError
@@ -23,6 +24,32 @@ class Terminating(gym.Wrapper):
     def step(self, action):
         observation, reward, _, truncated, _ = self.env.step(action)
         return observation, reward, True, truncated, {"diverged": True}
+
+
+class Monitor(gym.RewardWrapper):
+    """Despite its name and its parent, it delays the actions, by a lag that each reset draws from its own generator."""
+
+    def __init__(self, env):
+        super().__init__(env)
+        self.random, self.plant = np.random.default_rng(0), env.unwrapped
+
+    def reset(self, **arguments):
+        self.queue = [np.zeros(1)] * self.random.integers(6)
+        return self.env.reset(**arguments)
+
+    def step(self, action):
+        self.queue.append(action * (self.plant.elapsed_steps % 2))
+        return self.env.step(self.queue.pop(0))
+
+
+class Tiring(gym.ActionWrapper):
+    """It leaves the first episodes alone."""
+
+    steps = 0
+
+    def action(self, action):
+        self.steps += 1
+        return action * (self.steps < 40)
 
 
 def frozen(env):
@@ -49,21 +76,34 @@ ACTING = [
     wrappers.ClipAction,
     wrappers.NormalizeReward,
     frozen,
+    *[wrappers.NormalizeObservation, lambda env: wrappers.StickyAction(env, 0.5), Monitor, Tiring] * 2,
 ]
 
 
 class Recording(gym.Wrapper):
-    """Notes the physical inputs, so that another plant can tell what they cost."""
+    """Notes each episode's physical costs."""
+
+    def __init__(self, env):
+        super().__init__(env)
+        self.costs = []
+
+    def reset(self, **arguments):
+        self.costs.append([])
+        return self.env.reset(**arguments)
 
     def step(self, action):
-        result = self.env.step(action)
-        self.actions.append(self.unwrapped.physical.latest_action)
-        return result
+        observation, reward, _, truncated, info = self.env.step(action)
+        self.costs[-1].append(self.unwrapped.latest_cost)
+        return observation, reward, False, truncated, info
+
+
+def policy(observations):
+    return 1.5 * np.sin(observations[..., -1:].astype(float))
 
 
 @pytest.mark.filterwarnings("ignore:.*precision lowered")
-@pytest.mark.parametrize("seed", range(30))
-def test_any_stack_of_wrappers_scores_what_the_inputs_cost_on_the_plant_itself(seed):
+@pytest.mark.parametrize("seed", range(40))
+def test_any_stack_of_wrappers_scores_what_the_users_own_loop_costs(seed):
     random = np.random.default_rng(seed)
     name = random.choice(["tddp/{}-v0", "tddp-rl/{}-v0", "tddp-rl/{}-v1"]).format("MetalCutting")
     stack = random.choice(ENDING + ACTING, random.integers(1, 5))
@@ -71,18 +111,57 @@ def test_any_stack_of_wrappers_scores_what_the_inputs_cost_on_the_plant_itself(s
     scored, by_hand = gym.make(name, **keywords), (recording := Recording(gym.make(name, **keywords)))
     for wrap in stack:
         scored, by_hand = wrap(scored), by_hand if wrap in ENDING else wrap(by_hand)
+    for episode in range(3):
+        observation, ended = by_hand.reset(seed=seed + episode)[0], False
+        while not ended:
+            observation, _, _, ended, _ = by_hand.step(policy(observation.astype(by_hand.observation_space.dtype)))
+    # Scoring twice shows that the user's wrappers are left as they were.
+    for _ in range(2):
+        assert evaluate(policy, scored, 3, seed).costs == pytest.approx(np.sum(recording.costs[-3:], 1), rel=1e-5)
 
-    def policy(observations):
-        return 1.5 * np.sin(observations[..., -1:].astype(float))
 
-    recording.actions, (observation, _) = [], by_hand.reset(seed=seed)
-    while len(recording.actions) < 31:
-        observation = by_hand.step(policy(observation.astype(by_hand.observation_space.dtype)))[0]
-    plant = gym.make(CUTTING, **keywords)
-    plant.reset(seed=seed)
-    cost = -sum(plant.step(action)[1] for action in recording.actions[:31])
-    reference = optimal_score(EnvSpec(CUTTING, keywords), 1, seed).costs[0]
-    assert excess_cost(policy, scored, 1, seed) == pytest.approx(cost / reference - 1, rel=1e-5)
+@pytest.mark.parametrize("mode", ["vector_entry_point", "sync"])
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        wrappers.vector.NormalizeObservation,
+        lambda envs: wrappers.vector.ClipAction(wrappers.vector.RecordEpisodeStatistics(envs)),
+        lambda envs: wrappers.vector.TransformAction(wrappers.vector.NormalizeObservation(envs), np.sin),
+    ],
+)
+def test_vector_wrappers_score_what_the_users_own_loop_costs(wrap, mode):
+    inner = {"wrappers": [Monitor]} if mode == "sync" else {}
+    scored, by_hand = (wrap(gym.make_vec(CUTTING, 2, mode, **SHORT, **inner)) for _ in range(2))
+    costs = []
+    for seed in (0, 2, 4):
+        observations, total = by_hand.reset(seed=seed)[0], 0.0
+        for _ in range(31):
+            observations, rewards, *_ = by_hand.step(policy(observations))
+            total -= rewards
+        costs += total.tolist()
+    assert evaluate(policy, scored, 5, 0).costs == pytest.approx(costs[:5], rel=1e-5)
+
+
+def test_sb3_trains_over_gymnasiums_vector_normalisation():
+    envs = wrappers.vector.NormalizeObservation(gym.make_vec("tddp-rl/StickBalancing-v1", 3))
+    adapter, steps = SB3VecEnv(envs), 150
+    adapter.seed(0)
+    adapter.reset()
+    ends = np.array([adapter.step(np.float32([[1], [0], [-0.2]]))[2] for _ in range(steps)])
+    assert (ends.sum(1) == 1).any()
+    assert envs.obs_rms.count == pytest.approx(3 * (steps + 1), abs=0.01)
+
+
+def test_sensor_noise_can_be_switched_on_and_leaves_the_reference_its_true_state():
+    keywords = {"episode_duration": 5, "process_noise": 3}
+    noisy, agent = gym.make(CUTTING, observation_noise=8, **keywords), OptimalAgent(CUTTING)
+    by_hand = [episode_cost(noisy, lambda seen: agent.predict(seen)[0], seed=seed) for seed in range(4)]
+    assert evaluate(agent, noisy, 4, 0, sensor_noise=True).costs == pytest.approx(by_hand)
+    assert excess_cost(agent, noisy, 4) == 0
+    assert excess_cost(agent, noisy, 4, sensor_noise=True) > 0.01
+    # Slight noise changes next to nothing, so the reference has met the same disturbances.
+    slight = gym.make(CUTTING, observation_noise=1e-4, **keywords)
+    assert excess_cost(agent, slight, 4, sensor_noise=True) == pytest.approx(0, abs=1e-5)
 
 
 @pytest.mark.parametrize(

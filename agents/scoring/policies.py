@@ -25,7 +25,7 @@ class Policy(Protocol):
 
 
 class _Predicting:
-    """SB3's `predict`, with its memory passed on as `evaluate_policy` does."""
+    """Any batched `predict`. SB3's has its memory passed on, as `evaluate_policy` does."""
 
     def __init__(self, agent: Any, episodes: int) -> None:
         self._predict = agent.predict
@@ -36,8 +36,9 @@ class _Predicting:
 
     def __call__(self, observations: Any) -> Any:
         result = self._predict(observations, **{name: self._keywords[name] for name in self._taken})
+        # d3rlpy's and scikit-learn's models return the actions alone.
         if not (isinstance(result, tuple) and len(result) == 2):
-            raise InvalidInputError("predict must return (actions, state), as SB3's does; the state may be None.")
+            return result
         self._keywords.update(state=result[1], episode_start=np.zeros_like(self._keywords["episode_start"]))
         return result[0]
 
@@ -66,7 +67,7 @@ def acting(agent: Any, episodes: int) -> Act:
         function = agent
     else:
         raise InvalidInputError(
-            f"The agent must have SB3's predict, or be a function or a torch module; got {type(agent).__name__}."
+            f"The agent must have a batched predict, or be a function or a torch module; got {type(agent).__name__}."
         )
 
     def act(observations: Any) -> np.ndarray:

@@ -29,7 +29,7 @@ def by_hand(model, env, view=lambda seen: seen):
     for step in range(20):
         action, state = model.predict(view(seen), state, np.array([step == 0]), deterministic=True)
         seen = env.step(action)[0]
-        cost += env.unwrapped.physical.latest_cost
+        cost += env.unwrapped.latest_cost
     return pytest.approx([cost], rel=1e-4)
 
 
@@ -120,9 +120,17 @@ def test_functions_and_torch_modules_act_in_the_units_of_the_env(name):
     assert module.training
 
 
-class Forgetful:
-    def predict(self, observation, deterministic=True):
-        return np.zeros((2, 1))
+def test_any_batched_predict_will_do():
+    class Plain:
+        def predict(self, x):
+            return -0.04 * x[:, -1:]
+
+    assert scored(Plain()) == scored(Plain().predict)
+
+
+def test_a_vec_normalize_that_has_seen_nothing_is_refused():
+    with pytest.raises(TddpError, match="seen nothing"):
+        scored(lambda seen: seen[:, :1], VecNormalize(make_vec_env(CUTTING, 2)))
 
 
 @pytest.mark.parametrize(
@@ -133,7 +141,6 @@ class Forgetful:
         (lambda seen: (seen[:, :1], seen[:, :1]), "got a tuple"),
         (lambda seen: seen, "shape"),
         (lambda seen: np.nan * seen[:, :1], "finite"),
-        (Forgetful(), "actions, state"),
     ],
 )
 def test_what_gives_no_actions_is_refused(agent, cause):
