@@ -20,6 +20,7 @@ from tddp_scripts.studies.fixed_lags import fixed_lags
 from tddp_scripts.studies.fixed_taps import fixed_taps
 from tddp_scripts.studies.flawed_logs import flawed_logs
 from tddp_scripts.studies.from_outputs import outputs
+from tddp_scripts.studies.good_verdicts import good_verdicts
 from tddp_scripts.studies.peers import peers
 from tddp_scripts.studies.pid_gains import pid_gains
 from tddp_scripts.studies.plain_sb3 import plain_sb3
@@ -43,6 +44,7 @@ STUDIES = learning.STUDIES | {
     "open-problems": fixed_taps,  # Its name in earlier releases.
     "planning": planning,
     "slack": slack,
+    "good-verdicts": good_verdicts,
     "fixed-lags": fixed_lags,
 }
 _BY_DEFAULT = (
@@ -61,8 +63,8 @@ def study(
 
     Args:
         names: the studies to run. The others are fast-plants, sizes, flawed-logs, dead-times, log-faults, outputs,
-            set-points, peers, pid, feedforward, fixed-taps, fixed-lags, slack and public-logs; proof, which goes on
-            where it was stopped; and planning and plain-sb3, which take half an hour a seed.
+            set-points, peers, pid, feedforward, fixed-taps, fixed-lags, good-verdicts, slack and public-logs; proof,
+            which goes on where it was stopped; and planning and plain-sb3, which take half an hour a seed.
         seeds: training seeds of each case.
         out: the folder for the tables, as CSV.
         logs: the folder that holds the files of public-logs.

@@ -76,7 +76,7 @@ class AsPrinted(Method):
                 path.gains, path.values, path.figures, changes, strict=False
             )
         )
-        report = replace(report, status="good", converged=True)
+        report = replace(report, converged=True)
         return Result(task, report, path.gains[-1].taps(task), path.gains[-1], details=iterates)
 
     def _gain_problem(self, sums: StepSums) -> str | None:

@@ -9,14 +9,12 @@ from tddp_gym import Task
 from tddp_gym.validation import Array
 
 from ..identify.excitation import excitation
-from ..identify.records import accumulate, plain_layout, windows
+from ..identify.next_sample import causes, step_table
+from ..identify.records import accumulate, plain_layout
 from ..identify.regression import regress
 from ..identify.survey import Survey
 from .coordinates import Coordinates
 from .superposition import StepSums
-
-# A delayed state is read from the samples within this many steps of it.
-_NEAR = 2.5
 
 
 class ModeSteps(Protocol):
@@ -72,10 +70,10 @@ class PhaseSteps:
         return np.array(transitions), np.array(costs)
 
     def _step(self, survey: Survey, sums: Array) -> tuple[Array, Array]:
-        task, layout, causes = survey.task, self._layout, _causes(survey.task)
+        task, layout, used = survey.task, self._layout, causes(survey.task)
         n, m, cut, size = task.n_states, task.n_inputs, task.n_samples * task.n_states, task.window_size
         entries, following = np.eye(size + m), np.zeros((n, size + m))
-        following[:, causes] = regress(sums, size + m + np.arange(n), causes)
+        following[:, used] = regress(sums, size + m + np.arange(n), used)
         states, inputs = np.vstack([entries[:cut], following]), entries[cut:]
         samples = states.T.reshape(size + m, -1, n)[:, -layout.states_back - 2 :]
         ends = layout.ends(layout.records(samples, inputs.T.reshape(size + m, -1, m))).T
@@ -85,34 +83,14 @@ class PhaseSteps:
 
 def _sums(survey: Survey) -> list[Array]:
     """Of the products of [window; u; the next sample], for two halves of the steps."""
-    task = survey.task
-    table = np.concatenate(
-        [
-            np.hstack([x[:, :-1].reshape(len(x), -1), u.reshape(len(u), -1), x[:, -1]])
-            for x, u, _ in windows(survey.data, task.n_samples - 1, task.inputs_in_flight)
-        ]
-    )
+    table = np.hstack(step_table(survey.task, survey.data)[:2])
     return [half.T @ half for half in (table[::2], table[1::2])]
 
 
 def _misfit(task: Task, sums: Array) -> float:
     entries, n = np.eye(len(sums)), task.n_states
-    causes, following = _causes(task), np.arange(len(sums) - n, len(sums))
-    missed = entries[following] - regress(sums, following, causes) @ entries[causes]
+    used, following = causes(task), np.arange(len(sums) - n, len(sums))
+    missed = entries[following] - regress(sums, following, used) @ entries[used]
     changes = entries[following] - entries[(task.n_samples - 1) * n :][:n]
     missed, changes = (np.abs(np.vecdot(rows @ sums, rows)) for rows in (missed, changes))
     return float(np.sqrt((missed / np.where(changes > 0, changes, np.inf)).max()))
-
-
-def _causes(task: Task) -> np.ndarray:
-    """The entries of [window; u] that the next sample depends on."""
-
-    def near(count: int, delays: Sequence[float], reach: float) -> Array:
-        return (
-            np.abs(np.subtract.outer(np.arange(count)[::-1], np.divide(delays, task.dt))).min(1, initial=np.inf) < reach
-        )
-
-    states = near(task.n_samples, [delay - task.dt / 2 for delay in task.delays if delay], _NEAR)
-    states[-1] = True
-    inputs = near(task.inputs_in_flight + 1, task.input_delays, 1 - 1e-9)
-    return np.flatnonzero(np.append(states.repeat(task.n_states), inputs.repeat(task.n_inputs)))

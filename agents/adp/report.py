@@ -34,7 +34,6 @@ def own_report(survey: Survey, fit: Fit, truncation: float) -> Report:
 
     return replace(
         report,
-        status="doubtful" if problems else "good",
         problems=tuple(problems),
         converged=True,
         residual=survey.misfit,

@@ -73,15 +73,17 @@ def cost_doubts(excess: float, tolerance: float) -> list[str]:
     ]
 
 
+def verdict(evidence: Report, doubts: Sequence[str] = ()) -> Report:
+    """Return the report on a controller that is put to use. It is good if nothing is in doubt.
+
+    Every learner's "good" and "doubtful" comes from here. Until then a report says "failed".
+    """
+    problems = tuple(dict.fromkeys([*doubts, *evidence.problems]))
+    return replace(evidence, status="doubtful" if problems else "good", problems=problems)
+
+
 def confirmed(own: Report, margins: Margins | None, excess: float, doubts: Sequence[str]) -> Report:
-    """The learner's `own` report, completed for a law that `holds`. It is good if nothing is in doubt."""
-    problems = (*doubts, *own.problems)
-    return replace(
-        own,
-        status="doubtful" if problems else "good",
-        problems=problems,
-        value_positive=True,
-        value_decreasing=True,
-        estimated_excess=excess,
-        margins=margins,
+    """Return the verdict on a law that `holds`, from the learner's `own` evidence."""
+    return verdict(
+        replace(own, value_positive=True, value_decreasing=True, estimated_excess=excess, margins=margins), doubts
     )

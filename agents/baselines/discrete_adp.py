@@ -82,13 +82,12 @@ def discrete_policy_iteration(task: Task, data: Trajectories) -> Result:
     )
     report = replace(
         report,
-        status="good" if usable else "failed",
         problems=() if usable else (problem,),
         converged=converged,
         iterations=iteration,
         residual=float(np.linalg.norm(missed) / np.linalg.norm(cost)),
     )
-    return Result(task, report, K @ whitening)
+    return Result(task, report, K @ whitening if usable else None)
 
 
 class _DiscreteIteration(Method):

@@ -78,7 +78,6 @@ class _Identification(Method):
             return Result(task, replace(report, problems=(problem,)))
         report = replace(
             report,
-            status="good",
             converged=True,
             residual=float(np.sqrt((np.diag(noise.disturbance) / np.diag(covariance)[layout.x_rate]).max())),
             noise=tuple(np.sqrt(noise.sensor).tolist()),

@@ -14,6 +14,7 @@ from tddp_gym import Gain, Task, TddpWarning
 from tddp_gym.errors import LearningError
 from tddp_gym.validation import Array
 
+from ..analysis.runaways import runs_away
 from ..data import Episode, Trajectories
 from ..data.observed import age_changes, plant_runs
 from ..interface.env_link import EnvLink
@@ -21,6 +22,8 @@ from .env_checks import EnvChecks, late_input_problem
 
 # An episode ends once the state has grown this much, so that no unstable run outweighs all the others.
 _RUNAWAY = 10.0
+# A trial ends once the state is this many times as large as it ever was during exploration.
+_TRIAL_RUNAWAY = 3.0
 # Episodes are shortened until the budget holds about this many fresh histories.
 _EPISODES_WANTED = 100
 # One episode in so many is this much longer, which gives the long ones about half of the steps.
@@ -80,6 +83,9 @@ class Explorer:
         self._Q, self._R = np.diag(task.Q), np.diag(task.R)
         self._shared = False
         self._trial: tuple[Callable[[Array], Array], int] | None = None
+        self._is_judging, self._largest = False, 0.0
+        self.starts: list[Array] = []
+        self.trial_ran_away = False
 
     def recorded(self) -> tuple[list[Episode], Array]:
         """The runs so far, those of the unfinished episodes included, and the counts of `Trajectories.age_changes`."""
@@ -99,6 +105,11 @@ class Explorer:
     def follow(self, policy: Callable[[Array], Array], length: int) -> None:
         """From the next episode on, take a policy's inputs without noise, in episodes of this length."""
         self._trial = policy, length
+
+    def try_out(self, policy: Callable[[Array], Array], length: int) -> None:
+        """End the present episode with the next step, and `follow` the policy to see whether it runs away."""
+        self.follow(policy, length)
+        self._is_judging = True
 
     def steps(self, taps: Array, budget: int) -> Iterator[Step]:
         """Step without end. `budget` only sets the episode length."""
@@ -132,7 +143,8 @@ class Explorer:
     def _episode(self, taps: Array, length: int, short: int, policy: Callable[[Array], Array] | None) -> Iterator[Step]:
         task, link = self.task, self.link
         observations = self._checks.after_reset(link.reset(self._seed))
-        self._seed = None
+        self._seed, is_trial, trial = None, self._is_judging, []
+        self.starts.append(observations)
         self._finished, self._age_changes = self.recorded()
         # Each entry is an observation, and the input and reward of the step that led to it.
         self._open = [(observations, np.zeros((link.num_envs, task.n_inputs)), np.zeros(link.num_envs))]
@@ -172,7 +184,14 @@ class Explorer:
                 # The yardstick grows until an input can have acted; at rest, it is the first response.
                 size = np.where(at_rest | (count <= unforced), np.maximum(size, now), size)
             runaway = bool(((now > _RUNAWAY * size) & (size > 0)).any())
-            last = runaway or count == length or bool(ended.any())
+            if is_trial:
+                trial.append((now**2, np.abs(actions).max(1) >= 1))
+                runaway = bool(now.max() > _TRIAL_RUNAWAY * self._largest)
+                if runaway or count == length or ended.any():
+                    self.trial_ran_away |= runaway or bool(runs_away(*map(np.array, zip(*trial, strict=True))).any())
+            else:
+                self._largest = max(self._largest, now.max())
+            last = runaway or count == length or bool(ended.any()) or self._is_judging != is_trial
             returns = returns + rewards
             if last:
                 early = runaway and count <= unforced + _QUICK_RUNAWAY

@@ -100,7 +100,7 @@ def _own_report(models: Models, law: Law) -> Report:
     errors = np.linalg.norm(models.best.innovation, axis=1)
     paths = [] if models.process is None else models.in_log_time(models.process.paths)
     return Report(
-        "good",
+        "failed",
         steps=models.arx.steps * models.stride,
         converged=True,
         iterations=law.iterations,

@@ -65,7 +65,7 @@ def fit_states(data: Trajectories, objective: Objective, method: Method, needed:
         survey, doubts = replace(survey, task=replace(task, Q=weights.Q, R=weights.R)), weights.doubts
     result = method.from_states(survey)
     report = replace(result.report, problems=(*result.report.problems, *doubts))
-    if result.taps is not None and result.usable:
+    if result.taps is not None and report.converged:
         STAGES.info("Trying the controller on the plants that the data leave possible")
         report = _judged(survey, survey.task.by_lag(result.taps), report, objective.tolerance)
     return replace(result, report=report, notices=(*notices, *result.notices))
@@ -75,7 +75,7 @@ def _judged(survey: Survey, law: Array, own: Report, tolerance: float) -> Report
     """The method's problems stand, and its estimate of the excess is a floor."""
     # A long regression predicts any smooth motion, so it cannot vouch for a plant that is far from linear.
     if survey.misfit >= _FAR_FROM_LINEAR and is_nonlinear(survey.data):
-        return replace(own, status="failed", problems=(*_not_linear(survey), *own.problems), estimated_excess=np.nan)
+        return replace(own, problems=(*_not_linear(survey), *own.problems), estimated_excess=np.nan)
     task, arx, rate = survey.task, fit_state_arx(survey.task, survey.data), unresolved_growth(survey.data)
     likeliest, stable = loop_of(arx.plant(), law), holds(law, [arx], rate)
     recorded, other = excess_from_histories(arx, law, survey) if stable else (np.inf, np.inf)
@@ -83,9 +83,9 @@ def _judged(survey: Survey, law: Array, own: Report, tolerance: float) -> Report
     if not (stable and (recorded < 1 or holds(law, [arx]))):
         problems = (*_refusal(survey, arx, law, rate), *own.problems)
         finite = is_stable(likeliest, rate)
-        return replace(own, status="failed", problems=problems, value_positive=finite, estimated_excess=np.nan)
+        return replace(own, problems=problems, value_positive=finite, estimated_excess=np.nan)
     if not _holds_behind_noise(survey, arx, law):
-        return replace(own, status="failed", problems=(_TOO_NOISY, *own.problems), estimated_excess=np.nan)
+        return replace(own, problems=(_TOO_NOISY, *own.problems), estimated_excess=np.nan)
 
     excess = float(np.nanmax([recorded, other, own.estimated_excess]))
     doubts = cost_doubts(excess, tolerance)

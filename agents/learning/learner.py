@@ -26,8 +26,11 @@ from .pid import PID, fit_pid, models_for_pid, require_one_loop
 from .preparation import prepare, prepare_outputs
 from .result import Method, Result
 from .rollout import Rollout
+from .trial import tried
 
 Self = TypeVar("Self", bound="Learner")
+# This share of a budget tries the controller on the env, unless that leaves too few steps to show anything.
+_TRIAL_SHARE, _FEWEST_TRIAL_STEPS = 0.1, 50
 # A preview serves until the steps have grown by this factor, so that a callback may predict at every step.
 _PREVIEW_GROWTH = 1.1
 # If so many times the fewest steps do not meet the rank condition, more will not either.
@@ -188,12 +191,13 @@ class Learner(LinearAgent):
         tb_log_name: str | None = None,
         reset_num_timesteps: bool = False,
     ) -> Self:
-        """Explore in short episodes, and then fit one controller to all the steps that were ever recorded.
+        """Explore in short episodes, try the controller, and fit it to all the steps that were ever recorded.
 
         After Ctrl-C, it learns from the steps so far before the `KeyboardInterrupt` goes on.
 
         Args:
-            total_timesteps: the steps to add. While the rank condition fails, more are taken, with a warning.
+            total_timesteps: the steps to add, of which the last tenth try the controller. While the rank condition
+                fails, more are taken, with a warning.
             callback: an SB3 callback, a function of `(locals, globals)`, or a list of them.
             progress_bar: whether to show one.
             log_interval: the episodes between logs. "auto" logs about 50 times, and None leaves it to callbacks.
@@ -243,6 +247,12 @@ class Learner(LinearAgent):
         return needed, 2 * budget
 
     def _collect(self, rollout: Rollout, explorer: Explorer, budget: int) -> None:
+        """Explore, and spend the last steps on trying the controller that the earlier ones give."""
+        rollout.advance_to(budget - round(_TRIAL_SHARE * budget))
+        if (left := (budget - rollout.steps) // self.n_envs - 1) >= _FEWEST_TRIAL_STEPS and not rollout.stopped:
+            with contextlib.suppress(LearningError):
+                if (provisional := self._fit()).usable:
+                    explorer.try_out(provisional.inputs, left)
         rollout.advance_to(budget)
 
     def _explore(self, rollout: Rollout, explorer: Explorer, budget: int, most: int) -> Result:
@@ -262,7 +272,11 @@ class Learner(LinearAgent):
         if rollout.stopped and result.report.status == "failed":
             problems = (f"A callback stopped learning after {rollout.steps:,} steps.", *result.report.problems)
             result = replace(result, report=replace(result.report, problems=problems))
-        return replace(result, notices=(*notices, *result.notices))
+        result = replace(result, notices=(*notices, *result.notices))
+        return self._tried(result, explorer) if result.usable else result
+
+    def _tried(self, result: Result, explorer: Explorer) -> Result:
+        return replace(result, report=tried(result, explorer, self.data, self.tolerance))
 
     @classmethod
     def from_data(

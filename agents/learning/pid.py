@@ -12,10 +12,10 @@ from tddp_gym.validation import Array
 
 from ..analysis.doubts import data_doubts
 from ..analysis.periods import AtPeriod
-from ..analysis.report import Margins, Status
+from ..analysis.report import Margins, Report, Status
 from ..analysis.robustness import Bounds
 from ..analysis.single_loop import Performance, Polynomials, performance
-from ..analysis.verdict import unresolved_growth
+from ..analysis.verdict import unresolved_growth, verdict
 from ..data import Trajectories
 from ..deploy.gains import Gains
 from ..deploy.pid import PIDController
@@ -119,7 +119,7 @@ class PID(Tuning):
 
     @property
     def status(self) -> Status:
-        return "doubtful" if self.problems else "good"
+        return verdict(Report("failed"), self.problems).status
 
     def controller(
         self,

@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from tddp_gym import Gain, Task
 from tddp_gym.validation import Array
 
@@ -45,6 +47,12 @@ class Result:
     def usable(self) -> bool:
         return (self.taps is not None or self.policy is not None) and self.report.status != "failed"
 
+    def inputs(self, observations: Array) -> Array:
+        """Return the controller's unclipped inputs for observations (batch, size)."""
+        if self.policy is not None:
+            return self.policy(observations)
+        return -observations[:, : self.task.window_size] @ np.transpose(self.taps)  # type: ignore[arg-type]
+
 
 class Method(ABC):
     """A way from data to the optimal gain."""
@@ -58,7 +66,7 @@ class Method(ABC):
 
     @abstractmethod
     def from_states(self, survey: Survey) -> Result:
-        """The controller, with the method's own report, which the verdict completes."""
+        """Return the controller, if the method finds one, and the method's own evidence for the verdict."""
 
     def solver(self) -> Solver:
         """What finds the gain for a model of the outputs. It refuses if the method needs the state."""

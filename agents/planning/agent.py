@@ -1,6 +1,6 @@
 """Model-based RL for nonlinear plants."""
 
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from tddp_gym import Task, validation
 from tddp_gym.errors import InvalidInputError
 
+from ..analysis.verdict import verdict
 from ..io.files import PathLike
 from ..learning.exploration import Explorer
 from ..learning.learner import Learner
@@ -63,11 +64,15 @@ class PlanningAgent(Learner):
     def _collect(self, rollout: Rollout, explorer: Explorer, budget: int) -> None:
         for share in TRIALS_FROM:
             rollout.advance_to(round(share * budget))
-            policy = None if rollout.stopped else self._fit().policy
+            policy = None if rollout.stopped else fit_planner(self.task, self.data, self.horizon, False).policy
             # A linear step is as right far from the data as among them.
             if isinstance(policy, PlanFollower) and not policy.model.regression.is_linear:
                 explorer.follow(policy, round(TRIAL_SHARE * self.horizon))
         rollout.advance_to(budget)
+
+    def _tried(self, result: Result, explorer: Explorer) -> Result:
+        """The last steps already follow plans, and the fit tries its own from the recorded starts."""
+        return result
 
     def _fit(self) -> Result:
         return fit_planner(self.task, self.data, self.horizon)
@@ -94,8 +99,8 @@ class PlanningAgent(Learner):
         if episode_start is not None:
             follower.forget(np.asarray(episode_start, dtype=bool).ravel())
         result = super().predict(observation)
-        if follower.left_the_data and self.report.status != "failed" and LEFT_THE_DATA not in self.report.problems:
-            self.report = replace(self.report, status="doubtful", problems=(*self.report.problems, LEFT_THE_DATA))
+        if follower.left_the_data and self.report.status != "failed":
+            self.report = verdict(self.report, [LEFT_THE_DATA])
         return result
 
     def _store(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:

@@ -33,9 +33,9 @@ class PlanFollower:
             self._predicted[rows] = np.inf
 
     @property
-    def ends_saturated(self) -> bool:
-        """Whether most of the present plans end where the regulator cannot take over within the limit."""
-        return not np.median(np.abs(self._plans.states[-1] @ self._K.T).max(1)) < self.model.limit
+    def unfinished(self) -> float:
+        """The share of the present plans that end where the regulator cannot take over within the limit."""
+        return float(np.mean(~(np.abs(self._plans.states[-1] @ self._K.T).max(1) < self.model.limit)))
 
     def _saturates(self, runs: Runs) -> np.ndarray:
         return ~(np.abs(runs.inputs).max(axis=(0, 2)) < self.model.limit)

@@ -5,11 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from tddp_gym import Task
-from tddp_gym.validation import Array
 
 from ..analysis.report import Report
+from ..analysis.verdict import verdict
 from ..data import Trajectories
-from ..identify.records import windows
+from ..identify.next_sample import step_table
+from ..io.progress import STAGES
 from ..learning.result import Result
 from .controller import PlanFollower
 from .regression import fit_regression
@@ -20,10 +21,14 @@ LEFT_THE_DATA = (
     "A plan leaves the data: it goes where no recorded step did, so the model may be wrong there. "
     "Learn for more steps, from starts like those that the controller meets."
 )
+_HIDDEN_AND_NONLINEAR = (
+    "The plant seems nonlinear, and only outputs are measured. The planner has no filter for hidden states. Measure "
+    "the whole state, or use deep RL."
+)
 _NO_REGULATOR = "The learned step cannot be stabilised at rest. Record more steps near the state zero."
 _NOT_AT_REST = (
-    "On the learned step, most plans do not bring the plant near rest within its {horizon} steps. The input may be too "
-    "weak for that, or need a longer `horizon`."
+    "On the learned step, {share:.0%} of the plans do not bring the plant near rest within their {horizon} steps. The "
+    "input may be too weak for that, or need a longer `horizon`."
 )
 
 
@@ -31,20 +36,17 @@ def fewest_steps(task: Task) -> int:
     return STEPS_PER_WEIGHT * (task.window_size + task.n_inputs + BUMPS)
 
 
-def _table(task: Task, data: Trajectories) -> tuple[Array, Array, np.ndarray]:
-    """The rows [window; u], the samples that followed, and a label that the steps of one block share."""
-    x, u, labels = map(np.concatenate, zip(*windows(data, task.n_samples - 1, task.inputs_in_flight), strict=True))
-    return np.hstack([x[:, :-1].reshape(len(x), -1), u.reshape(len(u), -1)]), x[:, -1], labels
+def fit_planner(task: Task, data: Trajectories, horizon: int, tries_plans: bool = True) -> Result:
+    """A result's `policy` is a `PlanFollower`, and its `taps` are those of the regulator at rest.
 
-
-def fit_planner(task: Task, data: Trajectories, horizon: int) -> Result:
-    """A result's `policy` is a `PlanFollower`, and its `taps` are those of the regulator at rest."""
+    A fit that only guides exploration need not try plans for its verdict.
+    """
     steps, needed = data.usable_steps(max(task.n_samples - 1, task.inputs_in_flight)), fewest_steps(task)
     report = Report("failed", steps=steps)
     if steps < needed:
         problem = f"The data are too short: {steps:,} steps have a whole window before them, and {needed:,} are needed."
         return Result(task, replace(report, problems=(problem,)))
-    rows, samples, labels = _table(task, data)
+    rows, samples, labels = step_table(task, data)
     present = slice((task.n_samples - 1) * task.n_states, task.n_samples * task.n_states)
     regression = fit_regression(rows, samples, present, labels % HOLD_OUT_EVERY == HOLD_OUT_EVERY // 2)
     changes = (samples - rows[:, present]).std(0)
@@ -56,6 +58,8 @@ def fit_planner(task: Task, data: Trajectories, horizon: int) -> Result:
             f"On held-out steps, the model misses a signal's change by {error:.0%}. The plant may be noisy, have a "
             "hidden state or a longer delay than the window, or change with time."
         )
+    if task.outputs_only and not regression.is_linear:
+        return Result(task, replace(report, problems=(_HIDDEN_AND_NONLINEAR, *problems)))
     model = StepModel(task, regression)
     try:
         follower = PlanFollower(model, horizon)
@@ -63,16 +67,19 @@ def fit_planner(task: Task, data: Trajectories, horizon: int) -> Result:
         return Result(task, replace(report, problems=(_NO_REGULATOR, *problems)))
     if error > USELESS_ERROR:
         return Result(task, replace(report, problems=tuple(problems)))
+    if not tries_plans:
+        return Result(task, report, model.regulator[0], policy=follower)
 
+    STAGES.info("Trying plans from the recorded starts")
     runs = data.episodes[:: -(-len(data.episodes) // TRIAL_PLANS)]
     back = max(task.n_samples - 1, task.inputs_in_flight)
     firsts = replace(data, episodes=tuple(run[: max(run.lead_in, back) + 2] for run in runs))
-    follower(_table(task, firsts)[0][:, : task.window_size])
+    follower(step_table(task, firsts)[0][:, : task.window_size])
     if follower.left_the_data:
         problems.append(LEFT_THE_DATA)
-    if follower.ends_saturated:
-        problems.insert(0, _NOT_AT_REST.format(horizon=horizon))
-    if follower.left_the_data and follower.ends_saturated:
+    if follower.unfinished:
+        problems.insert(0, _NOT_AT_REST.format(share=follower.unfinished, horizon=horizon))
+    if follower.left_the_data and follower.unfinished > 0.5:
         return Result(task, replace(report, problems=tuple(problems)))
-    report = replace(report, status="doubtful" if problems else "good", problems=tuple(problems), converged=True)
+    report = verdict(replace(report, converged=True), problems)
     return Result(task, report, model.regulator[0], policy=PlanFollower(model, horizon))

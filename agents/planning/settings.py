@@ -53,7 +53,7 @@ JUMP = 12
 BEYOND = 0.1
 
 # The verdict tries plans from so many of the recorded starts.
-TRIAL_PLANS = 8
+TRIAL_PLANS = 24
 
 # A plan adds up the errors of its steps. So the model is in doubt if it misses this share of a signal's change, and of
 # no use at the second.

@@ -33,7 +33,7 @@ _UNBOUNDED = 1e12
 _STEPS_A_PRODUCT = 10
 _SOLVED = 1e-8
 # The seconds before the first word of progress, and between the later ones.
-_PATIENCE, _PROGRESS_EVERY = 2.0, 10.0
+_PATIENCE, _PROGRESS_EVERY = 4.0, 10.0
 _UNSTABLE = (
     "No controller can hold this plant in the mean square: it grows faster than messages get through. "
     "Shorten the lags, or lose fewer messages."

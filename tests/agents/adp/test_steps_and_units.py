@@ -8,9 +8,10 @@ import pytest
 from scipy.linalg import solve_continuous_are
 from support import relative
 
-from agents import ADPAgent, excess_cost
+from agents import ADPAgent
 from agents.adp.fit import fit
 from agents.adp.settings import Settings
+from agents.evaluation import evaluate, optimal_score
 from agents.identify.survey import survey_data
 from agents.interface.env_link import link_to
 from agents.learning.exploration import collect
@@ -40,7 +41,7 @@ def oscillator(radians_a_step):
 def test_a_step_of_one_time_constant_is_good(env):
     agent = ADPAgent(env.make(), seed=0).learn(2_000)
     assert agent.report.good
-    assert excess_cost(agent, env, 10) < 2e-4
+    assert evaluate(agent, env, 10).excess_over(optimal_score(env, 10)) < 2e-4
 
 
 @pytest.mark.parametrize("env", [lag(0.025), lag(0.01), lag(0.001), oscillator(2.5), oscillator(4.0)])

@@ -104,8 +104,9 @@ def test_reading_a_property_never_starts_a_fit(monkeypatch):
     agent, fits = ADPAgent(CUTTING, seed=0), []
     fit = ADPAgent._fit
     monkeypatch.setattr(ADPAgent, "_fit", lambda *arguments: fits.append(agent.num_timesteps) or fit(*arguments))
-    agent.learn(500, lambda *_: agent.num_timesteps % 100 or inspect.getmembers(agent))
-    assert fits == [500]
+    agent.learn(1_000, lambda *_: agent.num_timesteps % 100 or inspect.getmembers(agent))
+    # The first fit gives the controller that the last steps try.
+    assert fits == [900, 1_000]
 
 
 def test_a_preview_is_what_stopping_there_would_give(tmp_path):
