@@ -4,6 +4,7 @@ import ast
 import dataclasses
 import difflib
 import importlib
+import inspect
 import json
 import os
 import re
@@ -18,13 +19,16 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 
 from tddp_gym import Lag
 from tddp_gym.envs import NAMESPACES, PHYSICAL_NAMESPACE, RESCALED_NAMESPACE
+from tddp_gym.envs.base import DelayEnv
 from tddp_gym.errors import InvalidInputError
 from tddp_gym.specs import json_value
+from tddp_gym.wrappers import Lagged, VectorLagged
 
 # Keywords in a Gymnasium spec that say how an env is run, not which env it is.
 _RUN_KEYWORDS = ("num_envs", "vectorization_mode", "vector_kwargs", "wrappers", "autoreset_mode", "render_mode")
 # Those that a `tddp-rl/` id adds to its plant's. Only `-v1` has the second.
 _SCALE_KEYWORDS = ("units", "quadratic_up_to")
+_LAG_KEYWORDS = ("action_lag", "sensor_lag", "stamps", "initial_action")
 
 
 def import_user_module(name: str) -> Any:
@@ -88,7 +92,10 @@ def parse_settings(settings: Sequence[str]) -> dict[str, Any]:
 
 @dataclasses.dataclass(frozen=True)
 class EnvSpec:
-    """`name` is a registered id, `module:id` for one that a module registers, or `module:Class`."""
+    """`name` is a registered id, `module:id` for one that a module registers, or `module:Class`.
+
+    An env that has no keywords for lags gets them from `Lagged`.
+    """
 
     name: str
     keywords: dict[str, Any] = dataclasses.field(default_factory=dict)
@@ -152,16 +159,32 @@ class EnvSpec:
         return self.updated(observation_noise=0.0) if self.accepts("observation_noise") else self
 
     def make(self, **extra: Any) -> gym.Env:
-        self._check_keywords()
-        return gym.make(self._registration(), **{**self.keywords, **extra})
+        own, lags = self._split_keywords()
+        env = gym.make(self._registration(), **own | extra)
+        return Lagged(env, **lags) if lags else env
 
     def make_vec(self, num_envs: int) -> VectorEnv:
         """Copies that reset within the step that ends an episode; batched natively where the env can."""
-        self._check_keywords()
+        own, lags = self._split_keywords()
         spec, mode = self._registration(), {"autoreset_mode": AutoresetMode.SAME_STEP}
         if spec.namespace in NAMESPACES and spec.vector_entry_point is not None:
-            return gym.make_vec(spec, num_envs, **{**self.keywords, **mode})  # type: ignore[arg-type]
-        return gym.make_vec(spec, num_envs, "sync", vector_kwargs=mode, **self.keywords)
+            return gym.make_vec(spec, num_envs, **own | mode)  # type: ignore[arg-type]
+        envs = gym.make_vec(spec, num_envs, "sync", vector_kwargs=mode, **own)
+        return VectorLagged(envs, **lags) if lags else envs
+
+    def _split_keywords(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return the env's own keywords, and those for `Lagged`."""
+        self._check_keywords()
+        lags = {name: value for name, value in self.keywords.items() if name in _LAG_KEYWORDS}
+        if not lags or self._is_ours() or lags.keys() & inspect.signature(self._creator()).parameters.keys():
+            return self.keywords, {}
+        own = {name: value for name, value in self.keywords.items() if name not in lags}
+        is_built_on_ours = isinstance(gym.make(self._registration(), **own).unwrapped, DelayEnv)
+        return (self.keywords, {}) if is_built_on_ours else (own, lags)
+
+    def _creator(self) -> Any:
+        entry = self._registration().entry_point
+        return load_env_creator(entry) if isinstance(entry, str) else entry
 
     def _registration(self) -> gym.envs.registration.EnvSpec:
         module_name, _, name = self.name.rpartition(":")
@@ -180,15 +203,15 @@ class EnvSpec:
         )
 
     def _keyword_names(self) -> list[str]:
-        entry = self._registration().entry_point
         if (physical := self.physical()) is not self:
             return [*physical._keyword_names(), *(_SCALE_KEYWORDS if self.is_for_training else _SCALE_KEYWORDS[:1])]
-        creator = load_env_creator(entry) if isinstance(entry, str) else entry
+        creator = self._creator()
         if "__dataclass_fields__" not in getattr(creator, "__dict__", ()):
             return []
         return [field.name for field in dataclasses.fields(creator)]  # type: ignore[arg-type]
 
     def _check_keywords(self) -> None:
         known = self._keyword_names()
-        if known and (unknown := [name for name in self.keywords if name not in (*known, "max_episode_steps")]):
+        taken = (*known, "max_episode_steps", *(() if "action_lag" in known else _LAG_KEYWORDS))
+        if known and (unknown := [name for name in self.keywords if name not in taken]):
             raise InvalidInputError(f"{self.name} has no keyword {unknown[0]!r}; it takes {', '.join(known)}.")

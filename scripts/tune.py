@@ -6,10 +6,11 @@ from pathlib import Path
 
 from tyro.conf import Positional
 
-from agents.baselines.settings import write_settings
+from agents.baselines.settings import shipped_settings, write_settings
 from agents.env_spec import EnvSpec, parse_settings
 from tddp_gym import validation
 from tddp_gym.errors import LearningError
+from tddp_scripts.harness.comparison import reference_label
 from tddp_scripts.harness.registry import agent_kind, require_installed
 from tddp_scripts.harness.store import RunStore, file_name, write_json
 from tddp_scripts.harness.tuning import search
@@ -33,10 +34,10 @@ def tune(
 
     Args:
         env: an env id, or module:id or module:Class for your own.
-        agent: ppo, sac, td3 or ars.
+        agent: ppo, ppo_lstm, sac, td3, ars, bpql, ad-sac, dcac or dida.
         set: env keywords, as name=value.
         steps: env steps of each trial; by default the benchmark's.
-        trials: settings to draw.
+        trials: settings to try. The first are the shipped ones.
         finalists: the best trials, which get a second seed.
         out: the folder for the record of the search and for AGENT.yml.
         workers: local processes; by default one a core.
@@ -45,7 +46,8 @@ def tune(
     spec, store = EnvSpec(env, parse_settings(set)), RunStore(out / "runs")
     spec.make()
     require_installed(agent)
-    steps = validation.count("steps", agent_kind(agent).steps if steps is None else steps)
+    usual = shipped_settings(agent, spec).get("n_timesteps", agent_kind(agent).steps)
+    steps = validation.count("steps", usual if steps is None else steps)
     counts = validation.count("trials", trials), validation.count("finalists", finalists)
     ranked = search(agent, spec, steps, *counts, lambda configs: run_all(configs, store, workers, scheduler)[0])
     # The two ids of a plant keep their records apart.
@@ -56,7 +58,10 @@ def tune(
     if min(ranked[0].scores) == float("inf"):
         raise LearningError(f"Every trial failed or diverged; see {record}.")
     write_settings(out / f"{agent}.yml", env, {"n_timesteps": steps, **ranked[0].settings})
-    print(f"Best of {trials} trials: excess cost {' and '.join(map(percent, ranked[0].scores))}.")
+    if reference_label(spec):
+        print(f"Best of {trials} trials: excess cost {' and '.join(map(percent, ranked[0].scores))}.")
+    else:
+        print(f"Best of {trials} trials: return {' and '.join(f'{-score:.6g}' for score in ranked[0].scores)}.")
     print(f"Wrote {record} and {out / f'{agent}.yml'}.")
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import json
+from collections.abc import Mapping
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -11,6 +12,7 @@ import gymnasium as gym
 import numpy as np
 
 from tddp_gym import Task, validation
+from tddp_gym.core.rules import Layout
 from tddp_gym.errors import InvalidInputError, MissingExtraError
 
 from ..env_spec import EnvSpec
@@ -18,7 +20,7 @@ from ..interface.env_link import link_to
 from ..io.files import PathLike
 from ..io.progress import progress_bar as open_progress_bar
 from ..io.storage import read_agent, write_agent
-from .settings import ALGORITHMS, CONTRIB, shipped_settings
+from .settings import ALGORITHMS, CONTRIB, DELAY_METHODS, shipped_settings
 from .views import VIEWS, View, ViewedEnvs
 from .zoo import CLASS_KEYS, ZooEntry
 
@@ -34,6 +36,7 @@ except ImportError:
 
 from ..interface.vec_env import SB3VecEnv
 
+_MOMENTS = ("mean", "var", "count")
 _NOISES = {"normal": NormalActionNoise, "ornstein-uhlenbeck": OrnsteinUhlenbeckActionNoise}
 # The classes that settings may name, in the spellings that rl-zoo3's `eval` knows.
 _CLASSES = {
@@ -74,6 +77,10 @@ def _model_keywords(entry: ZooEntry, n_inputs: int) -> dict[str, Any]:
 
 def _constructor(algorithm: str) -> Any:
     """The algorithm's class, with its default policy."""
+    if algorithm in DELAY_METHODS:
+        from .. import delay_rl
+
+        return partial(getattr(delay_rl, algorithm.upper().replace("-", "")), policy="MlpPolicy")
     if algorithm not in CONTRIB:
         return partial(getattr(stable_baselines3, algorithm.upper()), policy="MlpPolicy")
     from .contrib import BatchedARS, RecurrentPPO
@@ -81,6 +88,10 @@ def _constructor(algorithm: str) -> Any:
     if algorithm == "ars":
         return partial(BatchedARS, policy="LinearPolicy")
     return partial(RecurrentPPO, policy="MlpLstmPolicy")
+
+
+def _is_flat(space: gym.Space) -> bool:
+    return isinstance(space, gym.spaces.Box) and len(space.shape) == 1
 
 
 def _copies(algorithm: str, entry: ZooEntry) -> int:
@@ -146,9 +157,11 @@ class SB3Agent:
         seed: int | None,
         tensorboard_log: PathLike | None,
     ) -> None:
-        spaces = envs.single_observation_space, envs.single_action_space
-        if not all(isinstance(space, gym.spaces.Box) and len(space.shape) == 1 for space in spaces):
-            raise InvalidInputError(f"The baselines need flat Box observations and actions, got {spaces}.")
+        seen, acted = envs.single_observation_space, envs.single_action_space
+        if not _is_flat(seen):
+            raise InvalidInputError(f"The baselines need flat observations, not {seen}. A lag, even 0, flattens them.")
+        if not (_is_flat(acted) or isinstance(acted, gym.spaces.Discrete)):
+            raise InvalidInputError(f"The baselines need a flat Box or Discrete actions, not {acted}.")
         self.algorithm, self._envs = algorithm, SB3VecEnv(envs)
         self.normalizer = VecNormalize(VecMonitor(self._envs), **entry.normalization)
         try:
@@ -157,7 +170,7 @@ class SB3Agent:
                 seed=seed,
                 device="cpu",
                 tensorboard_log=None if tensorboard_log is None else str(tensorboard_log),
-                **_model_keywords(entry, envs.single_action_space.shape[0]),  # type: ignore[index]
+                **_model_keywords(entry, gym.spaces.flatdim(acted)),
             )
         except (AssertionError, KeyError, TypeError, ValueError) as error:
             raise InvalidInputError(f"{algorithm.upper()} does not accept its settings: {error}") from None
@@ -204,7 +217,10 @@ class SB3Agent:
             )
         arrays = {f"policy/{name}": tensor.numpy() for name, tensor in self.model.policy.state_dict().items()}
         for name, moments in self._running_moments().items():
-            arrays |= {f"{name}/{part}": getattr(moments, part) for part in ("mean", "var", "count")}
+            arrays |= {f"{name}/{part}": getattr(moments, part) for part in _MOMENTS}
+        seen, acted = self._envs.observation_space, self._envs.action_space
+        if isinstance(acted, gym.spaces.Box):
+            arrays["action_bounds"] = np.array([acted.low, acted.high])
         header = {
             "agent": "SB3Agent",
             "algorithm": self.algorithm,
@@ -212,7 +228,9 @@ class SB3Agent:
             "task": self.task and self.task.to_dict(),
             "settings": json.loads(json.dumps(self.settings, default=_storable)),
             "num_timesteps": self.num_timesteps,
-            "sizes": [self._envs.observation_space.shape[0], self._envs.action_space.shape[0]],  # type: ignore[index]
+            "sizes": [gym.spaces.flatdim(seen), gym.spaces.flatdim(acted)],
+            "first_choice": int(acted.start) if isinstance(acted, gym.spaces.Discrete) else None,
+            "layout": self.model.layout if self.algorithm in DELAY_METHODS else None,
         }
         return write_agent(path, header, arrays)
 
@@ -228,23 +246,32 @@ class SB3Agent:
                 # Version 1 took `normalize` for one switch, which was on by default.
                 agent.settings["normalize"] = bool(agent.settings.get("normalize", True))
             entry = ZooEntry.parse({**agent.settings, "n_timesteps": 1})  # the budget no longer matters
-            envs = _Spaces(_copies(header["algorithm"], entry), *header["sizes"])
+            envs = _Spaces(_copies(header["algorithm"], entry), header, arrays)
             agent._build(header["algorithm"], entry, envs, None, None)
             names = agent.model.policy.state_dict()
             agent.model.policy.load_state_dict({name: torch.tensor(arrays[f"policy/{name}"]) for name in names})
             agent.model.num_timesteps = header["num_timesteps"]
             for name, moments in agent._running_moments().items():
-                vars(moments).update({part: arrays[f"{name}/{part}"] for part in ("mean", "var", "count")})
+                moments.mean, moments.var, moments.count = (arrays[f"{name}/{part}"] for part in _MOMENTS)
         return agent
 
     def _running_moments(self) -> dict[str, Any]:
-        return {name: moments for name, moments in vars(self.normalizer).items() if name.endswith("_rms")}
+        normalizer = self.normalizer
+        return {"ret_rms": normalizer.ret_rms} | ({"obs_rms": normalizer.obs_rms} if normalizer.norm_obs else {})
 
 
 class _Spaces(gym.vector.VectorEnv):
     """Only the spaces of an env, so that loading an agent imports nothing that its file names."""
 
-    def __init__(self, num_envs: int, observation_size: int, n_inputs: int) -> None:
+    def __init__(self, num_envs: int, header: dict[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
         self.num_envs, self.metadata = num_envs, {"autoreset_mode": gym.vector.AutoresetMode.SAME_STEP}
+        observation_size, action_size = header["sizes"]
         self.single_observation_space = gym.spaces.Box(-np.inf, np.inf, (observation_size,), np.float64)
-        self.single_action_space = gym.spaces.Box(-1.0, 1.0, (n_inputs,), np.float32)
+        if header["version"] < 5:
+            self.single_action_space = gym.spaces.Box(-1.0, 1.0, (action_size,), np.float32)
+        elif header["first_choice"] is None:
+            low, high = arrays["action_bounds"]
+            self.single_action_space = gym.spaces.Box(low, high, dtype=low.dtype)
+        else:
+            self.single_action_space = gym.spaces.Discrete(action_size, start=header["first_choice"])
+        self.observation_layout = Layout(*header["layout"]) if header.get("layout") else None

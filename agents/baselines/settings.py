@@ -4,17 +4,17 @@ import re
 from pathlib import Path
 from typing import Any
 
-from tddp_gym.envs import named_plants
+from tddp_gym.envs.base import DelayEnv
 from tddp_gym.errors import InvalidInputError, MissingExtraError
 
 from ..env_spec import EnvSpec
 from ..io.files import PathLike, atomic_path
 from .zoo import ZooEntry
 
-_TUNED = ("ppo", "sac", "td3", "ars", "ppo_lstm")
-ALGORITHMS = (*_TUNED, "a2c", "ddpg")
 # As rl-zoo3 names them. These come from sb3-contrib.
 CONTRIB = {"ars": "ARS", "ppo_lstm": "RecurrentPPO"}
+DELAY_METHODS = {"bpql": "BPQL", "ad-sac": "AD-SAC", "dcac": "DCAC", "dida": "DIDA"}
+ALGORITHMS = ("ppo", "sac", "td3", "ars", "ppo_lstm", "a2c", "ddpg", *DELAY_METHODS)
 SHIPPED = Path(__file__).with_name("hyperparams")
 
 
@@ -68,34 +68,44 @@ def write_settings(path: Path, env_id: str, settings: dict[str, Any]) -> None:
         scratch.write_text(_yaml().safe_dump(entries, sort_keys=False, default_flow_style=None), encoding="utf-8")
 
 
+def _shipped(algorithm: str) -> dict[str, Any]:
+    path = SHIPPED / f"{algorithm}.yml"
+    return _typed(_entries(path)) if path.exists() else {}
+
+
 def has_own_settings(algorithm: str, env: EnvSpec) -> bool:
-    return algorithm in _TUNED and env.name in _entries(SHIPPED / f"{algorithm}.yml")
+    return env.name in _shipped(algorithm) or (algorithm in DELAY_METHODS and env.name in _shipped("sac"))
+
+
+def _from_sac(algorithm: str, settings: dict[str, Any]) -> dict[str, Any]:
+    """Return SAC's settings for a method that is built on it."""
+    if algorithm != "dcac":
+        return settings
+    return {name: value for name, value in settings.items() if name != "n_steps"} | {"reward_scale": 1.0}
 
 
 def shipped_settings(algorithm: str, env_id: str | EnvSpec) -> dict[str, Any]:
-    """Tuned settings for PPO, RecurrentPPO, SAC, TD3 and ARS; SB3's defaults with normalisation for the others.
+    """Return the env's own entry, or for a plant with delay the setting for all plants, or else the default one.
 
-    A built-in plant or a training id that has no entry of its own takes the algorithm's setting for all plants.
+    A method for delay that has no entry for one of our plants takes SAC's.
     """
-    if algorithm not in _TUNED:
-        return {"normalize": True}
-    env = EnvSpec(env_id) if isinstance(env_id, str) else env_id
-    if not has_own_settings(algorithm, env) and (env.is_for_training or env.physical().name in named_plants()):
-        return suite_settings(algorithm, env)
-    return suited_to(env, read_settings(SHIPPED / f"{algorithm}.yml", env.name))
+    env, entries = EnvSpec(env_id) if isinstance(env_id, str) else env_id, _shipped(algorithm)
+    if (name := env.name.rpartition(":")[2]) in entries:
+        return entries[name]
+    if not isinstance(env.make().unwrapped, DelayEnv):
+        return entries.get("default", {"normalize": True})
+    if algorithm in DELAY_METHODS:
+        return _from_sac(algorithm, shipped_settings("sac", env))
+    return suite_settings(algorithm, env)
 
 
 def suite_settings(algorithm: str, env: EnvSpec) -> dict[str, Any]:
     """The one setting for all plants, with the discount of a training id, or else the short episodes of `-v0`."""
-    settings = read_settings(SHIPPED / f"{algorithm}.yml", "suite") if algorithm in _TUNED else {"normalize": True}
+    if algorithm in DELAY_METHODS:
+        return _from_sac(algorithm, suite_settings("sac", env))
+    settings = _shipped(algorithm).get("suite", {"normalize": True})
     if env.is_for_training:
         discount = {"gamma": env.make().get_wrapper_attr("discount")} if "gamma" in settings else {}
         return {**settings, **discount, "env_kwargs": {}}
     duration = env.rescaled().make().get_wrapper_attr("episode_duration")
     return {**settings, "env_kwargs": {"episode_duration": float(f"{duration:.12g}")}}
-
-
-def suited_to(env: EnvSpec, settings: dict[str, Any]) -> dict[str, Any]:
-    """Our own `settings` without the keywords, such as `episode_duration`, that another's env does not have."""
-    keywords = settings.get("env_kwargs", {}).items()
-    return {**settings, "env_kwargs": {k: v for k, v in keywords if k == "max_episode_steps" or env.accepts(k)}}

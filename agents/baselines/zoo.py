@@ -9,7 +9,7 @@ from tddp_gym import validation
 from tddp_gym.errors import InvalidInputError
 
 CLASS_KEYS = ("activation_fn", "optimizer_class")
-_SCHEDULES = ("learning_rate", "clip_range", "clip_range_vf", "delta_std")
+_SCHEDULES = ("learning_rate", "critic_learning_rate", "clip_range", "clip_range_vf", "delta_std")
 _COUNTS = ("batch_size", "buffer_size", "n_delta", "n_epochs", "n_eval_episodes", "n_steps", "n_top")
 _NOISES = ("normal", "ornstein-uhlenbeck")
 _NORMALIZE_KEYS = ("training", "norm_obs", "norm_reward", "clip_obs", "clip_reward", "gamma", "epsilon")

@@ -94,7 +94,10 @@ class SB3VecEnv(VecEnv):
         for member in np.flatnonzero(ended):
             row = infos[member]
             last = row.pop("final_obs") if restarted else observations[member].copy()
-            row |= row.pop("final_info", {})
+            if restarted:
+                final = row.pop("final_info", {})
+                self.reset_infos[member] = dict(row)
+                row |= final
             row |= {"terminal_observation": last, "TimeLimit.truncated": not terminated[member]}
             self.episodes_started += 1
         if ended.any() and not restarted:
@@ -115,7 +118,11 @@ class SB3VecEnv(VecEnv):
 
     def _values(self, name: str) -> list[Any]:
         """An attribute of every copy. Unlike Gymnasium's `get_attr`, this does not call a method."""
-        envs: Any = self.vector_env.unwrapped
+        envs: Any = self.vector_env
+        while isinstance(envs, gym.vector.VectorWrapper):
+            if hasattr(envs, name) and not hasattr(gym.vector.VectorWrapper, name):
+                return [getattr(envs, name)] * self.num_envs
+            envs = envs.env
         if isinstance(envs, SyncVectorEnv | AsyncVectorEnv):
             # A worker process that is asked for a missing attribute dies, so ask first.
             if not all(envs.call("has_wrapper_attr", name)):

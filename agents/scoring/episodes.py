@@ -75,13 +75,14 @@ def _refusal(deed: str) -> InvalidInputError:
 class Ledger(gym.Wrapper):
     """Lies under all wrappers, and lets them run whole episodes of `env` from the seeds that it is given.
 
-    On an env that is not built on ours, the cost is minus the reward, and an episode that terminates has failed.
+    On an env that is not built on ours, the cost is minus the reward. If it has a `task`, its rewards are all costs, so
+    an episode that terminates has failed.
     """
 
     def __init__(self, env: gym.Env) -> None:
         super().__init__(env)
         self._plant = env if isinstance(env, DelayEnv) else None
-        self._keywords = self._changed_keywords()
+        self._keywords, self._has_costs = self._changed_keywords(), env.has_wrapper_attr("task")
         self.begin(0)
 
     def begin(self, seed: int) -> None:
@@ -107,8 +108,8 @@ class Ledger(gym.Wrapper):
         if not self.finished:
             if (plant := self._plant) is None:
                 self.costs.append(-float(reward))
-                self.failed = bool(terminated or info.get("diverged"))
-                self.finished = self.failed or bool(truncated)
+                self.failed = bool((terminated and self._has_costs) or info.get("diverged"))
+                self.finished = bool(self.failed or terminated or truncated)
             else:
                 self.costs.append(plant.latest_cost)
                 if plant.elapsed_steps != len(self.costs):

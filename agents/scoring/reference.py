@@ -68,7 +68,9 @@ def design_label(plant: Any) -> str | None:
     system, task, is_linear = link.optional("system"), link.optional("task"), link.optional("is_linear") is not False
     if system is None or task is None or not task.window_covers(system.delays):
         return None
-    if link.optional("has_reference") is False or (task.outputs_only and link.optional("output_matrix") is None):
+    if link.optional("has_reference") is False or link.optional("added_lags") is not None:
+        return None
+    if task.outputs_only and link.optional("output_matrix") is None:
         return None
     if not task.outputs_only and (own := link.optional("reference_label")):
         return own

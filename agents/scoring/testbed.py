@@ -102,7 +102,7 @@ class Testbed:
         wrappers, plant = self._layers.wrappers, self.plant
         if not (lagged := [wrapper for wrapper in wrappers if isinstance(wrapper, Lagged | VectorLagged)]):
             return {}
-        keywords, lags = lagged[0].keywords, lagged[0].link_lags
+        keywords, lags = lagged[0].keywords, lagged[0].added_lags
         if plant is None or plant.task.action_memory or lagged != wrappers[:1] or np.any(keywords["initial_action"]):
             raise InvalidInputError(
                 "A reference under Lagged is known only if that is the innermost wrapper around one of our plants, "

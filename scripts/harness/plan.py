@@ -4,7 +4,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from agents.baselines.settings import ALGORITHMS, has_own_settings, read_settings, shipped_settings, suite_settings
+from agents.baselines.settings import (
+    ALGORITHMS,
+    DELAY_METHODS,
+    has_own_settings,
+    read_settings,
+    shipped_settings,
+    suite_settings,
+)
 from agents.env_spec import EnvSpec
 from agents.interface.env_link import link_to
 from tddp_gym import Task, validation
@@ -21,7 +28,7 @@ ALL_AGENTS = (
 )
 QUICK_AGENTS = tuple(name for name in ALL_AGENTS if name not in ("dlqr", "discrete-adp", "adp-paper"))
 SUITE_AGENTS = (NOTHING, "adp", "adp-rewards", "identified-lqr", "planning", "ppo", "ppo_lstm", "sac", "ars")
-QUICK_STEPS = dict.fromkeys(ALGORITHMS, 100_000) | dict.fromkeys(("sac", "td3", "ddpg"), 8_000)
+QUICK_STEPS = dict.fromkeys(ALGORITHMS, 100_000) | dict.fromkeys(("sac", "td3", "ddpg", *DELAY_METHODS), 8_000)
 
 
 def _default_agents(env: EnvSpec, task: Task | None, among: Sequence[str]) -> list[str]:

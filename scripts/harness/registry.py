@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import gymnasium as gym
 import numpy as np
 
-from agents.baselines.settings import ALGORITHMS, CONTRIB
+from agents.baselines.settings import ALGORITHMS, CONTRIB, DELAY_METHODS
 from agents.env_spec import EnvSpec, import_user_module
 from agents.io.files import PathLike
 from tddp_gym.errors import InvalidInputError, MissingExtraError
@@ -33,11 +33,16 @@ class AgentKind:
 _MODEL, _TASK, _REWARD = "model, Q and R", "Q and R, delay, initial gain", "rewards only"
 _OFF_POLICY = ("sac", "td3", "ddpg")
 _TOLD_NOTHING = {"weights": "estimate", "delay": "estimate", "initial_gain": None}
+_HINDSIGHT = "rewards, and the true state in hindsight; each message is held to the longest lag"
+_AGES = "rewards, and the ages of the messages; an action that could show in the next reading is held for a step"
 NOTHING = "nothing"
 
 
 def _deep_rl(algorithm: str) -> dict[str, AgentKind]:
     """On the whole observation, and on each view of it."""
+    if algorithm in DELAY_METHODS:
+        told = _AGES if algorithm == "dcac" else _HINDSIGHT
+        return {algorithm: AgentKind(DELAY_METHODS[algorithm], told, 30_000, algorithm=algorithm)}
     label, steps = CONTRIB.get(algorithm, algorithm.upper()), 30_000 if algorithm in _OFF_POLICY else 500_000
     views = {"stale": ("stale reading", _REWARD), "predicted": ("predicted state", "model and rewards")}
     return {algorithm: AgentKind(label, _REWARD, steps, algorithm=algorithm)} | {

@@ -17,15 +17,16 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from agents.baselines.holding import held_for
 from agents.env_spec import EnvSpec
 from agents.evaluation import EVALUATION_SEED, Score, evaluate, optimal_score
 from agents.interface.logger import read_scalars
 from tddp_gym import TddpWarning
 
 from .comparison import agent_label, earned_label, reference_label, reference_note
-from .registry import agent_kind, build_agent
+from .registry import agent_kind, algorithm_of, build_agent
 from .training import train_and_score
-from .user_code import user_files, user_modules
+from .user_code import build, user_files, user_modules
 
 _POINTS_PER_TAG = 100
 # The option that names another id of the env's plant, on which the agent learns and acts.
@@ -54,7 +55,8 @@ class RunConfig:
 
     @property
     def agents_env(self) -> EnvSpec:
-        return EnvSpec(self.options.get(TRAINED_ON, self.env.name), self.env.keywords)
+        env = EnvSpec(self.options.get(TRAINED_ON, self.env.name), self.env.keywords)
+        return held_for(algorithm_of(self.agent), env)
 
     @property
     def agents_options(self) -> dict[str, Any]:
@@ -65,8 +67,8 @@ class RunConfig:
         return user_files(user_modules(self.agent, self.env.name))
 
     def key(self) -> str:
-        """Changes with the config, with this package's version and with the user's code."""
-        digest = hashlib.sha256(json.dumps([asdict(self), metadata.version("tddp-gym")], sort_keys=True).encode())
+        """Changes with the config, with this package's source and with the user's code."""
+        digest = hashlib.sha256(json.dumps([asdict(self), build()], sort_keys=True).encode())
         for path in self.user_files():
             digest.update(path.read_bytes())
         return digest.hexdigest()[:16]
@@ -126,8 +128,9 @@ class RunResult:
 
 def versions() -> dict[str, str]:
     found = {"python": platform.python_version(), "machine": f"{platform.system()} {platform.machine()}"}
-    for name in ("tddp-gym", "gymnasium", "numpy", "scipy", "stable_baselines3", "sb3_contrib", "torch"):
-        if name == "tddp-gym" or importlib.util.find_spec(name):
+    found["tddp-gym"] = build()
+    for name in ("gymnasium", "numpy", "scipy", "stable_baselines3", "sb3_contrib", "torch", "mujoco"):
+        if importlib.util.find_spec(name):
             found[name] = metadata.version(name)
     return found
 
@@ -142,7 +145,7 @@ def _processor() -> str:
 
 def execute(config: RunConfig) -> RunResult:
     """Train and score on one thread. Nothing is left on this machine's disk."""
-    kind = agent_kind(config.agent)
+    kind, env = agent_kind(config.agent), config.agents_env
     curve: list[tuple[int, float]] = []
     refusals: list[str] = []
     if kind.algorithm is not None:
@@ -155,14 +158,14 @@ def execute(config: RunConfig) -> RunResult:
         torch.distributions.Distribution.set_default_validate_args(False)
 
     def score(steps: int) -> Score:
-        result = evaluate(agent, config.agents_env, config.episodes, config.evaluation_seed)
+        result = evaluate(agent, env, config.episodes, config.evaluation_seed)
         curve.append((steps, float(result.costs.mean())))
         return result
 
     with threadpool_limits(1), tempfile.TemporaryDirectory() as logs, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", TddpWarning)
         start = time.process_time()
-        agent, usage = build_agent(config.agent, config.agents_env, config.seed, logs, config.agents_options)
+        agent, usage = build_agent(config.agent, env, config.seed, logs, config.agents_options)
         setup = time.process_time() - start
         final, seconds = train_and_score(
             agent, usage, config.steps, score, clock=time.process_time, curve=kind.curve, refusal=refusals.append
@@ -178,7 +181,7 @@ def execute(config: RunConfig) -> RunResult:
         costs=final.costs.tolist(),
         reference_costs=None if reference is None else reference.costs.tolist(),
         reference_is_bound=reference is not None and reference.is_bound,
-        unstable=final.is_unstable(reference or final),
+        unstable=final.is_unstable(reference or final) if env.make().has_wrapper_attr("task") else bool(final.runaways),
         collisions=final.collisions,
         curve=curve,
         env_steps=usage.num_timesteps,

@@ -1,6 +1,5 @@
 """A run as it travels to a worker that shares no disk with us, and what the worker does with it."""
 
-import hashlib
 import importlib
 import pickle
 import sys
@@ -9,30 +8,17 @@ import threading
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import cache
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from .runs import RunConfig, RunResult
-from .user_code import OUR_PACKAGES, import_root, sibling_files, user_modules
+from .user_code import build, import_root, sibling_files, user_modules
 
 Attempt = Callable[[RunConfig], RunResult | str]
 
 
 class UnfitWorkerError(Exception):
     """The worker's tddp-gym is not the client's."""
-
-
-@cache
-def build() -> str:
-    """The version of tddp-gym and a digest of its source, since two checkouts can share a version number."""
-    digest = hashlib.sha256()
-    for name in OUR_PACKAGES:
-        folder = Path(importlib.import_module(name).__path__[0])
-        for path in sorted(folder.rglob("*.py"), key=lambda path: path.parts):
-            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
-    return f"{metadata.version('tddp-gym')} (source {digest.hexdigest()[:8]})"
 
 
 def pack(attempt: Attempt, config: RunConfig, key: str) -> bytes:

@@ -1,14 +1,28 @@
-"""The source files behind a user's own agent or env."""
+"""The source files behind a run: ours, and those of a user's own agent or env."""
 
 import ast
+import hashlib
 import importlib.util
 import sysconfig
 from collections.abc import Iterator, Sequence
+from functools import cache
+from importlib import metadata
 from pathlib import Path
 
 from agents.env_spec import import_user_module
 
 OUR_PACKAGES = ("tddp_gym", "agents", "tddp_scripts")
+
+
+@cache
+def build() -> str:
+    """The version of tddp-gym and a digest of its source, since two checkouts can share a version number."""
+    digest = hashlib.sha256()
+    for name in OUR_PACKAGES:
+        folder = Path(importlib.import_module(name).__path__[0])
+        for path in sorted(folder.rglob("*.py"), key=lambda path: path.parts):
+            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    return f"{metadata.version('tddp-gym')} (source {digest.hexdigest()[:8]})"
 
 
 def import_root(name: str) -> Path | None:

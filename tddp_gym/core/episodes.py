@@ -79,10 +79,10 @@ class Episodes:
             for name, flags in plant.events(states if self._batch else states[:, None]).items():
                 info[name] = flags if self._batch else bool(flags[0])
         if plant.names_lags:
-            age = np.zeros(self._batch, dtype=int) if link is None else link.held_age
             info["undelayed"] = self._shown(self.simulation.readings() if link is None else self._readings)
             info["applied_action"] = self._applied / self.objective.input_limit
-            info["applied_age"] = age.copy() if self._batch else int(age)
+            ages = np.zeros((2, *self._batch), dtype=int) if link is None else (link.held_age, link.age)
+            info["applied_age"], info["reading_age"] = np.array(ages) if self._batch else map(int, ages)
         return info
 
     def moments(self) -> tuple[Array, Array, Any, Array]:

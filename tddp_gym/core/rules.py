@@ -82,6 +82,29 @@ def lagged_observation(
     return np.concatenate((reading, age, sent, held_age, held) if stamps else (reading, sent), -1, dtype=dtype)
 
 
+class Layout(NamedTuple):
+    """Where `lagged_observation` puts its parts. An age of 1 there stands for `age_unit` steps."""
+
+    reading_size: int
+    action_size: int
+    memory: int
+    stamps: bool
+    age_unit: int = 1
+
+    @property
+    def size(self) -> int:
+        return self.sent_columns.stop + self.stamps * (1 + self.action_size)
+
+    @property
+    def sent_columns(self) -> slice:
+        first = self.reading_size + self.stamps
+        return slice(first, first + self.memory * self.action_size)
+
+    @property
+    def age_columns(self) -> list[int]:
+        return [self.reading_size, self.sent_columns.stop] if self.stamps else []
+
+
 @dataclass(frozen=True, eq=False)
 class Objective:
     """How an id shows a plant, what it pays for a step, and when its episodes end.

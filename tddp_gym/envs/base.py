@@ -16,7 +16,7 @@ from .. import validation
 from ..basis import history_samples, history_values
 from ..core.episodes import Episodes
 from ..core.plant import Plant
-from ..core.rules import STATE_LIMIT, Objective
+from ..core.rules import STATE_LIMIT, Layout, Objective
 from ..core.state import Restorable
 from ..errors import InvalidInputError
 from ..specs import json_spec
@@ -234,6 +234,12 @@ class DelayEnv(Restorable, PlantDefinition, gym.Env[Array, np.ndarray]):
     @property
     def scaling(self) -> Scaling:
         return self.objective.scaling or Scaling(np.ones(self.task.observation_size), self.input_limit)
+
+    @property
+    def observation_layout(self) -> Layout:
+        task = self.task
+        stamps = task.stamps and task.action_memory > 0
+        return Layout(task.undelayed_size, task.n_inputs, task.action_memory, stamps, task.age_unit)
 
     @property
     def discount(self) -> float:

@@ -18,7 +18,7 @@ class Flat:
         if not space.is_np_flattenable:
             raise InvalidInputError(f"Lags need an {name} space of a fixed size, but the env has {space}.")
         self.box: Any = spaces.flatten_space(space)
-        self._name, self._space, self._batch, self._shape = name, space, batch, batch + self.box.shape
+        self._name, self._space, self._batch, self._shape = name, space, batch, (*batch, spaces.flatdim(space))
         self._batched: Any = batch_space(space, batch[0]) if batch else space
         self._own_shape, self._is_float = self._batched.shape, np.dtype(self.box.dtype).kind == "f"
 

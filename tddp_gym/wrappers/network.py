@@ -11,7 +11,7 @@ from gymnasium.vector.utils import batch_space, create_empty_array, iterate
 from .. import validation
 from ..core.buffers import Batch
 from ..core.link import Link
-from ..core.rules import lagged_observation
+from ..core.rules import Layout, lagged_observation
 from ..errors import InvalidInputError
 from ..lags import Lags
 from ..specs import json_value
@@ -53,6 +53,7 @@ class Network:
         # Without lags, the observation is the reading alone.
         stamps = validation.flag("stamps", stamps) and lags.memory > 0
         first = _initial_row(acted, initial)
+        self.layout = Layout(reading.shape[0], len(first), lags.memory, stamps)
         low, high = (
             lagged_observation(edge, np.array([age]), np.tile(push, lags.memory), np.array([age]), push, stamps)
             for edge, push, age in ((reading.low, action.low, 0), (reading.high, action.high, lags.memory + 1))
@@ -61,7 +62,7 @@ class Network:
         self._link = Link(lags, lags.memory, stamps, batch, reading.shape[0], first, self._dtype)
         # The sum of the rewards until each reading, and how much of it the agent has been paid.
         self._earned = self._link.ring() if rewards == "with_reading" else None
-        self._paid = np.zeros(batch)
+        self._paid, self._rewards = np.zeros((2, *batch))
 
     def send(self, actions: Any) -> Any:
         """Return the actions that the env is to apply."""
@@ -83,7 +84,7 @@ class Network:
         """Return the rewards that reach the agent. The end of an episode pays all that are still on their way."""
         if (earned := self._earned) is None:
             return rewards
-        slot = self._link.slot
+        slot, self._rewards = self._link.slot, rewards
         earned[slot] = earned[slot - 1] + rewards
         before, self._paid = self._paid, earned[slot - self._link.age * (ended == 0)]
         return self._paid - before
@@ -94,8 +95,8 @@ class Network:
         link.start(members, generators, self._undelayed)
         if self._earned is not None:
             link.begin(self._earned, members, 0.0)
-            self._paid = np.array(self._paid)
-            self._paid.reshape(-1)[members] = 0.0
+            self._paid, self._rewards = np.array(self._paid), np.array(self._rewards, dtype=float)
+            self._paid.reshape(-1)[members] = self._rewards.reshape(-1)[members] = 0.0
         self._applied = self._actions.unflatten(link.held())
         return link.report()
 
@@ -104,5 +105,13 @@ class Network:
 
     def hindsight(self) -> dict[str, Any]:
         """Return the entries for `info`."""
-        age = self._link.held_age.copy() if self._batch else int(self._link.held_age)
-        return {"undelayed": self._undelayed, "applied_action": self._applied, "applied_age": age}
+        link, own = self._link, np.array if self._batch else int
+        entries = {
+            "undelayed": self._undelayed,
+            "applied_action": self._applied,
+            "applied_age": own(link.held_age),
+            "reading_age": own(link.age),
+        }
+        if self._earned is not None:
+            entries["undelayed_reward"] = np.array(self._rewards) if self._batch else float(self._rewards)
+        return entries

@@ -29,8 +29,8 @@ class Lagged(Restorable, gym.Wrapper, gym.utils.RecordConstructorArgs):
     4. the age and the value of the action that the env applied just before that reading.
 
     For training in hindsight, `info` has the flat observation without lags as `undelayed`, and the step's
-    `applied_action`, which was sent `applied_age` steps earlier. The end of an episode and the env's own `info` are not
-    delayed.
+    `applied_action`, which was sent `applied_age` steps earlier. It also has the `reading_age`. The end of an episode
+    and the env's own `info` are not delayed.
 
     Args:
         env: its spaces may be of any kind that has a fixed size.
@@ -61,10 +61,10 @@ class Lagged(Restorable, gym.Wrapper, gym.utils.RecordConstructorArgs):
         self.keywords = json_value(keywords | {"initial_action": initial_action, "rewards": rewards})
         gym.utils.RecordConstructorArgs.__init__(self, **self.keywords)
         gym.Wrapper.__init__(self, env)
-        self.link_lags = Lags.parse(action_lag, sensor_lag)
+        self.added_lags = Lags.parse(action_lag, sensor_lag)
         spaces = env.observation_space, env.action_space
-        self._network = Network(*spaces, (), self.link_lags, stamps, initial_action, rewards)
-        self.observation_space = self._network.observation_space
+        self._network = Network(*spaces, (), self.added_lags, stamps, initial_action, rewards)
+        self.observation_space, self.observation_layout = self._network.observation_space, self._network.layout
         self._is_paid_late = rewards != "immediate"
         self._generator: np.random.Generator | None = None
         while isinstance(env, gym.Wrapper):

@@ -40,12 +40,12 @@ class VectorLagged(Restorable, gym.vector.VectorWrapper):
     ) -> None:
         gym.vector.VectorWrapper.__init__(self, env)
         self.keywords = {"stamps": stamps, "initial_action": initial_action, "rewards": rewards}
-        self.link_lags, spaces = (
+        self.added_lags, spaces = (
             Lags.parse(action_lag, sensor_lag),
             (env.single_observation_space, env.single_action_space),
         )
-        self._network = Network(*spaces, (env.num_envs,), self.link_lags, stamps, initial_action, rewards)
-        self.single_observation_space = self._network.observation_space
+        self._network = Network(*spaces, (env.num_envs,), self.added_lags, stamps, initial_action, rewards)
+        self.single_observation_space, self.observation_layout = self._network.observation_space, self._network.layout
         self.observation_space = batch_space(self.single_observation_space, env.num_envs)
         # Gymnasium's own vector envs can share one `metadata`, so their attribute is the safer source.
         self._mode = AutoresetMode(

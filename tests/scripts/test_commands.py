@@ -143,7 +143,7 @@ def test_tune_records_every_trial_and_keeps_the_best(tddp):
         (f"train {CUTTING} --set mass=heavy", "mass must be real"),
         (f"train {CUTTING} --options colour=1", "no option 'colour'"),
         (f"train {TRAFFIC} --steps 50", "too few"),
-        ("train CartPole-v1 --agent sac", "flat Box"),
+        ("train CartPole-v1 --agent sac", "only supports"),
         ("train Pendulum-v1", "no `task`"),
         ("evaluate nothing.zip", "no saved agent"),
         ("evaluate log.csv", "not a saved tddp-gym agent"),

@@ -27,10 +27,9 @@ tddp-rl/MetalCutting-v0: *cutting
 tddp-rl/MixedTraffic-v0: *traffic
 tddp-rl/MetalCuttingNonlinear-v0: *cutting
 tddp-rl/MixedTrafficNonlinear-v0: *traffic
-default: *cutting
 
 # For every plant of `tddp benchmark --suite`: a blend of the winners above, not tuned further.
-suite:
+suite: &all
   n_timesteps: 500000
   policy: LinearPolicy
   normalize: {norm_obs: true, norm_reward: false}
@@ -38,3 +37,6 @@ suite:
   n_eval_episodes: 16
   learning_rate: lin_1e-2
   delta_std: 0.02
+
+# For any other env, and in rl-zoo3 for any id that has no entry. It assumes no scale of time.
+default: *all

@@ -39,7 +39,9 @@ tddp-rl/MetalCutting-v0: *cutting
 tddp-rl/MixedTraffic-v0: *traffic
 tddp-rl/MetalCuttingNonlinear-v0: *cutting
 tddp-rl/MixedTrafficNonlinear-v0: *traffic
-default: *cutting
+
+# For any other env, and in rl-zoo3 for any id that has no entry. It assumes no scale of time.
+default: {n_timesteps: 500000, policy: MlpPolicy, normalize: true}
 
 # For a built-in plant or a training id that has no entry: a blend of the winners above.
 suite:

@@ -66,7 +66,13 @@ tddp-rl/MetalCutting-v0: *cutting
 tddp-rl/MixedTraffic-v0: *traffic
 tddp-rl/MetalCuttingNonlinear-v0: *cutting
 tddp-rl/MixedTrafficNonlinear-v0: *nonlinear-traffic
-default: *cutting
+
+# For any other env, and in rl-zoo3 for any id that has no entry. It assumes no scale of time.
+default: {n_timesteps: 30000, policy: MlpPolicy, normalize: true, learning_starts: 1000}
+
+# These are the settings that the papers on delay give to SAC.
+Pendulum-v1: {n_timesteps: 50000, policy: MlpPolicy, learning_starts: 10000}
+HalfCheetah-v5: {n_timesteps: 200000, policy: MlpPolicy, learning_starts: 10000}
 
 # For a built-in plant or a training id that has no entry: a blend of the winners above.
 suite:

@@ -28,4 +28,17 @@ tddp-rl/MetalCutting-v0: *both
 tddp-rl/MixedTraffic-v0: *both
 tddp-rl/MetalCuttingNonlinear-v0: *both
 tddp-rl/MixedTrafficNonlinear-v0: *both
-default: *both
+
+# For every other plant with delay. The episodes' length follows the plant.
+suite:
+  <<: *both
+  env_kwargs: {}
+
+# For any other env, and in rl-zoo3 for any id that has no entry. It assumes no scale of time.
+default:
+  n_timesteps: 30000
+  policy: MlpPolicy
+  normalize: true
+  learning_starts: 1000
+  noise_type: normal
+  noise_std: 0.1

@@ -128,7 +128,7 @@ def test_recurrent_ppo_is_saved_with_its_memory(tmp_path):
 def test_env_kwargs_reach_an_env_of_anothers(build):
     agent = build("a2c", "env_kwargs: {g: 3.0}", env="Pendulum-v1")
     assert agent.model.get_env().get_attr("g") == [3.0]
-    assert shipped_settings("sac", "Pendulum-v1")["env_kwargs"] == {}
+    assert "env_kwargs" not in shipped_settings("sac", "MountainCarContinuous-v0")
     with pytest.raises(TddpError, match="gravity"):
         build("a2c", "env_kwargs: {gravity: 3.0}", env="Pendulum-v1")
 

@@ -62,7 +62,7 @@ def test_the_env_runs_under_the_applied_actions_and_is_seen_late(env_id, lags):
     hidden, late = (
         Lagged(gym.make(env_id), **lags, **more) for more in ({"stamps": False}, {"rewards": "with_reading"})
     )
-    flat, memory = partial(spaces.flatten, plain.observation_space), env.link_lags.memory
+    flat, memory = partial(spaces.flatten, plain.observation_space), env.added_lags.memory
     env.action_space.seed(0)
     for seed in (3, None, None):
         seen, info = env.reset(seed=seed)
