@@ -17,7 +17,7 @@ import gymnasium as gym
 from gymnasium.envs.registration import load_env_creator
 from gymnasium.vector import AutoresetMode, VectorEnv
 
-from tddp_gym import Lag
+from tddp_gym import Lag, validation
 from tddp_gym.envs import NAMESPACES, PHYSICAL_NAMESPACE, RESCALED_NAMESPACE
 from tddp_gym.envs.base import DelayEnv
 from tddp_gym.errors import InvalidInputError
@@ -28,7 +28,7 @@ from tddp_gym.wrappers import Lagged, VectorLagged
 _RUN_KEYWORDS = ("num_envs", "vectorization_mode", "vector_kwargs", "wrappers", "autoreset_mode", "render_mode")
 # Those that a `tddp-rl/` id adds to its plant's. Only `-v1` has the second.
 _SCALE_KEYWORDS = ("units", "quadratic_up_to")
-_LAG_KEYWORDS = ("action_lag", "sensor_lag", "stamps", "initial_action")
+_LAG_KEYWORDS = ("action_lag", "sensor_lag", "stamps", "initial_action", "action_memory")
 
 
 def import_user_module(name: str) -> Any:
@@ -165,7 +165,7 @@ class EnvSpec:
 
     def make_vec(self, num_envs: int) -> VectorEnv:
         """Copies that reset within the step that ends an episode; batched natively where the env can."""
-        own, lags = self._split_keywords()
+        num_envs, (own, lags) = validation.count("n_envs", num_envs), self._split_keywords()
         spec, mode = self._registration(), {"autoreset_mode": AutoresetMode.SAME_STEP}
         if spec.namespace in NAMESPACES and spec.vector_entry_point is not None:
             return gym.make_vec(spec, num_envs, **own | mode)  # type: ignore[arg-type]

@@ -17,7 +17,7 @@ from tddp_gym.envs import named_plants
 from tddp_scripts.envs import envs_table
 from tddp_scripts.harness.runs import RunResult
 from tddp_scripts.harness.statistics import group, summarise
-from tddp_scripts.harness.store import PUBLISHED_SUITE, read_results
+from tddp_scripts.harness.store import PUBLISHED, PUBLISHED_SUITE, read_results
 from tddp_scripts.harness.suite import budget_table, excess_cell, excess_table, overall_table, plant_name
 from tddp_scripts.harness.sweep import sweep_table
 from tddp_scripts.studies.proof import read_outcomes, tallies
@@ -64,7 +64,7 @@ def _proof() -> str:
 
 
 def _sweep(name: str) -> str:
-    return sweep_table(_stored(RESULTS / name / "results.json"), "action_lag")
+    return sweep_table(_stored(PUBLISHED / f"cutting-{name}.json"), "action_lag")
 
 
 MADE: dict[str, Callable[[], str]] = {

@@ -30,12 +30,13 @@ def benchmark(
     suite: bool = False,
     beside: str | None = None,
     scaled: bool = False,
+    options: tuple[str, ...] = (),
 ) -> None:
-    """Compare agents on the true quadratic cost. After an interruption, the same command resumes.
+    """Compare agents on the true quadratic cost, or else on the return. The same command resumes.
 
     Args:
         quick: one seed and small deep-RL budgets, to finish in minutes.
-        envs: env ids, or module:id or module:Class for your own.
+        envs: our ids, any Gymnasium id, or module:id or module:Class for your own. Each takes lags by --set.
         set: keywords for the envs, as name=value.
         agents: names such as adp or sac, or module:Class for your own. By default all that suit the env.
         seeds: training seeds of each agent; 5, or 1 with --quick.
@@ -47,8 +48,10 @@ def benchmark(
         scheduler: the address of a Dask scheduler to use in their place.
         suite: every named plant, with 3 seeds. By default it runs ADP, identification and deep RL, which takes hours.
             It writes to results/suite.
-        beside: show stored runs of other agents too: "published" for those of the suite, or a results.json.
+        beside: show stored runs of other agents too: "published", or a results.json.
         scaled: give your own agents and hyperparams each plant's tddp-rl/…-v1 id.
+        options: the agents' keywords or SB3 settings, as agent.name=value. Without an agent, one is for your own.
+            n_envs gives a vector env, and env_kwargs keywords for training alone.
     """
     out = out or Path("results") / ("suite" if suite else "quick" if quick else "full")
     envs = tuple(named_plants()) if suite and envs == PAPER_ENVS else envs
@@ -62,6 +65,7 @@ def benchmark(
         hyperparams=hyperparams,
         suite=suite,
         scaled=scaled,
+        options=options,
     )
     stored = [] if beside is None else runs_beside(beside, configs)
     notes = ["Quick run: the budgets are small. Deep RL does better with more steps."] if quick else []
@@ -72,7 +76,7 @@ def benchmark(
     if results:
         notes += [f"Failed: {failure}" for failure in failures]
         print("\n" + write_report(out, [*stored, *results], notes, suite))
-        print(f"\nWrote report.html, excess_cost.png, results.csv and results.json to {out}.")
+        print(f"\nWrote report.html, excess_cost.png and .pdf, tables.tex, results.csv and results.json to {out}.")
         print(f"Curves: tensorboard --logdir {out / 'tensorboard'} --host 127.0.0.1")
     if failures:
         sys.exit(f"error: {len(failures)} of {len(configs)} runs failed. The same command tries them again.")

@@ -7,9 +7,11 @@ from pathlib import Path
 from tyro.conf import Positional
 
 from agents.env_spec import EnvSpec, parse_settings
+from agents.io.tables import markdown
 from tddp_scripts.harness.plan import plan
-from tddp_scripts.harness.store import RunStore
-from tddp_scripts.harness.sweep import sweep_envs, sweep_table, swept_keyword, write_sweep
+from tddp_scripts.harness.store import RunStore, runs_beside
+from tddp_scripts.harness.suite import told_table
+from tddp_scripts.harness.sweep import scored_along, sweep_envs, sweep_table, swept_keyword, write_sweep
 from tddp_scripts.harness.workers import run_all
 from tddp_scripts.output.command import run_command
 
@@ -18,7 +20,7 @@ def sweep(
     env: Positional[str],
     vary: str,
     values: tuple[str, ...],
-    agents: tuple[str, ...] = ("adp",),
+    agents: tuple[str, ...] = (),
     set: tuple[str, ...] = (),
     seeds: int = 3,
     steps: tuple[str, ...] = (),
@@ -28,15 +30,18 @@ def sweep(
     out: Path = Path("results/sweep"),
     workers: int | None = None,
     scheduler: str | None = None,
+    options: tuple[str, ...] = (),
+    beside: str | None = None,
+    trained_at: str | None = None,
 ) -> None:
-    """Draw each agent's excess cost against a delay or a lag. After an interruption, the same command resumes.
+    """Draw each agent's excess cost, or else its return, against a delay or a lag. The same command resumes.
 
     Args:
-        env: an env id.
+        env: one of our ids, or any Gymnasium id, which then takes lags too.
         vary: the keyword that changes, such as action_lag, sensor_lag, input_delay or tau.
         values: its values. A list of chances, such as [0.5,0.3], is drawn at the mean age of the newest message.
-        agents: as for tddp benchmark. sac-stale sees the newest reading alone, and sac-predicted a predicted state;
-            the other deep-RL algorithms take those endings too.
+        agents: as for tddp benchmark; adp, or ppo on an env that is not ours. sac-stale sees the newest reading alone,
+            and sac-predicted a predicted state. The other deep-RL algorithms take those endings too.
         set: other keywords for the env, as name=value.
         seeds: training seeds of each agent.
         steps: budgets that replace the defaults, as agent=steps.
@@ -46,19 +51,32 @@ def sweep(
         out: the folder for the results.
         workers: local processes; by default one a core.
         scheduler: the address of a Dask scheduler to use in their place.
+        options: the agents' keywords or SB3 settings, as agent.name=value. Without an agent, one is for your own.
+            n_envs gives a vector env, and env_kwargs keywords for training alone.
+        beside: show stored runs of other agents too: "published", or a results.json.
+        trained_at: train each agent at this one value, and score it at all the others.
     """
     spec = EnvSpec(env, parse_settings(set))
     vary = swept_keyword(spec, vary, values)
     envs = sweep_envs(spec, vary, values)
-    budgets = parse_settings(steps)
     configs = plan(
-        envs, agents, quick=False, seeds=seeds, episodes=episodes, steps=budgets, hyperparams=hyperparams, scaled=scaled
+        envs if trained_at is None else [spec.updated(**parse_settings([f"{vary}={trained_at}"]))],
+        agents or ["adp" if envs[0].make().has_wrapper_attr("task") else "ppo"],
+        quick=False,
+        seeds=seeds,
+        episodes=episodes,
+        steps=parse_settings(steps),
+        hyperparams=hyperparams,
+        scaled=scaled,
+        options=options,
     )
+    configs = configs if trained_at is None else scored_along(configs, envs, vary)
+    stored = [] if beside is None else runs_beside(beside, configs)
     results, failures = run_all(configs, RunStore(out / "runs"), workers, scheduler)
     if results:
-        write_sweep(out, results, vary)
-        print("\n" + sweep_table(results, vary))
-        print(f"\nWrote sweep.png, sweep.csv and results.json to {out}.")
+        write_sweep(out, results := [*stored, *results], vary)
+        print(f"\n{sweep_table(results, vary)}\n\n{markdown(*told_table(results))}")
+        print(f"\nWrote sweep.png, sweep.pdf, sweep.tex, sweep.csv and results.json to {out}.")
     if failures:
         sys.exit(f"error: {len(failures)} of {len(configs)} runs failed. The same command tries them again.")
 

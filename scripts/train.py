@@ -5,6 +5,7 @@ from pathlib import Path
 
 from tyro.conf import Positional
 
+from agents.baselines.holding import held_for
 from agents.baselines.settings import ALGORITHMS, read_settings, shipped_settings
 from agents.env_spec import EnvSpec, parse_settings
 from agents.evaluation import EVALUATION_SEED
@@ -38,7 +39,8 @@ def train(
     Args:
         env: an env id, or module:id or module:Class for your own.
         agent: adp, adp-no-gain, adp-paper, adp-rewards, planning, identified-lqr, discrete-adp, optimal, dlqr,
-            initial-gain, ppo, ppo_lstm, sac, td3, a2c, ddpg, ars, or module:Class for your own.
+            initial-gain, ppo, ppo_lstm, sac, td3, a2c, ddpg, ars, bpql, ad-sac, dcac, dida,
+            or module:Class for your own.
         steps: env steps; by default the benchmark's.
         seed: the training seed.
         set: env keywords, as name=value.
@@ -49,6 +51,9 @@ def train(
         tensorboard_log: the folder for TensorBoard runs.
     """
     spec, kind, keywords = EnvSpec(env, parse_settings(set)), agent_kind(agent), parse_settings(options)
+    if (held := held_for(agent, spec)) != spec:
+        print(f"{kind.label} cannot take these lags, so messages are held at their receivers: {held}.")
+        spec = held
     if agent in ALGORITHMS:
         keywords = (read_settings(hyperparams, env) if hyperparams else shipped_settings(agent, spec)) | keywords
     if "view" in kind.options:

@@ -281,3 +281,9 @@ class Lags:
     def memory(self) -> int:
         """The number of sent actions that an observation holds by default."""
         return 0 if self == Lags() else max(self.action.longest + self.sensor.oldest(), 1)
+
+    def checked_memory(self, action_memory: int | None) -> int:
+        """Return the number of sent actions that an observation holds, given the keyword `action_memory`."""
+        if action_memory is None:
+            return self.memory
+        return validation.count("action_memory", action_memory, self.least_memory if self.memory else 0)

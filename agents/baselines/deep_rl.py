@@ -20,7 +20,7 @@ from ..interface.env_link import link_to
 from ..io.files import PathLike
 from ..io.progress import progress_bar as open_progress_bar
 from ..io.storage import read_agent, write_agent
-from .settings import ALGORITHMS, CONTRIB, DELAY_METHODS, shipped_settings
+from .settings import ALGORITHMS, CONTRIB, DELAY_METHODS, shipped_settings, training_env
 from .views import VIEWS, View, ViewedEnvs
 from .zoo import CLASS_KEYS, ZooEntry
 
@@ -99,20 +99,6 @@ def _copies(algorithm: str, entry: ZooEntry) -> int:
     return entry.model_keywords.get("n_eval_episodes", 1) if algorithm == "ars" else entry.n_envs
 
 
-def _training_envs(env: EnvSpec, changes: dict[str, Any], copies: int) -> gym.vector.VectorEnv:
-    scored = env.make()
-    try:
-        envs = env.updated(**changes).make_vec(copies)
-    except (TypeError, ValueError) as error:
-        raise InvalidInputError(f"The env does not accept env_kwargs {changes}: {error}") from None
-    if envs.single_observation_space.shape != scored.observation_space.shape:
-        raise InvalidInputError(
-            f"env_kwargs {changes} change the observation, but apply to training alone. Give them to the env itself, "
-            "as with --set."
-        )
-    return envs
-
-
 class SB3Agent:
     """An SB3 model (`model`) and its `VecNormalize` (`normalizer`), acting on raw observations.
 
@@ -141,7 +127,7 @@ class SB3Agent:
             # Unlike the others, this keyword says what the observations mean.
             self.env_spec = self.env_spec.updated(units=entry.env_keywords["units"])
         self.task: Task | None = link_to(self.env_spec.make()).optional("task")
-        envs = _training_envs(self.env_spec, entry.env_keywords, _copies(algorithm, entry))
+        envs = training_env(self.env_spec, entry.env_keywords).make_vec(_copies(algorithm, entry))
         if envs.num_envs > 1 and "episode" in np.ravel(entry.model_keywords.get("train_freq", ())).tolist():
             raise InvalidInputError("A train_freq in episodes needs n_envs: 1.")
         if view is not None:

@@ -47,13 +47,18 @@ def _typed(value: Any) -> Any:
     return {"true": True, "false": False}.get(value.lower(), value) if isinstance(value, str) else value
 
 
-def read_settings(path: PathLike, env_id: str) -> dict[str, Any]:
-    """The entry for `env_id`, or else the one named `default`."""
+def read_entry(path: PathLike, env_id: str) -> dict[str, Any]:
+    """Return the entry for `env_id`, or else the one named `default`."""
     entries = _entries(path)
     found = entries.get(env_id.rpartition(":")[2], entries.get("default"))
     if not isinstance(found, dict) or not found:
         raise InvalidInputError(f"{path} has no settings under {env_id!r} or 'default'.")
-    settings = _typed(found)
+    return _typed(found)
+
+
+def read_settings(path: PathLike, env_id: str) -> dict[str, Any]:
+    """Return the entry for `env_id`, checked as the settings of an SB3 baseline."""
+    settings = read_entry(path, env_id)
     try:
         ZooEntry.parse(settings)
     except InvalidInputError as error:
@@ -109,3 +114,20 @@ def suite_settings(algorithm: str, env: EnvSpec) -> dict[str, Any]:
         return {**settings, **discount, "env_kwargs": {}}
     duration = env.rescaled().make().get_wrapper_attr("episode_duration")
     return {**settings, "env_kwargs": {"episode_duration": float(f"{duration:.12g}")}}
+
+
+def training_env(env: EnvSpec, changes: dict[str, Any]) -> EnvSpec:
+    """Return the env with an entry's `env_kwargs`, which may not change what an agent sees."""
+    if not changes:
+        return env
+    scored = env.make()
+    try:
+        changed = env.updated(**changes).make()
+    except (TypeError, ValueError) as error:
+        raise InvalidInputError(f"The env does not accept env_kwargs {changes}: {error}") from None
+    if changed.observation_space.shape != scored.observation_space.shape:
+        raise InvalidInputError(
+            f"env_kwargs {changes} change the observation, but apply to training alone. Give them to the env itself, "
+            "as with --set."
+        )
+    return env.updated(**changes)

@@ -18,6 +18,9 @@ View = Callable[[Array], Array]
 
 def _stale(link: EnvLink) -> View:
     """The newest reading of the state alone: no earlier sample, no action and no age."""
+    if link.optional("added_lags") is not None:
+        size = link.attribute("observation_layout").reading_size
+        return lambda observations: observations[..., :size]
     task = link.task()
     return lambda observations: task.split(observations)[0][..., -1, :]
 

@@ -54,7 +54,7 @@ def read_agent(path: PathLike) -> Iterator[tuple[dict[str, Any], dict[str, np.nd
     try:
         with zipfile.ZipFile(source) as archive:
             names = archive.namelist()
-            header = json.loads(archive.read(_HEADER)) if _HEADER in names else None
+            header: Any = json.loads(archive.read(_HEADER)) if _HEADER in names else None
             check_format(header, FORMAT, VERSION, source)
             arrays = {
                 name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name), allow_pickle=False)

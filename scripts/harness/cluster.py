@@ -22,7 +22,7 @@ from tddp_gym.errors import InvalidInputError, MissingExtraError, TddpError
 from .runs import RunConfig, RunResult
 from .shipment import UnfitWorkerError, build
 
-Finished = Iterator[tuple[RunConfig, RunResult | str]]
+Finished = Iterator[tuple[RunConfig, list[RunResult] | str]]
 
 _POLL_SECONDS, _REMINDER_SECONDS = 0.2, 60.0
 _RESUME = "The finished runs are stored, and the same command resumes."
@@ -91,7 +91,7 @@ class _Dispatcher:
                 yield from self.do_without_workers(list(present))
             time.sleep(_POLL_SECONDS)
 
-    def settle(self, worker: str, run: _Run, future: Any) -> RunResult | str | None:
+    def settle(self, worker: str, run: _Run, future: Any) -> list[RunResult] | str | None:
         """The outcome of a run that has ended or lost its worker; None if the run waits again."""
         from distributed import KilledWorker
 

@@ -62,12 +62,13 @@ def cost_table(agents: Mapping[str, Policy], env: EnvSpec, episodes: int, seed: 
     for label, score in scores.items():
         reference = reference and reference.beaten_by(score, label)
     plant, note = link_to(env.make()), "" if reference is None else reference_note(reference)
-    columns: dict[str, Any] = {
-        "Controller": [earned_label(label, reference) for label in scores],
-        "Mean cost": [f"{score.costs.mean():.6g}" for score in scores.values()],
-        "Excess cost": [percent(score.excess_over(reference) if reference else np.nan) for score in scores.values()],
-        "Diverged": [f"{np.isinf(score.costs).sum()}/{episodes}" for score in scores.values()],
-    }
+    columns: dict[str, Any] = {"Controller": [earned_label(label, reference) for label in scores]}
+    if reference is None:
+        columns["Mean return"] = [f"{-score.costs.mean():.6g}" for score in scores.values()]
+    else:
+        columns["Mean cost"] = [f"{score.costs.mean():.6g}" for score in scores.values()]
+        columns["Excess cost"] = [percent(score.excess_over(reference)) for score in scores.values()]
+    columns["Diverged"] = [f"{np.isinf(score.costs).sum()}/{episodes}" for score in scores.values()]
     if any(score.runaways > np.isinf(score.costs).sum() for score in scores.values()):
         columns["Ran away"] = [f"{score.runaways}/{episodes}" for score in scores.values()]
     if plant.optional("cruise_headway") is not None:

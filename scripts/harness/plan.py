@@ -4,15 +4,18 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
+
 from agents.baselines.settings import (
     ALGORITHMS,
     DELAY_METHODS,
     has_own_settings,
+    read_entry,
     read_settings,
     shipped_settings,
     suite_settings,
 )
-from agents.env_spec import EnvSpec
+from agents.env_spec import EnvSpec, parse_settings
 from agents.interface.env_link import link_to
 from tddp_gym import Task, validation
 from tddp_gym.errors import InvalidInputError
@@ -42,6 +45,8 @@ def _default_agents(env: EnvSpec, task: Task | None, among: Sequence[str]) -> li
         unfit |= {"adp", "adp-no-gain", "identified-lqr"} | from_states - {"dlqr"}
     if task is not None and (len(task.delays) > 1 or any(task.input_delays)):
         unfit.add("adp-paper")
+    if isinstance(env.make().action_space, gym.spaces.Discrete):
+        unfit |= {"sac", "td3"}
     if task is not None and task.n_phases:
         unfit |= {"planning", "adp-rewards"}
     if task is not None and task.action_memory:
@@ -76,12 +81,30 @@ def _shipped_options(algorithm: str, env: EnvSpec, suite: bool) -> dict[str, Any
     return suite_settings(algorithm, env) if suite else shipped_settings(algorithm, env)
 
 
-def _settings_files(folder: Path) -> dict[str, Path]:
-    """By algorithm. A folder without any is refused, since every run would take the shipped settings."""
+def _file_stem(agent: str) -> str:
+    """Return the name of an agent's file of settings: that of its algorithm, or of the user's class."""
+    return (algorithm_of(agent) or agent.rpartition(":")[2]).lower()
+
+
+def _settings_files(folder: Path, agents: Sequence[str]) -> dict[str, Path]:
+    """Return them by their stems. A folder without any is refused, since every run would take the shipped settings."""
+    known = {*ALGORITHMS, *(_file_stem(name) for name in agents if ":" in name)}
     paths = [*folder.glob("*.yaml"), *folder.glob("*.yml")]
-    if not (files := {path.stem.lower(): path for path in paths if path.stem.lower() in ALGORITHMS}):
+    if not (files := {path.stem.lower(): path for path in paths if path.stem.lower() in known}):
         raise InvalidInputError(f"{folder} must be a folder that holds files such as ppo.yml.")
     return files
+
+
+def options_by_agent(words: Sequence[str], agents: Sequence[str]) -> dict[str, dict[str, Any]]:
+    """Read words such as sac.gamma=0.9. One without an agent is for the user's own agents, or else for all."""
+    options: dict[str, dict[str, Any]] = {agent: {} for agent in agents}
+    for name, value in parse_settings(words).items():
+        owner, _, option = name.rpartition(".")
+        if not agents or (owner and owner not in agents):
+            raise InvalidInputError(f"The option {name} is for no agent that --agents names.")
+        for agent in [owner] if owner else [agent for agent in agents if ":" in agent] or agents:
+            options[agent][option] = value
+    return options
 
 
 def plan(
@@ -95,6 +118,7 @@ def plan(
     hyperparams: Path | None,
     suite: bool = False,
     scaled: bool = False,
+    options: Sequence[str] = (),
 ) -> list[RunConfig]:
     """No `agents` means the default ones. An agent that takes no steps runs once.
 
@@ -103,7 +127,8 @@ def plan(
     seeds, episodes = validation.count("seeds", seeds), validation.count("episodes", episodes)
     for name in (*agents, *steps):
         agent_kind(name)
-    files = {} if hyperparams is None else _settings_files(hyperparams)
+    files = {} if hyperparams is None else _settings_files(hyperparams, agents)
+    given = options_by_agent(options, agents)
     defaults = SUITE_AGENTS if suite else QUICK_AGENTS if quick else ALL_AGENTS
     configs = []
     for env in envs:
@@ -112,14 +137,18 @@ def plan(
         for name in _distinct(agents or _default_agents(env, task, defaults), task):
             require_installed(name)
             algorithm, budget = algorithm_of(name), default_steps(name, task)
-            is_own = ":" in name or algorithm in files
-            options: dict[str, Any] = {TRAINED_ON: own.name} if own != env and is_own else {}
-            if algorithm is not None:
-                options |= (
-                    read_settings(files[algorithm], own.name) if is_own else _shipped_options(algorithm, env, suite)
-                )
-                budget = QUICK_STEPS[algorithm] if quick else options.get("n_timesteps", budget)
+            file = files.get(_file_stem(name))
+            chosen: dict[str, Any] = {TRAINED_ON: own.name} if own != env and (":" in name or file) else {}
+            if file is not None:
+                chosen |= (read_settings if algorithm else read_entry)(file, own.name)
+            elif algorithm is not None:
+                chosen |= _shipped_options(algorithm, env, suite)
+            chosen |= given.get(name, {})
+            if algorithm is None:
+                budget = chosen.pop("n_timesteps", budget)
+            else:
+                budget = QUICK_STEPS[algorithm] if quick else chosen.get("n_timesteps", budget)
             if budget:
                 budget = validation.count(f"The steps of {name}", steps.get(name, budget))
-            configs += [RunConfig(env, name, budget, seed, options, episodes) for seed in range(seeds if budget else 1)]
+            configs += [RunConfig(env, name, budget, seed, chosen, episodes) for seed in range(seeds if budget else 1)]
     return configs

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import gymnasium as gym
 import numpy as np
 
-from agents.baselines.settings import ALGORITHMS, CONTRIB, DELAY_METHODS
+from agents.baselines.settings import ALGORITHMS, CONTRIB, DELAY_METHODS, training_env
 from agents.env_spec import EnvSpec, import_user_module
 from agents.io.files import PathLike
 from tddp_gym.errors import InvalidInputError, MissingExtraError
@@ -87,14 +87,45 @@ class _CountedEnv(gym.Wrapper):
         return self.env.step(action)
 
 
+class _CountedEnvs(gym.vector.VectorWrapper):
+    num_timesteps = resets = 0
+
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
+        self.resets += int(np.sum((options or {}).get("reset_mask", self.num_envs)))
+        return self.env.reset(seed=seed, options=options)
+
+    def step(self, actions: Any) -> Any:
+        result = self.env.step(actions)
+        self.num_timesteps += self.num_envs
+        self.resets += int(np.sum(result[2] | result[3]))
+        return result
+
+
+@dataclass(frozen=True)
+class _UsersUsage:
+    """An agent may make envs of its own. Then only its own `num_timesteps` can tell their steps."""
+
+    agent: Any
+    env: Usage
+
+    @property
+    def num_timesteps(self) -> int:
+        return max(self.env.num_timesteps, int(getattr(self.agent, "num_timesteps", 0)))
+
+    @property
+    def resets(self) -> int:
+        return self.env.resets
+
+
 class _Idle:
     """The action zero, whatever it sees."""
 
     def __init__(self, env: gym.Env) -> None:
-        self._shape = env.action_space.shape or ()
+        space = env.action_space
+        self._zero = np.zeros(space.shape or (), int if isinstance(space, gym.spaces.Discrete) else float)
 
     def predict(self, observations: Any) -> tuple[np.ndarray, None]:
-        return np.zeros((len(observations), *self._shape)), None
+        return np.repeat(self._zero[None], len(observations), axis=0), None
 
 
 def _user_factory(name: str) -> Any:
@@ -141,7 +172,8 @@ def build_agent(
 ) -> tuple[Any, Usage]:
     """The agent, and what counts its use of the env.
 
-    `options` are an SB3 baseline's settings, or keywords for any other agent.
+    `options` are an SB3 baseline's settings, or keywords for any other agent. For those, `n_envs` and `env_kwargs`
+    describe the env that it trains on, unless it takes them itself.
     """
     kind = agent_kind(name)
     if kind.algorithm is not None:
@@ -155,10 +187,15 @@ def build_agent(
         counted = _CountedEnv(env.make())
         return _Idle(counted), counted
     factory = getattr(importlib.import_module("agents"), kind.path) if kind.path else _user_factory(name)
-    if kind.path and (unknown := [option for option in options if not accepts(factory, option)]):
-        known = ", ".join(list(inspect.signature(factory).parameters)[1:])
-        raise InvalidInputError(f"{name} has no option {unknown[0]!r}; it takes {known}.")
+    keywords = dict(options)
+    n_envs, changes = (None if accepts(factory, key) else keywords.pop(key, None) for key in ("n_envs", "env_kwargs"))
+    parameters = inspect.signature(factory).parameters
+    takes_any = not kind.path and any(own.kind is own.VAR_KEYWORD for own in parameters.values())
+    if not takes_any and (unknown := [option for option in keywords if option not in parameters]):
+        raise InvalidInputError(f"{name} has no option {unknown[0]!r}; it takes {', '.join(list(parameters)[1:])}.")
     common = {"seed": seed, "tensorboard_log": None if tensorboard_log is None else str(tensorboard_log)}
-    common = {keyword: value for keyword, value in common.items() if accepts(factory, keyword)}
-    counted = _CountedEnv(env.make())
-    return factory(counted, **{**common, **kind.options, **options}), counted
+    common = {keyword: value for keyword, value in common.items() if keyword in parameters}
+    training = training_env(env, changes or {})
+    envs: Any = _CountedEnv(training.make()) if n_envs is None else _CountedEnvs(training.make_vec(n_envs))
+    agent = factory(envs, **common | kind.options | keywords)
+    return agent, envs if kind.path else _UsersUsage(agent, envs)

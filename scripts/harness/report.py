@@ -1,4 +1,4 @@
-"""A benchmark's outputs: tables, the figure, CSV, JSON, one HTML page and TensorBoard runs."""
+"""A benchmark's outputs: tables, the figure, LaTeX, CSV, JSON, one HTML page and TensorBoard runs."""
 
 import base64
 import itertools
@@ -14,35 +14,39 @@ from matplotlib.figure import Figure
 
 from agents.interface.logger import Logger
 from agents.io.files import atomic_path
-from agents.io.tables import markdown, write_csv
+from agents.io.tables import markdown, write_csv, write_latex
 
 from ..output.numbers import percent
-from ..output.plots import as_text, new_figure, save_figure
+from ..output.plots import as_text, new_figure, save_for_paper
 from .runs import RunResult
 from .statistics import Summary, group, summarise
 from .store import file_name, write_results
-from .suite import reference_note, suite_figure, suite_tables
+from .suite import agent_colours, reference_note, suite_figure, suite_tables, told_table
 
 _FLOOR, _CEILING = 1e-5, 1e5
 _MARKER = ".tddp-benchmark"
-_COLOURS = {"adp": "C0", "adp-no-gain": "C9", "identified-lqr": "C2", "adp-rewards": "navy"}
-_COLOURS |= {"adp-paper": "slateblue", "planning": "C6"}
-_COLOURS |= {"ppo": "C1", "sac": "C3", "td3": "C4", "ars": "C8", "ppo_lstm": "C5"}
-_COLOURS |= {"nothing": "black", "initial-gain": "0.5"}
-_SPARE_COLOURS = ("teal", "darkgreen", "maroon", "C7")
 _NOT_A_BOUND = (
     "Excess cost is measured against a reference that is no bound here: the best known, or the nominal linear optimum."
 )
 _MIXED_TIMES = "The runs were not all timed on one kind of processor, so their times are only in results.csv."
 
 
-def _colours(results: Sequence[RunResult]) -> dict[str, str]:
-    spare = itertools.cycle(_SPARE_COLOURS)
-    return {agent: _COLOURS.get(agent) or next(spare) for agent in dict.fromkeys(run.config.agent for run in results)}
-
-
 def _steps(count: float) -> str:
-    return f"{count:,.0f}" if np.isfinite(count) else "–"
+    return "unknown" if np.isnan(count) else f"{count:,.0f}" if np.isfinite(count) else "–"
+
+
+def _score_cells(summary: Summary) -> dict[str, str]:
+    if np.isnan(summary.excess):
+        seeds = f"{-summary.highest_cost:.6g} to {-summary.lowest_cost:.6g}"
+        return {"Mean return": f"{-summary.cost:.6g}", "Range of the seeds": seeds}
+    interval = f"{percent(summary.excess_low)} to {percent(summary.excess_high)}"
+    return {"Excess cost": percent(summary.excess), "95% interval": interval}
+
+
+def _thresholds_cell(summary: Summary) -> dict[str, str]:
+    steps = summary.steps_to_10_percent, summary.steps_to_1_percent, summary.steps_to_01_percent
+    text = "unknown" if np.isnan(steps).all() else " / ".join(map(_steps, steps))
+    return {} if np.isnan(summary.excess) else {"Steps to 10% / 1% / 0.1%": text}
 
 
 def _time_heading(runs: Iterable[RunResult]) -> str | None:
@@ -59,17 +63,14 @@ def table(summaries: Sequence[Summary], time_heading: str | None) -> tuple[list[
     rows = [
         {
             "Agent": s.agent,
-            **({"Mean cost": f"{s.cost:.6g}"} if np.isnan(s.excess) else {"Excess cost": percent(s.excess)}),
-            "95% interval": "–" if np.isnan(s.excess) else f"{percent(s.excess_low)} to {percent(s.excess_high)}",
+            **_score_cells(s),
             "Unstable": f"{round(s.unstable_share * s.seeds)}/{s.seeds}",
             **({"Refused": f"{round(s.refused_share * s.seeds)}/{s.seeds}"} if any_refused else {}),
             **({"Collisions": f"{s.collision_share:.0%}"} if any(t.collision_share for t in summaries) else {}),
             "Steps": _steps(s.env_steps),
             "Resets": _steps(s.resets),
             **({time_heading: f"{s.seconds:.{2 if s.seconds < 10 else 0}f}"} if time_heading else {}),
-            "Steps to 10% / 1% / 0.1%": " / ".join(
-                map(_steps, (s.steps_to_10_percent, s.steps_to_1_percent, s.steps_to_01_percent))
-            ),
+            **_thresholds_cell(s),
         }
         for s in summaries
     ]
@@ -77,13 +78,13 @@ def table(summaries: Sequence[Summary], time_heading: str | None) -> tuple[list[
 
 
 def curves_figure(results: Sequence[RunResult]) -> Figure:
-    """Excess cost against env steps: the median over seeds, and their range."""
+    """Excess cost or return against env steps: the median over seeds, and their range."""
     groups = group(results)
     columns = min(len(groups), 2)
     figure, axes = new_figure(-(-len(groups) // columns), columns, 5.4, 4.0)
     for panel in axes.flat[len(groups) :]:
         panel.set_visible(False)
-    colours = _colours(results)
+    colours = agent_colours(results)
     entries, flaws = {}, {}
     for panel, (env, agents) in zip(axes.flat, groups.items(), strict=False):
         relative = next(iter(agents.values()))[0].reference_costs is not None
@@ -92,7 +93,7 @@ def curves_figure(results: Sequence[RunResult]) -> Figure:
                 continue
             length = min(len(run.curve) for run in runs)
             steps = np.median([[step for step, _ in run.curve[-length:]] for run in runs], axis=0)
-            values = np.array([[100 * r.excess(c) if relative else c for _, c in r.curve[-length:]] for r in runs])
+            values = np.array([[100 * r.excess(c) if relative else -c for _, c in r.curve[-length:]] for r in runs])
             values = np.clip(values, _FLOOR, _CEILING) if relative else values
             if steps[-1] == 0:
                 line = panel.axhline(values[0, 0], color=colours[agent], linestyle="--", linewidth=1)
@@ -109,10 +110,10 @@ def curves_figure(results: Sequence[RunResult]) -> Figure:
         panel.set(
             title=as_text(env),
             xlabel="env steps",
-            ylabel="excess cost (%), clipped" if relative else "mean cost",
+            ylabel="excess cost (%), clipped" if relative else "mean return",
         )
         if panel.lines:
-            panel.set(xscale="log", yscale="log")
+            panel.set(xscale="log", yscale="log" if relative else "linear")
     if entries := entries | flaws:
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=2 * columns + 1, frameon=False)
     return figure
@@ -164,8 +165,7 @@ def write_report(folder: Path, results: Sequence[RunResult], notes: Sequence[str
         caveats = [note] if (note := reference_note(itertools.chain(*agents.values()))) else caveats
         caveats += [] if heading else [_MIXED_TIMES]
         sections.append((env, table(summaries[env], heading), " ".join(caveats)))
-    told = [list(pair) for pair in dict.fromkeys((s.agent, s.told) for s in flat)]
-    sections.append(("What each agent is told", (["Agent", "Told"], told), ""))
+    sections.append(("What each agent is told", told_table(results), ""))
     overview = [(title, rows, "") for title, rows in suite_tables(results).items()] if suite else []
     sections = [*overview, *sections]
     printed = list(notes)
@@ -177,9 +177,8 @@ def write_report(folder: Path, results: Sequence[RunResult], notes: Sequence[str
     write_csv(folder / "results.csv", [field.name for field in fields(Summary)], map(astuple, flat))
     raw = [replace(run, scalars={}) for run in results]
     write_results(folder / "results.json", raw, notes=notes, summary=[asdict(summary) for summary in flat])
-    save_figure(
-        suite_figure(results, _colours(results)) if suite else curves_figure(results), folder / "excess_cost.png"
-    )
+    save_for_paper(suite_figure(results) if suite else curves_figure(results), folder / "excess_cost")
+    write_latex(folder / "tables.tex", {title: rows for title, rows, _ in sections})
     _write_tensorboard(folder / "tensorboard", results)
     page = Template(Path(__file__).with_name("report.html").read_text(encoding="utf-8")).substitute(
         figure=base64.b64encode((folder / "excess_cost.png").read_bytes()).decode(),

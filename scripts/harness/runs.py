@@ -1,37 +1,26 @@
-"""One benchmark run: its config, its execution, and its stored result."""
+"""One benchmark run: its config and its stored result."""
 
-import contextlib
 import hashlib
-import importlib.util
 import json
-import platform
-import re
-import tempfile
-import time
-import warnings
-from dataclasses import asdict, dataclass, field
-from importlib import metadata
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from agents.baselines.holding import held_for
 from agents.env_spec import EnvSpec
-from agents.evaluation import EVALUATION_SEED, Score, evaluate, optimal_score
-from agents.interface.logger import read_scalars
-from tddp_gym import TddpWarning
+from agents.evaluation import EVALUATION_SEED
 
-from .comparison import agent_label, earned_label, reference_label, reference_note
-from .registry import agent_kind, algorithm_of, build_agent
-from .training import train_and_score
+from .registry import algorithm_of
 from .user_code import build, user_files, user_modules
 
-_POINTS_PER_TAG = 100
 # The option that names another id of the env's plant, on which the agent learns and acts.
 TRAINED_ON = "trained_on"
-_REFUSED = "The learner refused to give a controller, so the one it began with was scored. "
+# A config with the first of these is scored under each of those changes to its env. Each result then has the second,
+# which holds the keywords that it was trained under.
+SCORED_AT, TRAINED_AT = "scored_at", "trained_at"
+REFUSED = "The learner refused to give a controller, so the one it began with was scored. "
 
 
 @dataclass(frozen=True)
@@ -53,6 +42,15 @@ class RunConfig:
     def from_dict(cls, stored: dict[str, Any]) -> "RunConfig":
         return cls(**{**stored, "env": EnvSpec(**stored["env"])})
 
+    def points(self) -> list["RunConfig"]:
+        """Return the config of each of the run's results."""
+        if SCORED_AT not in self.options:
+            return [self]
+        changes = self.options[SCORED_AT]
+        options = {name: value for name, value in self.options.items() if name != SCORED_AT}
+        options[TRAINED_AT] = {name: self.env.keywords[name] for name in changes[0]}
+        return [replace(self, env=self.env.updated(**change), options=options) for change in changes]
+
     @property
     def agents_env(self) -> EnvSpec:
         env = EnvSpec(self.options.get(TRAINED_ON, self.env.name), self.env.keywords)
@@ -60,7 +58,7 @@ class RunConfig:
 
     @property
     def agents_options(self) -> dict[str, Any]:
-        return {name: value for name, value in self.options.items() if name != TRAINED_ON}
+        return {name: value for name, value in self.options.items() if name not in (TRAINED_ON, SCORED_AT)}
 
     def user_files(self) -> list[Path]:
         """The source files of the user's own agent and env, and the sibling modules that they import."""
@@ -111,7 +109,12 @@ class RunResult:
 
     @property
     def refused(self) -> bool:
-        return any(warning.startswith(_REFUSED) for warning in self.warnings)
+        return any(warning.startswith(REFUSED) for warning in self.warnings)
+
+    @property
+    def has_unknown_steps(self) -> bool:
+        """Whether the agent was given a budget, and spent none of it on the env that counts steps."""
+        return bool(self.config.steps) and not self.env_steps
 
     @property
     def reference_note(self) -> str:
@@ -124,72 +127,3 @@ class RunResult:
             return float("nan")
         cost = float(np.mean(self.costs)) if mean_cost is None else mean_cost
         return cost / float(np.mean(self.reference_costs)) - 1
-
-
-def versions() -> dict[str, str]:
-    found = {"python": platform.python_version(), "machine": f"{platform.system()} {platform.machine()}"}
-    found["tddp-gym"] = build()
-    for name in ("gymnasium", "numpy", "scipy", "stable_baselines3", "sb3_contrib", "torch", "mujoco"):
-        if importlib.util.find_spec(name):
-            found[name] = metadata.version(name)
-    return found
-
-
-def _processor() -> str:
-    """On Linux, `platform` knows only the architecture."""
-    with contextlib.suppress(OSError):
-        if found := re.search(r"model name\s*: (.+)", Path("/proc/cpuinfo").read_text(encoding="utf-8")):
-            return found[1]
-    return platform.processor() or platform.machine()
-
-
-def execute(config: RunConfig) -> RunResult:
-    """Train and score on one thread. Nothing is left on this machine's disk."""
-    kind, env = agent_kind(config.agent), config.agents_env
-    curve: list[tuple[int, float]] = []
-    refusals: list[str] = []
-    if kind.algorithm is not None:
-        from agents.baselines.deep_rl import torch
-
-        torch.set_num_threads(1)
-        # Weight decay drives unused weights into the subnormal range, where a CPU is very slow.
-        torch.set_flush_denormal(True)
-        # Checking the arguments of every distribution only adds to the time.
-        torch.distributions.Distribution.set_default_validate_args(False)
-
-    def score(steps: int) -> Score:
-        result = evaluate(agent, env, config.episodes, config.evaluation_seed)
-        curve.append((steps, float(result.costs.mean())))
-        return result
-
-    with threadpool_limits(1), tempfile.TemporaryDirectory() as logs, warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", TddpWarning)
-        start = time.process_time()
-        agent, usage = build_agent(config.agent, env, config.seed, logs, config.agents_options)
-        setup = time.process_time() - start
-        final, seconds = train_and_score(
-            agent, usage, config.steps, score, clock=time.process_time, curve=kind.curve, refusal=refusals.append
-        )
-        reference, label = None, agent_label(config.agent, config.env)
-        if reference_label(config.env):
-            reference = optimal_score(config.env, config.episodes, config.evaluation_seed).beaten_by(final, label)
-        scalars = read_scalars(logs)
-    return RunResult(
-        config=config,
-        label=earned_label(label, reference),
-        told=kind.told,
-        costs=final.costs.tolist(),
-        reference_costs=None if reference is None else reference.costs.tolist(),
-        reference_is_bound=reference is not None and reference.is_bound,
-        unstable=final.is_unstable(reference or final) if env.make().has_wrapper_attr("task") else bool(final.runaways),
-        collisions=final.collisions,
-        curve=curve,
-        env_steps=usage.num_timesteps,
-        resets=usage.resets,
-        seconds=seconds if config.steps else setup,
-        warnings=[str(warning.message) for warning in caught if warning.category is TddpWarning]
-        + [_REFUSED + cause for cause in refusals]
-        + ([note] if reference and (note := reference_note(reference)) else []),
-        versions={**versions(), "processor": _processor()},
-        scalars={tag: points[:: len(points) // _POINTS_PER_TAG + 1] for tag, points in scalars.items()},
-    )

@@ -14,7 +14,7 @@ from typing import Any
 from .runs import RunConfig, RunResult
 from .user_code import build, import_root, sibling_files, user_modules
 
-Attempt = Callable[[RunConfig], RunResult | str]
+Attempt = Callable[[RunConfig], list[RunResult] | str]
 
 
 class UnfitWorkerError(Exception):

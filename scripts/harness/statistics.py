@@ -14,7 +14,10 @@ _RESAMPLES = 2_000
 
 @dataclass(frozen=True)
 class Summary:
-    """Medians over seeds. The interval is a 95% bootstrap of the excess; a threshold never held gives infinity."""
+    """Medians over seeds. The interval is a 95% bootstrap of the excess; a threshold never held gives infinity.
+
+    A count is NaN if it is unknown.
+    """
 
     env: str
     agent: str
@@ -33,6 +36,8 @@ class Summary:
     steps_to_1_percent: float
     steps_to_01_percent: float
     refused_share: float
+    lowest_cost: float
+    highest_cost: float
 
 
 def group(results: Sequence[RunResult]) -> dict[str, dict[str, list[RunResult]]]:
@@ -77,6 +82,8 @@ def performance_profile(scores: Sequence[np.ndarray], levels: np.ndarray) -> np.
 
 def steps_to_reach(run: RunResult, threshold: float) -> float:
     """The first checkpoint from which the excess stays at or below `threshold`."""
+    if run.has_unknown_steps:
+        return np.nan
     reached = np.inf
     for steps, cost in reversed(run.curve):
         if not run.excess(cost) <= threshold:
@@ -89,23 +96,25 @@ def summarise(runs: Sequence[RunResult]) -> Summary:
     def median(values: Sequence[float]) -> float:
         return float(np.median(values))
 
-    first = runs[0]
+    first, costs = runs[0], [float(np.mean(run.costs)) for run in runs]
     to_10, to_1, to_01 = (median([steps_to_reach(run, threshold) for run in runs]) for threshold in THRESHOLDS)
     return Summary(
         str(first.config.env),
         first.label,
         first.told,
         len(runs),
-        median([float(np.mean(run.costs)) for run in runs]),
+        median(costs),
         median([run.excess() for run in runs]),
         *bootstrap_interval(runs),
         float(np.mean([run.unstable for run in runs])),
         float(np.mean([run.collisions / len(run.costs) for run in runs])),
-        median([run.env_steps for run in runs]),
-        median([run.resets for run in runs]),
+        median([np.nan if run.has_unknown_steps else run.env_steps for run in runs]),
+        median([run.resets or (np.nan if run.config.steps else 0) for run in runs]),
         median([run.seconds for run in runs]),
         to_10,
         to_1,
         to_01,
         float(np.mean([run.refused for run in runs])),
+        min(costs),
+        max(costs),
     )

@@ -9,12 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from agents.io.files import PathLike, atomic_path, check_format
+from tddp_gym import Lag
 from tddp_gym.errors import InvalidInputError
 
 from .runs import RunConfig, RunResult
 
 FORMAT, VERSION = "tddp-gym results", 1
-PUBLISHED_SUITE = Path(__file__).with_name("published") / "suite.json"
+PUBLISHED = Path(__file__).with_name("published")
+PUBLISHED_SUITE = PUBLISHED / "suite.json"
 
 
 def _strict(value: Any) -> Any:
@@ -53,18 +55,25 @@ def read_results(path: PathLike) -> list[RunResult]:
         raise DamagedResultsError(f"{path} is damaged: {error!r}.") from None
 
 
+def _scored_on(config: RunConfig) -> tuple[Any, ...]:
+    """Return what two runs must share for their costs to compare, however their keywords were spelt."""
+    env = config.env.physical()
+    keywords = {name: Lag.parse(name, value) if name == "action_lag" else value for name, value in env.keywords.items()}
+    return env.name, keywords, config.episodes, config.evaluation_seed
+
+
 def runs_beside(source: str, configs: Sequence[RunConfig]) -> list[RunResult]:
     """The stored runs of other agents on the envs and episodes of `configs`. `source` is a path, or "published"."""
-    scored_on = {
-        (str(config.env.physical()), config.episodes, config.evaluation_seed): config.env for config in configs
-    }
-    planned = {(str(config.env), config.agent) for config in configs}
-    runs = []
-    for run in read_results(PUBLISHED_SUITE if source == "published" else source):
-        config = run.config
-        env = scored_on.get((str(config.env.physical()), config.episodes, config.evaluation_seed))
-        if env is not None and (str(env), config.agent) not in planned:
-            runs.append(replace(run, config=replace(config, env=env)))
+    points = [point for config in configs for point in config.points()]
+    planned = [(_scored_on(point), point) for point in points]
+    runs, taken = [], {(str(point.env), point.agent): "this command" for point in points}
+    for path in sorted(PUBLISHED.glob("*.json")) if source == "published" else [Path(source)]:
+        for run in read_results(path):
+            terms = _scored_on(run.config)
+            env = next((point.env for own, point in planned if own == terms), None)
+            # An agent's runs on one env come from one file.
+            if env is not None and taken.setdefault((str(env), run.config.agent), str(path)) == str(path):
+                runs.append(replace(run, config=replace(run.config, env=env)))
     if not runs:
         raise InvalidInputError(
             f"{source} holds no other agent's run on these envs with {configs[0].episodes} episodes."
@@ -96,12 +105,12 @@ class RunStore:
     def path(self, config: RunConfig) -> Path:
         return self.folder / f"{file_name(f'{config.env.name}-{config.agent}')}-{config.seed}-{self.key(config)}.json"
 
-    def get(self, config: RunConfig) -> RunResult | None:
-        """The stored result. A damaged file counts as missing, and is replaced when the run is repeated."""
+    def get(self, config: RunConfig) -> list[RunResult] | None:
+        """The stored results. A damaged file counts as missing, and is replaced when the run is repeated."""
         try:
-            return read_results(self.path(config))[0]
+            return read_results(self.path(config)) or None
         except (FileNotFoundError, DamagedResultsError):
             return None
 
-    def put(self, config: RunConfig, result: RunResult) -> None:
-        write_results(self.path(config), [result])
+    def put(self, config: RunConfig, results: Sequence[RunResult]) -> None:
+        write_results(self.path(config), results)

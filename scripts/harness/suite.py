@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from itertools import chain
+from itertools import chain, cycle
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,11 @@ from .statistics import group, interquartile_mean, performance_profile, scores_b
 
 _FLOOR, _CEILING = 1e-3, 1e4
 _MARKERS = "os^DvP*<>"
+_COLOURS = {"adp": "C0", "adp-no-gain": "C9", "identified-lqr": "C2", "adp-rewards": "navy"}
+_COLOURS |= {"adp-paper": "slateblue", "planning": "C6", "nothing": "black", "initial-gain": "0.5"}
+_COLOURS |= {"ppo": "C1", "sac": "C3", "td3": "C4", "ars": "C8", "ppo_lstm": "C5"}
+_COLOURS |= {"bpql": "seagreen", "ad-sac": "goldenrod", "dcac": "darkviolet", "dida": "deepskyblue"}
+_SPARE_COLOURS = ("teal", "maroon", "darkgreen", "C7", "hotpink", "olive")
 
 Table = tuple[list[str], list[list[str]]]
 
@@ -52,7 +57,13 @@ def agent_labels(results: Sequence[RunResult]) -> dict[str, str]:
     return {run.config.agent: run.label for run in results}
 
 
+def agent_colours(results: Sequence[RunResult]) -> dict[str, str]:
+    spare = cycle(_SPARE_COLOURS)
+    return {agent: _COLOURS.get(agent) or next(spare) for agent in agent_labels(results)}
+
+
 def excess_cell(runs: Sequence[RunResult]) -> str:
+    """Return the median excess with the count of flawed runs, or without a reference the median return."""
     if all(run.refused for run in runs):
         return "refused"
     counts = {
@@ -60,7 +71,10 @@ def excess_cell(runs: Sequence[RunResult]) -> str:
         "unstable": [run for run in runs if run.unstable and not run.refused],
     }
     flaws = [f"{len(found)} {name}" for name, found in counts.items() if found and runs[0].config.agent != NOTHING]
-    text = supported(float(np.median([run.excess() for run in runs])), resolution(runs))
+    if runs[0].reference_costs is None:
+        text = f"return {float(f'{-np.median([np.mean(run.costs) for run in runs]):.3g}'):,g}"
+    else:
+        text = supported(float(np.median([run.excess() for run in runs])), resolution(runs))
     return f"{text} ({', '.join(flaws)})" if flaws else text
 
 
@@ -101,9 +115,15 @@ def overall_table(results: Sequence[RunResult]) -> Table:
     for agent, label in agent_labels(results).items():
         if scores := scores_by_env(results, agent):
             mean, low, high = interquartile_mean(scores)
-            counts = len(scores), sum(map(len, scores))
+            runs = [run for run in results if run.config.agent == agent and run.reference_costs]
+            refused, unstable = sum(run.refused for run in runs), sum(run.unstable and not run.refused for run in runs)
+            counts = len(scores), len(runs), refused, unstable
             rows.append([label, f"{mean:.2f}", f"{low:.2f} to {high:.2f}", *map(str, counts)])
-    return ["Agent", "Interquartile mean", "95% interval", "Plants", "Runs"], rows
+    return ["Agent", "Interquartile mean", "95% interval", "Plants", "Runs", "Refused", "Unstable"], rows
+
+
+def told_table(results: Sequence[RunResult]) -> Table:
+    return ["Agent", "Told"], [list(pair) for pair in dict.fromkeys((run.label, run.told) for run in results)]
 
 
 def suite_tables(results: Sequence[RunResult]) -> dict[str, Table]:
@@ -152,9 +172,9 @@ def _draw_profiles(panel: Axes, results: Sequence[RunResult], styles: dict[str, 
     panel.set(xlim=(0, 1), ylim=(0, 1.03), xlabel="J(reference) / J(agent)", ylabel="share of runs above it")
 
 
-def suite_figure(results: Sequence[RunResult], colours: dict[str, str]) -> Figure:
+def suite_figure(results: Sequence[RunResult]) -> Figure:
     """Each run's excess, over each agent's performance profile."""
-    labels, height = agent_labels(results), 0.6 + 0.42 * len(group(results))
+    labels, colours, height = agent_labels(results), agent_colours(results), 0.6 + 0.42 * len(group(results))
     figure, axes = new_figure(2, 1, 9.0, (height + 4.0) / 2)
     axes[0, 0].get_gridspec().set_height_ratios([height, 2.4])
     styles: dict[str, dict[str, Any]] = {

@@ -1,28 +1,31 @@
 """A benchmark along one keyword of an env: its points, its table and its figure."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import chain, cycle
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from agents.baselines.model_based import OptimalAgent
 from agents.env_spec import EnvSpec, parse_settings
-from agents.io.tables import markdown, write_csv
+from agents.io.tables import markdown, write_csv, write_latex
 from tddp_gym.errors import InvalidInputError, StabilityError
 from tddp_gym.lags import Lag
 
-from ..output.plots import as_text, new_figure, save_figure
+from ..output.plots import as_text, new_figure, save_for_paper
 from .comparison import reference_label
-from .runs import RunResult
+from .runs import SCORED_AT, TRAINED_AT, RunConfig, RunResult
 from .store import write_results
-from .suite import agent_labels, excess_cell, reference_note
+from .suite import Table, agent_colours, agent_labels, excess_cell, reference_note, told_table
 
 _LAGS = ("action_lag", "sensor_lag")
 # In percent. The axis is linear below the first, so that it shows the optimum's zero.
 _LINEAR_BELOW, _CEILING = 1.0, 1e4
+_COLUMNS = ("place", "value", "agent", "seed", "excess", "unstable", "reference_cost", "return")
 
 _Points = dict[float, dict[str, list[RunResult]]]
 
@@ -57,19 +60,32 @@ def sweep_envs(env: EnvSpec, keyword: str, values: Sequence[str]) -> list[EnvSpe
     if len({_place(point, keyword) for point in envs}) < max(len(envs), 2):
         raise InvalidInputError("A sweep needs two values or more, and no two at the same place on the axis.")
     for point in envs:
-        if reference_label(point) is None:
-            raise InvalidInputError(f"{point} has no reference, so there is no excess cost to draw.")
         try:
-            OptimalAgent(point.make())
+            if reference_label(point):
+                OptimalAgent(point.make())
         except StabilityError as error:
             raise StabilityError(f"At {keyword}={point.keywords[keyword]}: {error}") from None
     return envs
 
 
+def scored_along(configs: Sequence[RunConfig], envs: Sequence[EnvSpec], keyword: str) -> list[RunConfig]:
+    """Return the configs, such that each agent is trained once and scored on all of the envs."""
+    changes = [{keyword: env.keywords[keyword]} for env in envs]
+    return [replace(config, options=config.options | {SCORED_AT: changes}) for config in configs]
+
+
+def _labels(results: Sequence[RunResult], keyword: str) -> dict[str, str]:
+    labels = agent_labels(results)
+    for run in results:
+        if trained := run.config.options.get(TRAINED_AT):
+            labels[run.config.agent] = f"{run.label}, trained at {trained[keyword]}"
+    return labels
+
+
 def _axis_label(results: Sequence[RunResult], keyword: str) -> str:
     if keyword not in _LAGS:
         return keyword
-    is_random = any(isinstance(run.config.env.keywords[keyword], list) for run in results)
+    is_random = any(isinstance(run.config.env.keywords[keyword], list | dict) for run in results)
     return f"{keyword}: mean age of the newest message (steps)" if is_random else f"{keyword} (steps)"
 
 
@@ -81,14 +97,32 @@ def _is_flawed(run: RunResult) -> bool:
     return bool(run.reference_note) and not run.reference_is_bound
 
 
-def _figure(points: _Points, labels: dict[str, str], axis: str, env: EnvSpec) -> Figure:
-    figure, axes = new_figure(2, 1, 7.0, 3.0, sharex=True, height_ratios=[3, 1])
-    excess, cost = axes[:, 0]
-    for (agent, label), marker in zip(labels.items(), cycle("os^DvP")):
+def _has_references(results: Sequence[RunResult]) -> bool:
+    return all(run.reference_costs for run in results)
+
+
+def _draw_agents(panel: Axes, results: Sequence[RunResult], keyword: str, value: Callable[[RunResult], float]) -> None:
+    points, colours = _points(results, keyword), agent_colours(results)
+    for (agent, label), marker in zip(_labels(results, keyword).items(), cycle("os^DvP")):
         runs = {place: agents[agent] for place, agents in points.items() if agent in agents}
-        values = [[min(100 * run.excess(), _CEILING) for run in seeds] for seeds in runs.values()]
-        (line,) = excess.plot([*runs], list(map(np.median, values)), marker=marker, label=as_text(label), clip_on=False)
-        excess.fill_between([*runs], list(map(min, values)), list(map(max, values)), color=line.get_color(), alpha=0.15)
+        values, colour = [list(map(value, seeds)) for seeds in runs.values()], colours[agent]
+        panel.plot([*runs], list(map(np.median, values)), color=colour, marker=marker, label=as_text(label))
+        panel.fill_between([*runs], list(map(min, values)), list(map(max, values)), color=colour, alpha=0.12, lw=0)
+    panel.set_title(as_text(f"{results[-1].config.env.name}: the median and the range of the seeds"), fontsize="medium")
+
+
+def _returns_figure(results: Sequence[RunResult], keyword: str) -> Figure:
+    figure, axes = new_figure(1, 1, 7.0, 4.5)
+    _draw_agents(axes[0, 0], results, keyword, lambda run: -float(np.mean(run.costs)))
+    axes[0, 0].set(xlabel=as_text(_axis_label(results, keyword)), ylabel="mean return")
+    figure.legend(loc="outside upper center", ncols=3, frameon=False)
+    return figure
+
+
+def _excess_figure(results: Sequence[RunResult], keyword: str) -> Figure:
+    figure, axes = new_figure(2, 1, 7.0, 3.0, sharex=True, height_ratios=[3, 1])
+    (excess, cost), points, env = axes[:, 0], _points(results, keyword), results[-1].config.env
+    _draw_agents(excess, results, keyword, lambda run: min(100 * run.excess(), _CEILING))
     flawed = [place for place, agents in points.items() if any(_is_flawed(run) for run in chain(*agents.values()))]
     reference = "Reference" if flawed else reference_label(env) or ""
     for place in flawed:
@@ -101,10 +135,9 @@ def _figure(points: _Points, labels: dict[str, str], axis: str, env: EnvSpec) ->
     excess.autoscale_view()
     excess.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}%"))
     excess.set(ylabel=f"cost above the {reference.lower()}, up to {_CEILING:,.0f}%")
-    excess.set_title(as_text(f"{env.name}: the median and the range of the seeds"), fontsize="medium")
     figure.legend(loc="outside upper center", ncols=3, frameon=False)
     cost.plot([*points], list(map(_optimal_cost, points.values())), "o--", color="0.2")
-    cost.set(xlabel=as_text(axis), ylabel=f"cost of the\n{reference.lower()}")
+    cost.set(xlabel=as_text(_axis_label(results, keyword)), ylabel=f"cost of the\n{reference.lower()}")
     return figure
 
 
@@ -115,34 +148,29 @@ def _points(results: Sequence[RunResult], keyword: str) -> _Points:
     return points
 
 
+def _table(results: Sequence[RunResult], keyword: str) -> Table:
+    labels, rows = _labels(results, keyword), []
+    for place, agents in _points(results, keyword).items():
+        cost = [f"{float(f'{_optimal_cost(agents):.3g}'):,g}"] * _has_references(results)
+        rows.append([f"{place:.3g}", *cost, *(excess_cell(agents[name]) if name in agents else "–" for name in labels)])
+    return [_axis_label(results, keyword), *["Reference's cost"] * _has_references(results), *labels.values()], rows
+
+
 def sweep_table(results: Sequence[RunResult], keyword: str) -> str:
-    labels = agent_labels(results)
-    rows = [
-        [
-            f"{place:.3g}",
-            f"{float(f'{_optimal_cost(agents):.3g}'):,g}",
-            *(excess_cell(agents[name]) if name in agents else "–" for name in labels),
-        ]
-        for place, agents in _points(results, keyword).items()
-    ]
     notes = {place: reference_note(chain(*agents.values())) for place, agents in _points(results, keyword).items()}
-    table = markdown([_axis_label(results, keyword), "Reference's cost", *labels.values()], rows)
+    table = markdown(*_table(results, keyword))
     return "\n\n".join([table, *(f"At {place:.3g}: {note}" for place, note in notes.items() if note)])
 
 
 def write_sweep(folder: Path, results: Sequence[RunResult], keyword: str) -> None:
-    """The figure, and the runs as CSV and as JSON."""
-    points = _points(results, keyword)
-    write_results(folder / "results.json", results)
-    write_csv(
-        folder / "sweep.csv",
-        ["place", "value", "agent", "seed", "excess", "unstable", "reference_cost"],
-        (
-            [place, str(run.config.env.keywords[keyword]), run.label, run.config.seed, run.excess(), run.unstable, cost]
-            for place, cost in zip(points, map(_optimal_cost, points.values()), strict=True)
-            for runs in points[place].values()
-            for run in runs
-        ),
-    )
-    figure = _figure(points, agent_labels(results), _axis_label(results, keyword), results[-1].config.env)
-    save_figure(figure, folder / "sweep.png")
+    """Write the figure, the table as LaTeX, and the runs as CSV and as JSON."""
+    write_results(folder / "results.json", [replace(run, scalars={}) for run in results])
+    rows = []
+    for place, agents in _points(results, keyword).items():
+        for run in chain(*agents.values()):
+            value, figures = run.config.env.keywords[keyword], (run.excess(), run.unstable, _optimal_cost(agents))
+            rows.append([place, str(value), run.label, run.config.seed, *figures, -float(np.mean(run.costs))])
+    write_csv(folder / "sweep.csv", _COLUMNS, rows)
+    write_latex(folder / "sweep.tex", {"Medians": _table(results, keyword), "Told": told_table(results)})
+    draw = _excess_figure if _has_references(results) else _returns_figure
+    save_for_paper(draw(results, keyword), folder / "sweep")

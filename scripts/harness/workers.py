@@ -13,15 +13,16 @@ from agents.io.progress import progress_bar
 from tddp_gym.errors import InvalidInputError
 
 from .cluster import Finished, run_on_cluster
-from .runs import RunConfig, RunResult, execute
+from .execution import execute_points
+from .runs import RunConfig, RunResult
 from .shipment import pack
 from .store import RunStore
 
 
-def _attempt(config: RunConfig) -> RunResult | str:
-    """The result, or the failure as text, which unlike an exception always survives the trip back."""
+def _attempt(config: RunConfig) -> list[RunResult] | str:
+    """The results, or the failure as text, which unlike an exception always survives the trip back."""
     try:
-        return execute(config)
+        return execute_points(config)
     except (Exception, SystemExit) as error:
         return f"{type(error).__name__}: {error}"
 
@@ -42,7 +43,7 @@ def _run_locally(configs: Sequence[RunConfig], workers: int) -> Finished:
     context, others = multiprocessing.get_context("spawn"), set(multiprocessing.active_children())
     waiting = list(reversed(configs))
     idle: list[ProcessPoolExecutor] = []
-    busy: dict[Future[RunResult | str], tuple[RunConfig, ProcessPoolExecutor]] = {}
+    busy: dict[Future[list[RunResult] | str], tuple[RunConfig, ProcessPoolExecutor]] = {}
     try:
         while waiting or busy:
             while waiting and len(busy) < workers:
@@ -85,4 +86,4 @@ def run_all(
                 else:
                     store.put(config, outcome)
                 advance(1)
-    return [result for config in configs if (result := store.get(config)) is not None], failures
+    return [result for config in configs for result in store.get(config) or ()], failures

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
@@ -20,7 +21,7 @@ _GIF_FRAMES = 120
 
 def as_text(label: str) -> str:
     """Matplotlib would read $…$ as mathematics, and hide a legend entry that starts with an underscore."""
-    return label.replace("$", r"\$").replace("_", "\u200b_", label.startswith("_"))
+    return " ".join(label.splitlines()).replace("$", r"\$").replace("_", "\u200b_", label.startswith("_"))
 
 
 def new_figure(rows: int, columns: int, width: float = 4.6, height: float = 3.2, **options: Any) -> tuple[Figure, Any]:
@@ -42,6 +43,13 @@ def save_figure(figure: Figure, path: PathLike) -> None:
     require_figure_suffix(path)
     with atomic_path(path) as scratch:
         figure.savefig(scratch, dpi=120)
+
+
+def save_for_paper(figure: Figure, path: Path) -> None:
+    """Write the figure as PNG and as PDF, with fonts that publishers accept."""
+    save_figure(figure, path.with_suffix(".png"))
+    with rc_context({"pdf.fonttype": 42}):
+        save_figure(figure, path.with_suffix(".pdf"))
 
 
 def response_figure(

@@ -4,7 +4,7 @@ import csv
 import itertools
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
@@ -79,7 +79,8 @@ def posed(case: Case) -> tuple[dict[str, Any], Plant, loops.Process | None]:
     return {"outputs": run.states[:, :1], "inputs": run.inputs, "track": True}, replace(plant, C=plant.C[:1]), None
 
 
-def outcome(case: Case) -> Outcome:
+def outcome(case: Case, compared: Sequence[str] = ("one step", "steps by hand", "set-point steps")) -> Outcome:
+    """Fit one case, and try its controller on the true plant. The `compared` kinds of log get a load error."""
     arguments, plant, process = posed(case)
     start, agent = time.process_time(), None
     with warnings.catch_warnings():
@@ -98,7 +99,7 @@ def outcome(case: Case) -> Outcome:
     found = replace(
         found, status=agent.report.status, stated_peak=agent.report.margins.peak_sensitivity, true_peak=true_peak
     )
-    if process is None or case.test not in ("one step", "steps by hand", "set-point steps"):
+    if process is None or case.test not in compared:
         return found
     return replace(found, load_error=process.performance(agent.controller())[1] / process.best_pid_load_error())
 

@@ -197,9 +197,7 @@ class PlantDefinition(Changeable):
 
     def _action_memory(self) -> int:
         lags = self.lags
-        if self.action_memory is None:
-            return lags.memory
-        memory = validation.count("action_memory", self.action_memory, lags.least_memory if lags.memory else 0)
+        memory = lags.checked_memory(self.action_memory)
         if (forgotten := lags.sensor.older_than(memory - lags.action.longest)) > _VISIBLE_FORGETTING:
             warnings.warn(
                 f"At {forgotten:.1%} of the steps, the reading is older than the {memory} actions in the observation "

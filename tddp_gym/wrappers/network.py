@@ -41,6 +41,7 @@ class Network:
         acted: spaces.Space,
         batch: Batch,
         lags: Lags,
+        memory: int,
         stamps: bool,
         initial: Any,
         rewards: str,
@@ -51,15 +52,15 @@ class Network:
         self._seen, self._batch, reading, action = seen, batch, self._readings.box, self._actions.box
         self._dtype = np.result_type(np.float32, reading.dtype, action.dtype if action.dtype.kind == "f" else bool)
         # Without lags, the observation is the reading alone.
-        stamps = validation.flag("stamps", stamps) and lags.memory > 0
+        stamps = validation.flag("stamps", stamps) and memory > 0
         first = _initial_row(acted, initial)
-        self.layout = Layout(reading.shape[0], len(first), lags.memory, stamps)
+        self.layout = Layout(reading.shape[0], len(first), memory, stamps)
         low, high = (
-            lagged_observation(edge, np.array([age]), np.tile(push, lags.memory), np.array([age]), push, stamps)
-            for edge, push, age in ((reading.low, action.low, 0), (reading.high, action.high, lags.memory + 1))
+            lagged_observation(edge, np.array([age]), np.tile(push, memory), np.array([age]), push, stamps)
+            for edge, push, age in ((reading.low, action.low, 0), (reading.high, action.high, memory + 1))
         )
         self.observation_space = spaces.Box(low.astype(self._dtype), high.astype(self._dtype), dtype=self._dtype.type)
-        self._link = Link(lags, lags.memory, stamps, batch, reading.shape[0], first, self._dtype)
+        self._link = Link(lags, memory, stamps, batch, reading.shape[0], first, self._dtype)
         # The sum of the rewards until each reading, and how much of it the agent has been paid.
         self._earned = self._link.ring() if rewards == "with_reading" else None
         self._paid, self._rewards = np.zeros((2, *batch))

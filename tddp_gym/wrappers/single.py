@@ -39,6 +39,8 @@ class Lagged(Restorable, gym.Wrapper, gym.utils.RecordConstructorArgs):
         stamps: if false, the observation leaves out the parts 2 and 4.
         initial_action: what the env applies until the first action arrives. The default is zero.
         rewards: with "with_reading", each reading brings the rewards since the one before, and the end brings the rest.
+        action_memory: the number of sent actions in the observation. Give more than the lags need, so that one policy
+            can run under longer lags too.
 
     Example:
         >>> env = Lagged(gym.make("Pendulum-v1"), action_lag=[0.2, 0.5, 0.3], sensor_lag=2)
@@ -56,14 +58,21 @@ class Lagged(Restorable, gym.Wrapper, gym.utils.RecordConstructorArgs):
         stamps: bool = True,
         initial_action: Any = None,
         rewards: Literal["immediate", "with_reading"] = "immediate",
+        action_memory: int | None = None,
     ) -> None:
-        keywords = {"action_lag": action_lag, "sensor_lag": sensor_lag, "stamps": stamps}
+        keywords = {
+            "action_lag": action_lag,
+            "sensor_lag": sensor_lag,
+            "stamps": stamps,
+            "action_memory": action_memory,
+        }
         self.keywords = json_value(keywords | {"initial_action": initial_action, "rewards": rewards})
         gym.utils.RecordConstructorArgs.__init__(self, **self.keywords)
         gym.Wrapper.__init__(self, env)
         self.added_lags = Lags.parse(action_lag, sensor_lag)
         spaces = env.observation_space, env.action_space
-        self._network = Network(*spaces, (), self.added_lags, stamps, initial_action, rewards)
+        memory = self.added_lags.checked_memory(action_memory)
+        self._network = Network(*spaces, (), self.added_lags, memory, stamps, initial_action, rewards)
         self.observation_space, self.observation_layout = self._network.observation_space, self._network.layout
         self._is_paid_late = rewards != "immediate"
         self._generator: np.random.Generator | None = None

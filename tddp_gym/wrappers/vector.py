@@ -19,8 +19,8 @@ class VectorLagged(Restorable, gym.vector.VectorWrapper):
     """Delays the actions and the observations of each copy of a vector env, as `Lagged` does, in any autoreset mode.
 
     Args:
-        env: any Gymnasium vector env.
-        action_lag, sensor_lag, stamps, initial_action, rewards: as for `Lagged`. Each copy draws its own lags.
+        env: any Gymnasium vector env. Each copy draws its own lags.
+        action_lag, sensor_lag, stamps, initial_action, rewards, action_memory: as for `Lagged`.
 
     Example:
         >>> envs = VectorLagged(gym.make_vec("CartPole-v1", 64), action_lag=2)
@@ -37,14 +37,13 @@ class VectorLagged(Restorable, gym.vector.VectorWrapper):
         stamps: bool = True,
         initial_action: Any = None,
         rewards: Literal["immediate", "with_reading"] = "immediate",
+        action_memory: int | None = None,
     ) -> None:
         gym.vector.VectorWrapper.__init__(self, env)
         self.keywords = {"stamps": stamps, "initial_action": initial_action, "rewards": rewards}
-        self.added_lags, spaces = (
-            Lags.parse(action_lag, sensor_lag),
-            (env.single_observation_space, env.single_action_space),
-        )
-        self._network = Network(*spaces, (env.num_envs,), self.added_lags, stamps, initial_action, rewards)
+        self.added_lags = lags = Lags.parse(action_lag, sensor_lag)
+        spaces, memory = (env.single_observation_space, env.single_action_space), lags.checked_memory(action_memory)
+        self._network = Network(*spaces, (env.num_envs,), lags, memory, stamps, initial_action, rewards)
         self.single_observation_space, self.observation_layout = self._network.observation_space, self._network.layout
         self.observation_space = batch_space(self.single_observation_space, env.num_envs)
         # Gymnasium's own vector envs can share one `metadata`, so their attribute is the safer source.

@@ -3,9 +3,11 @@
 import json
 import zipfile
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
+import yaml
 from stable_baselines3.common.sb2_compat.rmsprop_tf_like import RMSpropTFLike
 from support import CUTTING, SAMPLES, TRAFFIC
 
@@ -138,6 +140,19 @@ def test_both_ids_of_a_plant_share_their_settings(algorithm):
     scaled = read_settings(SHIPPED / f"{algorithm}.yml", TRAFFIC.replace("tddp/", "tddp-rl/"))
     assert scaled == shipped_settings(algorithm, TRAFFIC)
     assert (scaled == shipped_settings(algorithm, CUTTING)) == (algorithm == "td3")
+
+
+@pytest.mark.parametrize("path", sorted(SHIPPED.glob("*.yml")), ids=lambda path: path.stem)
+def test_under_the_zoos_lookup_every_id_has_episodes_that_outlast_its_delays(path):
+    """The zoo takes the id's entry, or else `default`."""
+    entries = yaml.safe_load(path.read_text())
+    for name in (name for name in gym.registry if name.startswith("tddp")):
+        entry = entries.get(name, entries["default"])
+        assert {"policy", "n_timesteps"} <= entry.keys()
+        if keywords := entry.get("env_kwargs"):
+            task = gym.make(EnvSpec(name).physical().name).unwrapped.task
+            steps = keywords.get("max_episode_steps") or keywords.get("episode_duration", np.inf) / task.dt
+            assert steps >= 20 + task.inputs_in_flight
 
 
 @pytest.mark.parametrize(

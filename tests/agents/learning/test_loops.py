@@ -35,10 +35,10 @@ from tddp_scripts.studies.machines.loops import SHAPES, Process, random_log
     ],
 )
 def test_the_stated_margin_is_the_true_one_and_faults_are_named(test, shape, status, named):
-    found = proof.outcome(proof.Case(0, test, shape))
+    found = proof.outcome(proof.Case(0, test, shape), compared=[test])
     assert (found.status, found.named) == (status, named)
     assert found.true_peak == pytest.approx(found.stated_peak, rel=0.3)
-    assert not found.load_error > 1.5
+    assert found.load_error < 1.5
 
 
 def test_steps_of_the_set_point_are_no_misplaced_input():

@@ -11,8 +11,9 @@ from agents.evaluation import optimal_score
 from tddp_gym import TddpWarning
 from tddp_gym.envs import plant_ids
 from tddp_scripts.harness.comparison import cost_table, reference_label, references
+from tddp_scripts.harness.execution import execute
 from tddp_scripts.harness.report import write_report
-from tddp_scripts.harness.runs import RunConfig, execute
+from tddp_scripts.harness.runs import RunConfig
 from tddp_scripts.harness.sweep import sweep_table
 
 FLAWED = [

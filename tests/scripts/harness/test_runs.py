@@ -6,9 +6,10 @@ from support import CUTTING, SAMPLES
 
 from agents.env_spec import EnvSpec
 from tddp_gym import TddpError
+from tddp_scripts.harness.execution import execute
 from tddp_scripts.harness.plan import plan
 from tddp_scripts.harness.report import write_report
-from tddp_scripts.harness.runs import RunConfig, execute
+from tddp_scripts.harness.runs import RunConfig
 from tddp_scripts.harness.store import read_results
 
 
