@@ -58,7 +58,7 @@ def _finite(fields: list[tuple[str, Any]]) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Report:
-    """The verdict on a learned controller, from the data alone.
+    """The verdict on a learned controller, from the data and from trying it, but never from the true plant.
 
     Attributes:
         status: "good", "doubtful" (in use, with a warning) or "failed" (not in use). The first two mean that stability
