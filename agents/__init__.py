@@ -1,16 +1,16 @@
 """Learners and reference controllers for time-delay plants. Importing this package loads no torch."""
 
 from .adp.agent import ADPAgent
-from .analysis.report import Margins, Report
 from .baselines.discrete_adp import DiscreteADPAgent
 from .baselines.identified import IdentifiedLQRAgent
 from .baselines.model_based import DLQRAgent, InitialGainAgent, OptimalAgent
-from .deploy.controller import Controller
-from .deploy.pid import PIDController
+from .common.analysis.process import Process
+from .common.analysis.report import Margins, Report
 from .evaluation import excess_cost
-from .identify.process import Process
-from .learning.pid import PID
 from .loading import load_agent
+from .logs.deploy.controller import Controller
+from .logs.deploy.pid import PIDController
+from .logs.pid.proposal import PID
 from .planning.agent import PlanningAgent
 
 __all__ = [

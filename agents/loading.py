@@ -9,11 +9,11 @@ from .adp.agent import ADPAgent
 from .baselines.discrete_adp import DiscreteADPAgent
 from .baselines.identified import IdentifiedLQRAgent
 from .baselines.model_based import DLQRAgent, InitialGainAgent, OptimalAgent
+from .common.interface.env_link import link_to
+from .common.interface.model import require_compatible
+from .common.io.files import PathLike
+from .common.io.storage import read_agent
 from .env_spec import EnvSpec
-from .interface.env_link import link_to
-from .interface.model import require_compatible
-from .io.files import PathLike
-from .io.storage import read_agent
 from .planning.agent import PlanningAgent
 
 _OURS = (ADPAgent, DiscreteADPAgent, DLQRAgent, IdentifiedLQRAgent, InitialGainAgent, OptimalAgent, PlanningAgent)

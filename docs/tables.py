@@ -12,7 +12,7 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 
-from agents.io.tables import markdown
+from agents.common.io.tables import markdown
 from tddp_gym.envs import named_plants
 from tddp_scripts.envs import envs_table
 from tddp_scripts.harness.runs import RunResult

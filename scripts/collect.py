@@ -6,13 +6,13 @@ from pathlib import Path
 
 from tyro.conf import Positional
 
-from agents.data.readers.arrays import write_npz
-from agents.data.readers.clock import SECONDS
-from agents.data.readers.logs import write_log
+from agents.common.interface.env_link import link_to
+from agents.common.io.files import require_writable
 from agents.env_spec import EnvSpec, parse_settings
-from agents.interface.env_link import link_to
-from agents.io.files import require_writable
 from agents.learning import exploration
+from agents.logs.readers.arrays import write_npz
+from agents.logs.readers.clock import SECONDS
+from agents.logs.readers.logs import write_log
 from tddp_gym import validation
 from tddp_gym.errors import InvalidInputError
 from tddp_scripts.output.command import run_command

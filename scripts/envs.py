@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import Any
 
+from agents.common.io.tables import markdown
 from agents.env_spec import EnvSpec
-from agents.io.tables import markdown
 from tddp_gym.envs import plant_ids
 from tddp_scripts.harness.comparison import optimum_label
 from tddp_scripts.output.command import run_command

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from tyro.conf import Positional
 
-from agents.data.trajectories import signal_names
+from agents.common.data.trajectories import signal_names
+from agents.common.interface.env_link import link_to
+from agents.common.io.files import require_writable
 from agents.env_spec import EnvSpec, parse_settings
 from agents.evaluation import EVALUATION_SEED, respond
-from agents.interface.env_link import link_to
-from agents.io.files import require_writable
 from agents.loading import load_agent, saved_env, saved_task
 from tddp_gym.errors import InvalidInputError
 from tddp_scripts.harness.comparison import cost_table, references

@@ -1,5 +1,6 @@
 """tddp fit"""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Literal
@@ -9,11 +10,17 @@ from matplotlib.figure import Figure
 from tyro.conf import Positional, arg
 
 from agents import ADPAgent, IdentifiedLQRAgent
-from agents.data.sources import is_table
-from agents.identify.timescale import require_few_signals
-from agents.io.progress import showing_stages
-from agents.io.tables import markdown
+from agents.common.analysis.loop import response_length, step_responses
+from agents.common.analysis.report import DoubtWarning
+from agents.common.io.progress import showing_stages
+from agents.common.io.tables import markdown
 from agents.learning.learner import Learner
+from agents.logs.deploy.actuator import Actuator
+from agents.logs.pid.proposal import PID
+from agents.logs.sources import is_table
+from agents.logs.usual_step import UsualStep
+from agents.outputs.timescale import require_few_signals
+from tddp_gym import TddpWarning
 from tddp_gym.errors import InvalidInputError, LearningError
 from tddp_scripts.output.command import run_command
 from tddp_scripts.output.export_flags import ExportFlags
@@ -47,6 +54,20 @@ def _window(learner: Learner) -> str:
     )
     purpose = "holds set points" if learner.track else "damps deviations; --track would hold set points"
     return f"dt = {task.dt:g} s. The controller reads the last {task.window:g} s, and {purpose}.\n\n{table}"
+
+
+def _saturations(learner: Learner, tunings: Sequence[PID], step: UsualStep, results: ExportFlags) -> list[str]:
+    """Return a warning for each controller that is written and meets its limits after a usual step."""
+    models, law, p = learner.result.models, learner.result.law, learner.task.n_states
+    assert models is not None
+    assert law is not None
+    moves = step_responses(models.best.plant(), law, response_length(law))[:, p:, :p]
+    by_name = {"the full controller" if tunings else "the controller": moves}
+    if tunings and (responses := tunings[-1].performance.responses) is not None:
+        by_name["the PID"] = responses[0, 1, :, None, None]
+    limits = Actuator(learner.task.n_inputs, **results.actuator()).limits
+    found = {name: step.saturation(moves, limits, learner.signal_names) for name, moves in by_name.items()}
+    return [f"Under {name}, {text}" for name, text in found.items() if text]
 
 
 @naming_flags
@@ -94,7 +115,7 @@ def fit(
         keep_spikes: leave isolated spikes in the states as they are.
         outputs: the measured columns, in place of --states where they are not the whole state.
             No delay is needed then, and --Q and --R are chosen unless given.
-        track: hold the outputs at set points, with no steady error.
+        track: hold the outputs at set points, with no steady error. --setpoints and --pid imply it.
         speed: with --outputs, above 1 for a brisker controller and below 1 for a gentler one.
     """
     if not files:
@@ -119,19 +140,22 @@ def fit(
         )
     weights = {"Q": parse_numbers("--Q", Q), "R": parse_numbers("--R", R)}
     try:
-        learner = (ADPAgent if agent == "adp" else IdentifiedLQRAgent).from_data(
-            None if outputs else data,
-            outputs=data if outputs else None,
-            track=track,
-            speed=speed,
-            **weights,
-            delay=lag,
-            window=window,
-            input_delay=input_delay,
-            max_input=max_input,
-            input_timing=input_timing,
-            keep_spikes=keep_spikes,
-        )
+        with warnings.catch_warnings():
+            # The report below has the problems.
+            warnings.simplefilter("ignore", DoubtWarning)
+            learner = (ADPAgent if agent == "adp" else IdentifiedLQRAgent).from_data(
+                None if outputs else data,
+                outputs=data if outputs else None,
+                track=track,
+                speed=speed,
+                **weights,
+                delay=lag,
+                window=window,
+                input_delay=input_delay,
+                max_input=max_input,
+                input_timing=input_timing,
+                keep_spikes=keep_spikes,
+            )
         tunings = proposals(learner, results.pid_dt) if results.pid else []
     except LearningError as error:
         raise LearningError(f"{', '.join(files)}: {error}") from None
@@ -139,13 +163,16 @@ def fit(
     if models is None or law is None:
         summary, figure = _gains(learner, delay == "estimate", input_delay == "estimate")
     else:
-        summary, figure = _window(learner), fit_figure(models, law, track)
+        summary, figure = _window(learner), fit_figure(learner.result, learner.data, learner.track, results.bounds())
     print(f"{summary}\n\n{with_flags(str(learner.report), fit)}\n")
     if tunings:
         print(f"{with_flags(pid_summary(tunings, data, learner.report.problems), fit)}\n")
     if models is not None and (feedforward := (tunings[-1] if tunings else learner.result).feedforward):
         print(f"{feedforward_summary(feedforward, models)}\n")
-    results.write(learner, figure, "K1" if models is None else "fit", tunings)
+    step = UsualStep.of(learner.data) if learner.track else None
+    for saturation in () if step is None else _saturations(learner, tunings, step, results):
+        warnings.warn(saturation, TddpWarning, stacklevel=1)
+    results.write(learner, figure, "K1" if models is None else "fit", tunings, step)
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from agents.io.files import require_writable
-from agents.io.progress import progress_bar
-from agents.io.tables import publish
+from agents.common.io.files import require_writable
+from agents.common.io.progress import progress_bar
+from agents.common.io.tables import publish
 from tddp_gym import validation
 from tddp_scripts.output.command import run_command
 from tddp_scripts.output.plots import save_figure

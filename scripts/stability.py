@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 from tyro.conf import Positional
 
+from agents.common.io.files import require_writable
+from agents.common.io.tables import write_csv
 from agents.env_spec import EnvSpec, parse_settings
-from agents.interface.linear_agent import LinearAgent
-from agents.io.files import require_writable
-from agents.io.tables import write_csv
+from agents.learning.linear_agent import LinearAgent
 from agents.loading import load_agent
 from tddp_gym import validation
 from tddp_gym.envs.base import DelayEnv

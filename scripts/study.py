@@ -7,9 +7,9 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 from tyro.conf import Positional
 
-from agents.io.files import require_writable
-from agents.io.progress import progress_bar
-from agents.io.tables import publish
+from agents.common.io.files import require_writable
+from agents.common.io.progress import progress_bar
+from agents.common.io.tables import publish
 from tddp_gym import validation
 from tddp_gym.errors import InvalidInputError
 from tddp_scripts.output.command import run_command
@@ -29,6 +29,7 @@ from tddp_scripts.studies.proof import proof
 from tddp_scripts.studies.public_logs import public_logs
 from tddp_scripts.studies.set_points import set_points
 from tddp_scripts.studies.slack import slack
+from tddp_scripts.studies.sticky_valves import sticky_valves
 
 STUDIES = learning.STUDIES | {
     "flawed-logs": flawed_logs,
@@ -44,6 +45,7 @@ STUDIES = learning.STUDIES | {
     "open-problems": fixed_taps,  # Its name in earlier releases.
     "planning": planning,
     "slack": slack,
+    "sticky-valves": sticky_valves,
     "good-verdicts": good_verdicts,
     "fixed-lags": fixed_lags,
 }
@@ -63,8 +65,9 @@ def study(
 
     Args:
         names: the studies to run. The others are fast-plants, sizes, flawed-logs, dead-times, log-faults, outputs,
-            set-points, peers, pid, feedforward, fixed-taps, fixed-lags, good-verdicts, slack and public-logs; proof,
-            which goes on where it was stopped; and planning and plain-sb3, which take half an hour a seed.
+            set-points, peers, pid, feedforward, fixed-taps, fixed-lags, good-verdicts, sticky-valves, slack and
+            public-logs; proof, which goes on where it was stopped; and planning and plain-sb3, which take half
+            an hour a seed.
         seeds: training seeds of each case.
         out: the folder for the tables, as CSV.
         logs: the folder that holds the files of public-logs.

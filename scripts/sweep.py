@@ -6,8 +6,8 @@ from pathlib import Path
 
 from tyro.conf import Positional
 
+from agents.common.io.tables import markdown
 from agents.env_spec import EnvSpec, parse_settings
-from agents.io.tables import markdown
 from tddp_scripts.harness.plan import plan
 from tddp_scripts.harness.store import RunStore, runs_beside
 from tddp_scripts.harness.suite import told_table

@@ -7,11 +7,11 @@ from tyro.conf import Positional
 
 from agents.baselines.holding import held_for
 from agents.baselines.settings import ALGORITHMS, read_settings, shipped_settings
+from agents.common.interface.env_link import link_to
+from agents.common.io.files import require_writable
+from agents.common.io.storage import with_zip_suffix
 from agents.env_spec import EnvSpec, parse_settings
 from agents.evaluation import EVALUATION_SEED
-from agents.interface.env_link import link_to
-from agents.io.files import require_writable
-from agents.io.storage import with_zip_suffix
 from tddp_gym import validation
 from tddp_gym.errors import InvalidInputError, LearningError
 from tddp_scripts.harness.comparison import agent_label, cost_table, references

@@ -6,15 +6,16 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from agents.common.io.files import PathLike
+from agents.learning.fitting import needed_steps
+from agents.learning.learner import Learner
+from agents.learning.linear_agent import LinearAgent
+from agents.learning.method import Method
 from tddp_gym import Gain, Task, Value, validation
 from tddp_gym.basis import HistorySpace
 from tddp_gym.errors import InvalidInputError
 from tddp_gym.theory.jump import ModeLaw
 
-from ..io.files import PathLike
-from ..learning.fitting import needed_steps
-from ..learning.learner import Learner
-from ..learning.result import Method
 from .algorithm1 import DELTA
 from .as_printed import AsPrinted
 from .fit import Iterate
@@ -25,7 +26,7 @@ _THRESHOLDS = {"rates": 1e-5, "paper": DELTA}
 _FIGURES = ("cost", "weight_change", "residual", "condition", "discount")
 
 
-class ADPAgent(Learner):
+class ADPAgent(Learner, LinearAgent):
     """Learns the optimal controller by off-policy, data-driven policy iteration.
 
     It finds the u = −K0 x(t) − ∫ K1(θ) x(t + θ) dθ with the least ∫ x'Qx + u'Ru dt, by the method of Cui, Pang and

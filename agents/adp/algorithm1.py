@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
+from agents.common.data import Trajectories
+from agents.common.identify.records import RecordLayout, windows
+from agents.common.identify.regression import whitener
 from tddp_gym import Gain, Task, Value
 from tddp_gym.basis import HistorySpace
 from tddp_gym.validation import Array
 
-from ..data import Trajectories
-from ..identify.records import RecordLayout, windows
-from ..identify.regression import whitener
 from .coordinates import history_space
 
 # The paper's choices.

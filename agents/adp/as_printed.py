@@ -4,14 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from agents.common.analysis.report import Report
+from agents.common.identify.excitation import excitation_problem
+from agents.common.identify.survey import Survey
+from agents.common.result import Result
+from agents.learning.method import Method
+from agents.outputs.regulator import Solver
 from tddp_gym import Gain, Task
 from tddp_gym.errors import InvalidInputError
 
-from ..analysis.report import Report
-from ..design.regulator import Solver
-from ..identify.excitation import excitation_problem
-from ..identify.survey import Survey
-from ..learning.result import Method, Result
 from .algorithm1 import DEGREE, algorithm1, unknowns
 from .coordinates import Coordinates, history_space
 from .fit import Iterate

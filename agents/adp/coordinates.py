@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
+from agents.common.identify.noise import Noise
+from agents.common.identify.records import RecordLayout
+from agents.common.identify.regression import innovation, whitener
 from tddp_gym import Gain, Task, Value
 from tddp_gym.basis import Basis, HistorySpace
 from tddp_gym.validation import Array, steps_covering
 
-from ..identify.noise import Noise
-from ..identify.records import RecordLayout
-from ..identify.regression import innovation, whitener
 from .settings import CLEARANCE, DEGREES, ROUNDING, WEAK_EXCITATION
 
 

@@ -2,9 +2,9 @@
 
 import math
 
+from agents.common.identify.survey import Survey
 from tddp_gym import Task
 
-from ..identify.survey import Survey
 from .coordinates import history_space
 from .fit import Fit, fit, steps_needed
 from .settings import DEGREES, MAX_COORDINATES, NEGLIGIBLE_EXCESS, SCATTER_PENALTY, Settings

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from agents.common.identify.excitation import excitation_problem
+from agents.common.identify.records import start_covariance
+from agents.common.identify.survey import Survey
 from tddp_gym import Gain, Task, Value
 from tddp_gym.basis import HistorySpace
 
-from ..identify.excitation import excitation_problem
-from ..identify.records import start_covariance
-from ..identify.survey import Survey
 from .coordinates import Coordinates
 from .iteration import Iteration, policy_iteration
 from .optimum import Optimum, assess

@@ -7,15 +7,16 @@ from functools import partial
 
 import numpy as np
 
+from agents.common.data import Trajectories
+from agents.common.identify.survey import Survey
+from agents.common.objective import Objective
+from agents.common.result import Result
+from agents.learning.method import Method
+from agents.outputs.regulator import Solver
 from tddp_gym import Task
 from tddp_gym.errors import InvalidInputError
 from tddp_gym.validation import Array
 
-from ..data import Trajectories
-from ..design.objective import Objective
-from ..design.regulator import Solver
-from ..identify.survey import Survey
-from ..learning.result import Method, Result
 from .coordinates import history_space
 from .degree import choose_degree, negligible_excess
 from .fit import steps_needed

@@ -5,14 +5,14 @@ from typing import Protocol
 
 import numpy as np
 
+from agents.common.identify.excitation import excitation
+from agents.common.identify.next_sample import causes, step_table
+from agents.common.identify.records import accumulate, plain_layout
+from agents.common.identify.regression import regress
+from agents.common.identify.survey import Survey
 from tddp_gym import Task
 from tddp_gym.validation import Array
 
-from ..identify.excitation import excitation
-from ..identify.next_sample import causes, step_table
-from ..identify.records import accumulate, plain_layout
-from ..identify.regression import regress
-from ..identify.survey import Survey
 from .coordinates import Coordinates
 from .superposition import StepSums
 

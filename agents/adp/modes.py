@@ -13,22 +13,22 @@ from dataclasses import replace
 
 import numpy as np
 
+from agents.common.analysis.report import Report
+from agents.common.analysis.verdict import confirmed, cost_doubts
+from agents.common.data import Trajectories
+from agents.common.data.observed import by_phase
+from agents.common.identify.chances import estimate_lags
+from agents.common.identify.excitation import excitation_problem
+from agents.common.identify.survey import Survey, survey_data
+from agents.common.identify.weights import estimate_weights
+from agents.common.objective import Objective
+from agents.common.result import Result
 from tddp_gym import Task
 from tddp_gym.errors import LearningError, StabilityError
 from tddp_gym.lags import Lags
 from tddp_gym.theory.jump import Iteration, JumpSystem, ModeLaw
 from tddp_gym.validation import Array
 
-from ..analysis.report import Report
-from ..analysis.verdict import confirmed, cost_doubts
-from ..data import Trajectories
-from ..data.observed import by_phase
-from ..design.objective import Objective
-from ..identify.chances import estimate_lags
-from ..identify.excitation import excitation_problem
-from ..identify.survey import Survey, survey_data
-from ..identify.weights import estimate_weights
-from ..learning.result import Result
 from .coordinates import history_space
 from .fit import Iterate, steps_needed
 from .mode_steps import BasisSteps, ModeSteps, PhaseSteps

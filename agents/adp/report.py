@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..analysis.report import Report
-from ..identify.excitation import excitation_problem
-from ..identify.survey import Survey
+from agents.common.analysis.report import Report
+from agents.common.identify.excitation import excitation_problem
+from agents.common.identify.survey import Survey
+
 from .fit import Fit
 from .settings import LONGEST_STEP
 

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
+from agents.common.identify.excitation import excitation
+from agents.common.identify.records import RecordLayout, accumulate
+from agents.common.identify.regression import whitener
+from agents.common.identify.survey import Survey
 from tddp_gym.validation import Array
 
-from ..identify.excitation import excitation
-from ..identify.records import RecordLayout, accumulate
-from ..identify.regression import whitener
-from ..identify.survey import Survey
 from .coordinates import Coordinates, history_space
 from .iteration import Equation
 from .settings import ROUNDING

@@ -11,15 +11,15 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from agents.common.interface.env_link import link_to
+from agents.common.io.files import PathLike
+from agents.common.io.progress import progress_bar as open_progress_bar
+from agents.common.io.storage import read_agent, write_agent
+from agents.env_spec import EnvSpec
 from tddp_gym import Task, validation
 from tddp_gym.core.rules import Layout
 from tddp_gym.errors import InvalidInputError, MissingExtraError
 
-from ..env_spec import EnvSpec
-from ..interface.env_link import link_to
-from ..io.files import PathLike
-from ..io.progress import progress_bar as open_progress_bar
-from ..io.storage import read_agent, write_agent
 from .settings import ALGORITHMS, CONTRIB, DELAY_METHODS, shipped_settings, training_env
 from .views import VIEWS, View, ViewedEnvs
 from .zoo import CLASS_KEYS, ZooEntry
@@ -34,7 +34,7 @@ try:
 except ImportError:
     raise MissingExtraError.naming("baselines", "Stable-Baselines3") from None
 
-from ..interface.vec_env import SB3VecEnv
+from agents.common.interface.vec_env import SB3VecEnv
 
 _MOMENTS = ("mean", "var", "count")
 _NOISES = {"normal": NormalActionNoise, "ornstein-uhlenbeck": OrnsteinUhlenbeckActionNoise}
@@ -78,7 +78,7 @@ def _model_keywords(entry: ZooEntry, n_inputs: int) -> dict[str, Any]:
 def _constructor(algorithm: str) -> Any:
     """The algorithm's class, with its default policy."""
     if algorithm in DELAY_METHODS:
-        from .. import delay_rl
+        from agents import delay_rl
 
         return partial(getattr(delay_rl, algorithm.upper().replace("-", "")), policy="MlpPolicy")
     if algorithm not in CONTRIB:

@@ -4,18 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from agents.common.analysis.report import Report
+from agents.common.data import Trajectories
+from agents.common.identify.excitation import excitation_problem
+from agents.common.identify.records import windows
+from agents.common.identify.regression import whitener
+from agents.common.identify.survey import Survey
+from agents.common.result import Result
+from agents.learning.learner import Learner
+from agents.learning.linear_agent import LinearAgent
+from agents.learning.method import Method
+from agents.outputs.regulator import Solver
 from tddp_gym import Gain, Task
 from tddp_gym.errors import InvalidInputError
 
-from ..analysis.report import Report
-from ..data import Trajectories
-from ..design.regulator import Solver
-from ..identify.excitation import excitation_problem
-from ..identify.records import windows
-from ..identify.regression import whitener
-from ..identify.survey import Survey
-from ..learning.learner import Learner
-from ..learning.result import Method, Result
 from .least_squares import SplitLeastSquares, from_triangle
 
 # Iteration converges quadratically, so it ends long before this limit or never.
@@ -107,7 +109,7 @@ class _DiscreteIteration(Method):
         raise InvalidInputError("Discrete-time ADP needs the whole state; with outputs, use ADPAgent.")
 
 
-class DiscreteADPAgent(Learner):
+class DiscreteADPAgent(Learner, LinearAgent):
     """Off-policy policy iteration with the whole observation s as the state, and the cost Σ x'Qx + u'Ru.
 
     Each step gives one equation in P, H = B'PA and G = B'PB of the unknown sampled plant:

@@ -2,10 +2,9 @@
 
 from typing import Any
 
+from agents.common.interface.env_link import link_to
+from agents.env_spec import EnvSpec
 from tddp_gym import Lag
-
-from ..env_spec import EnvSpec
-from ..interface.env_link import link_to
 
 FOR_FIXED_LAGS = ("bpql", "ad-sac", "dida")
 

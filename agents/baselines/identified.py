@@ -7,18 +7,20 @@ from typing import Any
 import numpy as np
 from scipy.linalg import expm, logm
 
+from agents.common.analysis.report import Report
+from agents.common.identify.excitation import excitation, excitation_problem
+from agents.common.identify.noise import measure
+from agents.common.identify.records import RecordLayout
+from agents.common.identify.regression import regress
+from agents.common.identify.survey import Survey
+from agents.common.result import Result
+from agents.learning.learner import Learner
+from agents.learning.linear_agent import LinearAgent
+from agents.learning.method import Method
 from tddp_gym import DelaySystem, Task, TddpError
 from tddp_gym.basis import HistorySpace
 from tddp_gym.validation import Array
 
-from ..analysis.report import Report
-from ..identify.excitation import excitation, excitation_problem
-from ..identify.noise import measure
-from ..identify.records import RecordLayout
-from ..identify.regression import regress
-from ..identify.survey import Survey
-from ..learning.learner import Learner
-from ..learning.result import Method, Result
 from .model_based import held_optimum
 
 # With fewer, the data fit too well to show their own noise.
@@ -85,7 +87,7 @@ class _Identification(Method):
         return Result(task, report, taps, gain, details=model)
 
 
-class IdentifiedLQRAgent(Learner):
+class IdentifiedLQRAgent(Learner, LinearAgent):
     """Least-squares A, Ad and B, then the optimum of that model.
 
     It explores, and takes noise out of the data, exactly as `ADPAgent` does, and has its methods. From outputs, it

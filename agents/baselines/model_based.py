@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from agents.common.interface.env_link import EnvLink
+from agents.learning.linear_agent import LinearAgent
 from tddp_gym import DelaySystem, Gain, Task, TddpWarning, theory
 from tddp_gym.envs.base import DelayEnv
 from tddp_gym.envs.linear_loop import Law, discounted_taps, linear_law
@@ -13,9 +15,6 @@ from tddp_gym.errors import InvalidInputError
 from tddp_gym.theory.sampled import dlqr_taps, optimal_taps
 from tddp_gym.units import observation_units, taps_in, task_in, unit_ratio
 from tddp_gym.validation import Array
-
-from ..interface.env_link import EnvLink
-from ..interface.linear_agent import LinearAgent
 
 # The cost is second order in the gain's error, so this leaves about 1e-8 of excess.
 _TOLERANCE = 1e-4

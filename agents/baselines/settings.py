@@ -4,11 +4,11 @@ import re
 from pathlib import Path
 from typing import Any
 
+from agents.common.io.files import PathLike, atomic_path
+from agents.env_spec import EnvSpec
 from tddp_gym.envs.base import DelayEnv
 from tddp_gym.errors import InvalidInputError, MissingExtraError
 
-from ..env_spec import EnvSpec
-from ..io.files import PathLike, atomic_path
 from .zoo import ZooEntry
 
 # As rl-zoo3 names them. These come from sb3-contrib.

@@ -1,5 +1,5 @@
 """The public home of `SB3VecEnv`. Importing this module loads torch."""
 
-from ..interface.vec_env import SB3VecEnv
+from agents.common.interface.vec_env import SB3VecEnv
 
 __all__ = ["SB3VecEnv"]

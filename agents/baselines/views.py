@@ -6,12 +6,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from agents.common.interface.env_link import EnvLink
 from tddp_gym.errors import InvalidInputError
 from tddp_gym.theory.lag_prediction import predicted_over_lags
 from tddp_gym.theory.sampled import semi_discretise
 from tddp_gym.validation import Array
-
-from ..interface.env_link import EnvLink
 
 View = Callable[[Array], Array]
 

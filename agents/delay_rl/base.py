@@ -10,12 +10,12 @@ from gymnasium.vector import VectorEnv
 from stable_baselines3 import SAC
 from stable_baselines3.common.utils import FloatSchedule, update_learning_rate
 
+from agents.common.interface.env_link import link_to
+from agents.common.interface.vec_env import monitored
 from tddp_gym import validation
 from tddp_gym.core.rules import Layout
 from tddp_gym.errors import InvalidInputError, TddpWarning
 
-from ..interface.env_link import link_to
-from ..interface.vec_env import monitored
 from .buffer import HindsightBuffer, Transitions
 from .policies import HindsightPolicy
 

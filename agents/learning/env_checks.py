@@ -8,13 +8,12 @@ import math
 import numpy as np
 from gymnasium import spaces
 
+from agents.common.data import Trajectories
+from agents.common.interface.env_link import EnvLink
+from agents.common.interface.model import require_compatible
 from tddp_gym import Task
 from tddp_gym.errors import InvalidInputError
 from tddp_gym.validation import Array
-
-from ..data import Trajectories
-from ..interface.env_link import EnvLink
-from ..interface.model import require_compatible
 
 # Looking under the wrappers can mean asking another process, so later only an episode's first step is compared.
 _COMPARED_STEPS = 100

@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from agents.common.analysis.runaways import runs_away
+from agents.common.data import Episode, Trajectories
+from agents.common.data.observed import age_changes, plant_runs
+from agents.common.interface.env_link import EnvLink
 from tddp_gym import Gain, Task, TddpWarning
 from tddp_gym.errors import LearningError
 from tddp_gym.validation import Array
 
-from ..analysis.runaways import runs_away
-from ..data import Episode, Trajectories
-from ..data.observed import age_changes, plant_runs
-from ..interface.env_link import EnvLink
 from .env_checks import EnvChecks, late_input_problem
 
 # An episode ends once the state has grown this much, so that no unstable run outweighs all the others.

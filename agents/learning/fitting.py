@@ -1,19 +1,24 @@
 """From data and an objective to a result. Nothing else is read, and nothing is changed."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from agents.common.analysis.report import Report
+from agents.common.data import Trajectories
+from agents.common.objective import Objective
+from agents.common.result import Result
+from agents.outputs.fitting import fit_outputs
+from agents.outputs.regulator import Solver
+from agents.outputs.window import FEWEST_STEPS
 from tddp_gym import Task
 from tddp_gym.errors import InvalidInputError, LearningError
 
-from ..analysis.report import Report
-from ..data import Trajectories
-from ..design.objective import Objective
-from ..identify.window import FEWEST_STEPS
-from .from_outputs import fit_outputs
 from .from_states import fit_states
-from .result import Method, Result
+from .method import Method
+
+OutputFit = Callable[[Trajectories, Objective, Solver], Result]
 
 
 def needed_steps(task: Task, method: Method) -> int:
@@ -29,12 +34,12 @@ def needed_steps(task: Task, method: Method) -> int:
     return method.minimum_steps(task if task.delay is not None else replace(task, delay=task.window))
 
 
-def fit(data: Trajectories, objective: Objective, method: Method) -> Result:
+def fit(data: Trajectories, objective: Objective, method: Method, from_outputs: OutputFit = fit_outputs) -> Result:
     """Data that give no controller give a result that says why."""
     needed = needed_steps(objective.task, method)
     try:
         if objective.task.outputs_only:
-            return fit_outputs(data, objective, method.solver())
+            return from_outputs(data, objective, method.solver())
         if not objective.task.has_modes or method.with_modes is None:
             return fit_states(data, objective, method, needed)
         if objective.task.n_phases:

@@ -5,25 +5,26 @@ from dataclasses import replace
 
 import numpy as np
 
+from agents.common.analysis.excess import excess_from_histories
+from agents.common.analysis.loop import is_stable, loop_of, margins
+from agents.common.analysis.report import Report
+from agents.common.analysis.verdict import confirmed, cost_doubts, holds, unresolved_growth
+from agents.common.data import Trajectories
+from agents.common.identify.delay import estimate_delay, estimate_input_delay
+from agents.common.identify.delay_placement import with_estimated_delays
+from agents.common.identify.delay_plant import delay_plants
+from agents.common.identify.state_arx import StateArx, fit_state_arx
+from agents.common.identify.survey import Survey, is_nonlinear, survey_data
+from agents.common.identify.weights import estimate_weights
+from agents.common.io.progress import STAGES
+from agents.common.objective import Objective
+from agents.common.result import Result
 from tddp_gym import Task, validation
 from tddp_gym.errors import LearningError
 from tddp_gym.validation import Array
 
-from ..analysis.excess import excess_from_histories
-from ..analysis.loop import is_stable, loop_of, margins
-from ..analysis.report import Report
-from ..analysis.verdict import confirmed, cost_doubts, holds, unresolved_growth
-from ..data import Trajectories
-from ..design.objective import Objective
-from ..identify.delay import estimate_delay, estimate_input_delay
-from ..identify.delay_plant import delay_plants
-from ..identify.several_delays import with_estimated_delays
-from ..identify.state_arx import StateArx, fit_state_arx
-from ..identify.survey import Survey, is_nonlinear, survey_data
-from ..identify.weights import estimate_weights
-from ..io.progress import STAGES
 from .env_checks import late_input_problem
-from .result import Method, Result
+from .method import Method
 
 # A linear plant that misses this share of a state's rate is no model of it.
 _FAR_FROM_LINEAR = 0.3

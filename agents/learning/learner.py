@@ -9,22 +9,32 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from agents.common.analysis.report import (
+    DEFAULT_TOLERANCE,
+    DEFAULT_TOLERANCE_FROM_OUTPUTS,
+    DEFAULT_TOLERANCE_UNDER_LAGS,
+    DoubtWarning,
+    Report,
+)
+from agents.common.data import Episode, Trajectories
+from agents.common.data.trajectories import known_delay, signal_names
+from agents.common.io.files import PathLike
+from agents.common.objective import Objective
+from agents.common.result import Result
+from agents.logs.cleaning.input_timing import InputTiming
+from agents.logs.deploy.c_header import Origin
+from agents.logs.fitting import fit_log
+from agents.logs.pid.proposal import PID, fit_pid, models_for_pid, require_one_loop
+from agents.logs.preparation import prepare, prepare_outputs
+from agents.logs.sources import load_signals
+from agents.outputs.fitting import fit_outputs
 from tddp_gym import Gain, Task, TddpWarning, validation
 from tddp_gym.errors import InvalidInputError, LearningError
 
-from ..analysis.report import DEFAULT_TOLERANCE, DEFAULT_TOLERANCE_FROM_OUTPUTS, DEFAULT_TOLERANCE_UNDER_LAGS, Report
-from ..data import Episode, Trajectories
-from ..data.cleaning.input_timing import InputTiming
-from ..data.sources import load_signals
-from ..data.trajectories import known_delay, signal_names
-from ..design.objective import Objective
-from ..interface.linear_agent import LinearAgent
-from ..io.files import PathLike
+from .agent import Agent
 from .exploration import Explorer
-from .fitting import fit, needed_steps
-from .pid import PID, fit_pid, models_for_pid, require_one_loop
-from .preparation import prepare, prepare_outputs
-from .result import Method, Result
+from .fitting import OutputFit, fit, needed_steps
+from .method import Method
 from .rollout import Rollout
 from .trial import tried
 
@@ -37,7 +47,7 @@ _PREVIEW_GROWTH = 1.1
 _MOST_NEEDS = 5
 
 
-class Learner(LinearAgent):
+class Learner(Agent):
     """An agent that learns off-policy from all the steps it has recorded. `ADPAgent` describes the arguments.
 
     `result` is the fit whose controller is in use. A subclass gives the `_method`.
@@ -88,6 +98,7 @@ class Learner(LinearAgent):
         self._preview: Any = None
         self._preview_due = 0.0
         self._goal: dict[str, Any] = {}
+        self._source = ""
 
     @property
     def _method(self) -> Method:
@@ -128,8 +139,8 @@ class Learner(LinearAgent):
                 stacklevel=2,
             )
 
-    def _fit(self) -> Result:
-        return fit(self.data, Objective(self.task, self.tolerance, **self._goal), self._method)
+    def _fit(self, from_outputs: OutputFit = fit_outputs) -> Result:
+        return fit(self.data, Objective(self.task, self.tolerance, **self._goal), self._method, from_outputs)
 
     def _consider(self, result: Result) -> None:
         """Put the result to use unless it failed. Either way `report` is its verdict."""
@@ -156,7 +167,7 @@ class Learner(LinearAgent):
             raise LearningError(problems)
         if problems:
             kept = "" if result.usable else " The previous controller is kept."
-            warnings.warn(problems + kept, TddpWarning, stacklevel=3)
+            warnings.warn(problems + kept, DoubtWarning, stacklevel=3)
         self._log_outcome()
 
     def _log_outcome(self) -> None:
@@ -312,7 +323,7 @@ class Learner(LinearAgent):
                 delay, and Q and R are chosen unless given.
             setpoints: those of the loop that ran during the log, in the shape of the outputs.
             disturbances: measured ones (rows, q). They enter the fit, and the controller feeds them forward.
-            track: whether the controller is to hold the outputs at set points.
+            track: whether the controller is to hold the outputs at set points. It does so if the log has any.
             speed: from outputs, above 1 for a brisker controller and below 1 for a gentler one.
             Q, R: the weights in the cost x'Qx + u'Ru.
             delay, input_delay: in seconds, or "estimate". With an `input_delay`, `delay` defaults to none.
@@ -340,6 +351,8 @@ class Learner(LinearAgent):
         """
         others = {"setpoints": setpoints, "disturbances": disturbances}
         data = load_signals(data, inputs, outputs, others, dt=dt, task=task)
+        # Naming set points means holding them.
+        track = track or (data.episodes[0].setpoints is not None and data.n_inputs >= data.n_states)
         given = {"Q": Q, "R": R, "window": window, "max_input": max_input}
         cleaning: dict[str, Any] = {"input_timing": input_timing, "keep_spikes": keep_spikes}
         if outputs is not None or getattr(task or data.task, "outputs_only", False):
@@ -354,11 +367,11 @@ class Learner(LinearAgent):
             goal, (task, data) = {}, prepare(data, task, given, delay=delay, input_delay=input_delay, **cleaning)
         agent = cls(None, task=task, **options)
         agent._keep(data)
-        agent._goal |= goal
+        agent._goal, agent._source = agent._goal | goal, data.source or "recorded data"
         agent.track, agent.disturbance_names = bool(track), data.disturbance_names
         agent._start_run()
         try:
-            agent._conclude(agent._fit())
+            agent._conclude(agent._fit(fit_log))
         finally:
             agent._end_run()
         return agent
@@ -366,7 +379,9 @@ class Learner(LinearAgent):
     def pid(self, derivative: bool = True, *, dt: float | None = None, speed: float | None = None) -> PID:
         """The PID, or without `derivative` the PI, with the least error after a load at the input.
 
-        It keeps the bounds of the agent's own controller, on every plant that the data leave possible.
+        It keeps the bounds of the agent's own controller, on every plant that the data leave possible. Where the
+        tuning that ran is known, the result is a first step from it, of at most twice its gains. Its `best` has no
+        such bound.
 
         Args:
             derivative: whether it may have one.
@@ -388,10 +403,14 @@ class Learner(LinearAgent):
             self.result = replace(self.result, models=models) if self.track else self.result
         full = -self._weights_by_lag() if self.track else None
         objective = Objective(self.task, self.tolerance, track=True, speed=speed)
-        pid = fit_pid(self.data, objective, models, full, period, derivative)
+        pid = fit_pid(replace(self.data, source=self._origin().source), objective, models, full, period, derivative)
         if new := [problem for problem in pid.problems if problem not in self.report.problems]:
             warnings.warn(" ".join(new), TddpWarning, stacklevel=2)
         return pid
+
+    def _origin(self) -> Origin:
+        report = self.preview().result.report
+        return Origin(self._source or super()._origin().source, report.status, report.problems)
 
     def _store(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         header |= {
@@ -405,6 +424,7 @@ class Learner(LinearAgent):
             "task_is_envs": self._task_is_envs,
             "tolerance": self.tolerance,
             "goal": self._goal,
+            "source": self._source,
         }
         if self.data.episodes:
             arrays |= {f"data/{name}": array for name, array in self.data.to_arrays().items()}
@@ -415,7 +435,7 @@ class Learner(LinearAgent):
         self.delay = replace(self.task, delay=header["delay"]).delay
         self.report = Report.from_dict(header["report"])
         self.tolerance = DEFAULT_TOLERANCE if header["version"] == 1 else header["tolerance"]
-        self._goal = header.get("goal", {})
+        self._goal, self._source = header.get("goal", {}), header.get("source", "")
         in_use = self.report if self.report.status == header["status_in_use"] else Report(header["status_in_use"])
         task = replace(self.task, delay=self.delay, input_delay=header.get("input_delay", self.task.input_delay))
         self.result = Result(task, in_use, self._taps, self.gain)

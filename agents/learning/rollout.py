@@ -7,11 +7,11 @@ from typing import Any, Literal
 
 import numpy as np
 
+from agents.common.interface.callbacks import Callbacks
+from agents.common.interface.model import Model
+from agents.common.io.progress import progress_bar
 from tddp_gym import validation
 
-from ..interface.callbacks import Callbacks
-from ..interface.model import Model
-from ..io.progress import progress_bar
 from .exploration import Step
 
 # Enough for a smooth curve in TensorBoard.

@@ -5,20 +5,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from agents.common.analysis.report import Report, percent
+from agents.common.analysis.runaways import runs_away
+from agents.common.analysis.verdict import verdict
+from agents.common.data import Trajectories
+from agents.common.data.observed import by_phase
+from agents.common.identify.chances import estimate_lags
+from agents.common.identify.next_sample import causes, step_table
+from agents.common.identify.regression import regress
+from agents.common.result import Result
 from tddp_gym import Task
 from tddp_gym.core.link import Link
 from tddp_gym.validation import Array
 
-from ..analysis.report import Report, percent
-from ..analysis.runaways import runs_away
-from ..analysis.verdict import verdict
-from ..data import Trajectories
-from ..data.observed import by_phase
-from ..identify.chances import estimate_lags
-from ..identify.next_sample import causes, step_table
-from ..identify.regression import regress
 from .exploration import Explorer
-from .result import Result
 
 # The recorded starts are a sample, so they are tried at this many times their size, and the noise too.
 _MARGIN = 1.5

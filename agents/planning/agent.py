@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from agents.common.analysis.verdict import verdict
+from agents.common.io.files import PathLike
+from agents.common.result import Result
+from agents.learning.exploration import Explorer
+from agents.learning.learner import Learner
+from agents.learning.rollout import Rollout
 from tddp_gym import Task, validation
 from tddp_gym.errors import InvalidInputError
 
-from ..analysis.verdict import verdict
-from ..io.files import PathLike
-from ..learning.exploration import Explorer
-from ..learning.learner import Learner
-from ..learning.result import Result
-from ..learning.rollout import Rollout
 from .controller import PlanFollower
 from .fitting import LEFT_THE_DATA, fewest_steps, fit_planner
 from .settings import HORIZON, TRIAL_SHARE, TRIALS_FROM
@@ -74,7 +74,7 @@ class PlanningAgent(Learner):
         """The last steps already follow plans, and the fit tries its own from the recorded starts."""
         return result
 
-    def _fit(self) -> Result:
+    def _fit(self, from_outputs: object = None) -> Result:
         return fit_planner(self.task, self.data, self.horizon)
 
     def _log_outcome(self) -> None:

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from agents.common.analysis.report import Report
+from agents.common.analysis.verdict import verdict
+from agents.common.data import Trajectories
+from agents.common.identify.next_sample import step_table
+from agents.common.io.progress import STAGES
+from agents.common.result import Result
 from tddp_gym import Task
 
-from ..analysis.report import Report
-from ..analysis.verdict import verdict
-from ..data import Trajectories
-from ..identify.next_sample import step_table
-from ..io.progress import STAGES
-from ..learning.result import Result
 from .controller import PlanFollower
 from .regression import fit_regression
 from .settings import BUMPS, DOUBTFUL_ERROR, HOLD_OUT_EVERY, STEPS_PER_WEIGHT, TRIAL_PLANS, USELESS_ERROR

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.optimize import minimize
 
+from agents.common.identify.regression import whitener
 from tddp_gym.validation import Array
 
-from ..identify.regression import whitener
 from .settings import (
     BUMPS,
     BUMPS_TO_SCREEN,

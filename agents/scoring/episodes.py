@@ -9,13 +9,13 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 
+from agents.common.analysis.runaways import runs_away
 from tddp_gym.envs.base import DelayEnv
 from tddp_gym.envs.vector import DelayVectorEnv
 from tddp_gym.errors import InvalidInputError
 from tddp_gym.specs import json_value
 from tddp_gym.validation import Array
 
-from ..analysis.runaways import runs_away
 from .policies import Act
 
 

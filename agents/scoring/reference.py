@@ -10,6 +10,10 @@ from typing import Any
 import numpy as np
 from gymnasium.vector import AutoresetMode
 
+from agents.baselines.model_based import DLQRAgent, OptimalAgent
+from agents.common.analysis.report import percent
+from agents.common.interface.env_link import EnvLink
+from agents.common.io.progress import progress_bar
 from tddp_gym import envs
 from tddp_gym.envs.base import DelayEnv
 from tddp_gym.envs.keywords import Keyed
@@ -17,10 +21,6 @@ from tddp_gym.envs.linear_loop import linear_law
 from tddp_gym.envs.vector import DelayVectorEnv
 from tddp_gym.errors import TddpError
 
-from ..analysis.report import percent
-from ..baselines.model_based import DLQRAgent, OptimalAgent
-from ..interface.env_link import EnvLink
-from ..io.progress import progress_bar
 from .episodes import Score, run_plant
 from .policies import Act
 from .testbed import Testbed

@@ -8,13 +8,13 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from agents.env_spec import EnvSpec
 from tddp_gym.envs.base import DelayEnv
 from tddp_gym.envs.linear_loop import whole_window
 from tddp_gym.errors import InvalidInputError
 from tddp_gym.units import Scaling
 from tddp_gym.wrappers import Lagged, VectorLagged
 
-from ..env_spec import EnvSpec
 from .episodes import Ledger, Score, run_plant, run_wrapped
 from .layers import Layers
 from .policies import Act, acting, own_normalizers, own_scaling

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from agents.baselines.model_based import InitialGainAgent, OptimalAgent
+from agents.common.interface.env_link import link_to
+from agents.common.io.tables import markdown
 from agents.env_spec import EnvSpec
 from agents.evaluation import Policy, evaluate, optimal_score, speed_amplification
-from agents.interface.env_link import link_to
-from agents.io.tables import markdown
 from agents.scoring import Testbed
 from agents.scoring.reference import LOWER_BOUND, OPTIMUM, Reference, design_label, intended_label
 

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from agents.common.interface.env_link import link_to
+from agents.common.interface.logger import read_scalars
 from agents.env_spec import EnvSpec
 from agents.evaluation import Score, evaluate, optimal_score
-from agents.interface.env_link import link_to
-from agents.interface.logger import read_scalars
 from tddp_gym import TddpWarning
 from tddp_gym.envs.base import DelayEnv
 

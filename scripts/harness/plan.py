@@ -15,8 +15,8 @@ from agents.baselines.settings import (
     shipped_settings,
     suite_settings,
 )
+from agents.common.interface.env_link import link_to
 from agents.env_spec import EnvSpec, parse_settings
-from agents.interface.env_link import link_to
 from tddp_gym import Task, validation
 from tddp_gym.errors import InvalidInputError
 

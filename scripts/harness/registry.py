@@ -9,8 +9,8 @@ import gymnasium as gym
 import numpy as np
 
 from agents.baselines.settings import ALGORITHMS, CONTRIB, DELAY_METHODS, training_env
+from agents.common.io.files import PathLike
 from agents.env_spec import EnvSpec, import_user_module
-from agents.io.files import PathLike
 from tddp_gym.errors import InvalidInputError, MissingExtraError
 
 

@@ -12,9 +12,9 @@ from string import Template
 import numpy as np
 from matplotlib.figure import Figure
 
-from agents.interface.logger import Logger
-from agents.io.files import atomic_path
-from agents.io.tables import markdown, write_csv, write_latex
+from agents.common.interface.logger import Logger
+from agents.common.io.files import atomic_path
+from agents.common.io.tables import markdown, write_csv, write_latex
 
 from ..output.numbers import percent
 from ..output.plots import as_text, new_figure, save_for_paper

@@ -8,7 +8,7 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from agents.io.files import PathLike, atomic_path, check_format
+from agents.common.io.files import PathLike, atomic_path, check_format
 from tddp_gym import Lag
 from tddp_gym.errors import InvalidInputError
 

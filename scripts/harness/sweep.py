@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter
 
 from agents.baselines.model_based import OptimalAgent
+from agents.common.io.tables import markdown, write_csv, write_latex
 from agents.env_spec import EnvSpec, parse_settings
-from agents.io.tables import markdown, write_csv, write_latex
 from tddp_gym.errors import InvalidInputError, StabilityError
 from tddp_gym.lags import Lag
 

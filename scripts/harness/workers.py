@@ -9,7 +9,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wai
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing
 
-from agents.io.progress import progress_bar
+from agents.common.io.progress import progress_bar
 from tddp_gym.errors import InvalidInputError
 
 from .cluster import Finished, run_on_cluster

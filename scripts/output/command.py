@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import tyro
 
-from agents.io.console import spell_out_unprintable
+from agents.common.io.console import spell_out_unprintable
 from tddp_gym import TddpError
 
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from agents.design.feedforward import FeedforwardDesign
-from agents.identify.disturbances import disturbance_paths
-from agents.identify.models import Models
-from agents.io.tables import markdown
+from agents.common.io.tables import markdown
+from agents.logs.disturbances import disturbance_paths
+from agents.logs.feedforward import FeedforwardDesign
+from agents.outputs.models import Models
 
 
 def feedforward_summary(design: FeedforwardDesign, models: Models) -> str:

@@ -1,5 +1,6 @@
 """The figure of a fit from outputs: how well it predicts, and what its controller is expected to do."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,15 +8,21 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from agents.analysis.loop import step_responses
-from agents.identify.models import Models
-from agents.identify.process_model import MOST_PATHS, ProcessModel
-from agents.identify.ranking import HeldOut
+from agents.common.analysis.loop import step_responses
+from agents.common.data import Trajectories
+from agents.common.result import Result
+from agents.logs.cleaning.averaging import averaged
+from agents.logs.deploy.controller import Controller
+from agents.logs.replay import Replay
+from agents.logs.usual_step import UsualStep
+from agents.outputs.models import Models
+from agents.outputs.process_model import MOST_PATHS, ProcessModel
+from agents.outputs.ranking import HeldOut
 from tddp_gym.validation import Array
 
 from .plots import as_text, new_figure
 
-_DRAWS = 40
+_DRAWS, _LIMITED_DRAWS = 40, 8
 _MOST_SHOWN = 600
 # Of more outputs or inputs only the first are drawn, which is as many as a process model can have.
 _MOST_SIGNALS = MOST_PATHS
@@ -41,6 +48,24 @@ def _draw_held_out(panels: list[Axes], held_out: HeldOut | None, dt: float, hori
         # An input that stands still here would be magnified until its rounding shows.
         panel.update_datalim([(times[0], inputs.mean() - span / 10), (times[0], inputs.mean() + span / 10)])
     panels[0].set_title("Held-out data", fontsize="medium")
+    panels[0].legend(fontsize="small")
+
+
+def _draw_replay(panels: list[Axes], log: Trajectories, models: Models, replay: Replay) -> None:
+    """Draw the whole log beside what the best model does under the controller that ran."""
+    data, starts = models.data, np.cumsum([0, *(len(run.states) for run in models.data.episodes)])
+    told = averaged(log, models.stride).episodes
+    for index, (run, misses, first) in enumerate(zip(data.episodes, replay.misses, starts, strict=False)):
+        times, labels = data.dt * (first + np.arange(len(run.states))), [None] * 3
+        if not index:
+            labels = ["set point", "logged", "replayed"]
+        # A faulty actuator's position has taken the place of its input, so the log's own is drawn.
+        logged = np.column_stack([run.states, told[index].inputs])
+        panels[0].plot(times, run.setpoints, ":", color="black", linewidth=1, label=labels[0])
+        for panel, signal, missed in zip(panels, logged.T, misses.T, strict=True):
+            panel.plot(times, signal, label=labels[1], **_MEASURED)
+            panel.plot(times, signal - missed, color="C0", linewidth=1, label=labels[2])
+    panels[0].set_title("The log, replayed through the model", fontsize="medium")
     panels[0].legend(fontsize="small")
 
 
@@ -105,8 +130,25 @@ def _panels(rows: int, columns: int) -> tuple[Figure, Any]:
     return figure, axes
 
 
-def fit_figure(models: Models, law: Array, track: bool) -> Figure:
-    """A row for each signal. The bands hold nine in ten of the plants that the data leave possible."""
+def _within(bounds: Mapping[str, Any], step: UsualStep, models: Models, law: Array, steps: int) -> Array:
+    """Return the responses (plants, steps, signals, set points) to each set point's usual step, within the bounds."""
+    controller = Controller(-law, models.data.dt, models.data.signal_names, True, **bounds)
+    plants, outputs = (
+        (models.best.plant(), *models.best.draws(_LIMITED_DRAWS)),
+        range(min(len(step.sizes), _MOST_SIGNALS)),
+    )
+    responses = [[step.response(plant, controller, output, steps) for output in outputs] for plant in plants]
+    return np.transpose(responses, (0, 2, 3, 1))
+
+
+def fit_figure(result: Result, log: Trajectories, track: bool, bounds: Mapping[str, Any]) -> Figure:
+    """A row for each signal. The bands hold nine in ten of the plants that the data leave possible.
+
+    With `bounds` on the inputs, the set points make their usual steps within them.
+    """
+    models, law = result.models, result.law
+    assert models is not None
+    assert law is not None
     data, dt = models.data, models.data.dt
     p, m = min(data.n_states, _MOST_SIGNALS), min(data.n_inputs, _MOST_SIGNALS)
     drawn = np.append(np.arange(p), data.n_states + np.arange(m))
@@ -119,12 +161,21 @@ def fit_figure(models: Models, law: Array, track: bool) -> Figure:
     responses = np.array([each[:, drawn[:, None], drawn] for each in steps_of_all])
     for panels, (title, sources) in zip(axes.T[-len(steps) :], steps.items(), strict=True):
         shown = responses[:, : _settling_steps(responses[0, :, :, sources], p), :, sources]
-        _draw_responses(panels, shown, names[sources], dt, f"{title}, with a 90% band")
+        if bounds and sources.stop == p:
+            step = UsualStep.of(log)
+            shown = _within(bounds, step, models, law, 2 * shown.shape[1])[:, :, drawn]
+            title = f"Set point up by {', '.join(f'{size:g}' for size in step.sizes[:p])}, within the limits"
+        else:
+            title = f"{title}, with a 90% band"
+        _draw_responses(panels, shown, names[sources], dt, title)
     if models.process is not None:
         _draw_process(list(axes[:, 1]), models, models.process)
     # A controller must see as far ahead as a load takes to do its worst.
     errors = np.abs(responses[0, :, :p, p:]) / sizes[:p, None] * sizes[p:]
-    _draw_held_out(list(axes[:, 0]), models.held_out, dt, max(int(errors.max(axis=(1, 2)).argmax()), 1))
+    if result.replay is None:
+        _draw_held_out(list(axes[:, 0]), models.held_out, dt, max(int(errors.max(axis=(1, 2)).argmax()), 1))
+    else:
+        _draw_replay(list(axes[:, 0]), log, models, result.replay)
     for panel, name in zip(axes[:, 0], names, strict=True):
         panel.set_ylabel(as_text(name))
     figure.supxlabel("time (s)", y=_GAP / 2 / figure.get_figheight(), fontsize="medium")

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from tyro.conf import arg
 
 from agents.data import Trajectories, load_data, read_log
-from agents.data.sources import combine, is_table
+from agents.logs.sources import combine, is_table
 from tddp_gym.errors import InvalidInputError
 
 from .flags import parse_numbers
@@ -39,11 +39,17 @@ class LogFlags:
     ] = None
     setpoints: Annotated[str, arg(help="with --outputs, their set points' columns, if the loop ran in automatic.")] = ""
     disturbances: Annotated[str, arg(help="with --outputs, the columns of measured disturbances to feed forward.")] = ""
+    start: Annotated[
+        str | None, arg(name="from", help="the first time to use, as the log writes it. With dates, seconds also do.")
+    ] = None
+    end: Annotated[str | None, arg(name="to", help="the last time to use.")] = None
 
     def read(self, files: Sequence[str], measured: str, held: str) -> Trajectories:
         """The runs in all files. The columns, named with commas, become the states and the inputs."""
         if (self.setpoints or self.disturbances) and not all(is_table(Path(file)) for file in files):
             raise InvalidInputError("--setpoints and --disturbances name columns, so the files must be logs.")
+        if (self.start or self.end) and not all(is_table(Path(file)) for file in files):
+            raise InvalidInputError("--from and --to choose rows by their time, so the files must be logs.")
         codes = () if self.fault_codes == "none" else parse_numbers("--fault-codes", self.fault_codes)
         options: dict[str, Any] = asdict(self) | {"fault_codes": codes}
         options |= {"setpoints": listed(self.setpoints), "disturbances": listed(self.disturbances)}

@@ -2,18 +2,23 @@
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from agents.analysis.single_loop import Performance
+from agents.common.io.tables import markdown
 from agents.data import Trajectories
-from agents.io.tables import markdown
 from agents.learning.learner import Learner
-from agents.learning.pid import PID, Tuning
+from agents.logs.deploy.controller import Controller
+from agents.logs.deploy.pid import PIDController
+from agents.logs.pid.proposal import PID, Tuning
+from agents.logs.pid.single_loop import Performance
+from agents.logs.usual_step import UsualStep
 from tddp_gym import TddpWarning
 from tddp_gym.errors import LearningError
+from tddp_gym.validation import Array
 
 from .plots import as_text, new_figure
 
@@ -39,7 +44,8 @@ def proposals(agent: Learner, dt: float | None) -> list[PID]:
 def _tunings(proposed: Sequence[PID]) -> dict[str, Tuning]:
     present = proposed[-1].present
     named = dict(zip(("PI", "PID")[-len(proposed) :], proposed, strict=True))
-    return ({} if present is None else {"present": present}) | named
+    best = {f"best {name}": tuning.best for name, tuning in named.items() if tuning.best is not None}
+    return ({} if present is None else {"present": present}) | named | best
 
 
 def _performances(proposed: Sequence[PID]) -> dict[str, Performance]:
@@ -63,18 +69,17 @@ def _gain_rows(tunings: Sequence[Tuning], y: str, u: str) -> dict[str, list[str]
         f"parallel form: kd ({u} s per {y})": row(lambda tuning: tuning.kd),
         "derivative filter (s)": row(lambda tuning: tuning.derivative_filter),
     }
-    if any(tuning.gains.setpoint_weight != 1 for tuning in tunings):
-        rows["set-point weight"] = row(lambda tuning: round(tuning.gains.setpoint_weight, 2))
-    return rows
+    return rows | {"set-point weight": row(lambda tuning: round(tuning.setpoint_weight, 2))}
 
 
 def _figures(performance: Performance, y: str, u: str) -> dict[str, str]:
-    if (margins := performance.margins) is None:
+    if (margins := performance.margins) is None or performance.responses is None:
         return {"peak sensitivity": "unstable"}
     return {
         f"error after a load of 1 ({y} s)": _number(performance.load_error),
         f"error after a set-point step of 1 ({y} s)": _number(performance.setpoint_error),
         "overshoot": f"{performance.overshoot:.0%}",
+        f"largest move after that step ({u})": _number(np.abs(performance.responses[0, 1]).max()),
         f"jitter of the input ({u})": f"{performance.jitter:.2g}",
         "peak sensitivity": f"{margins.peak_sensitivity:.2f}",
         "gain margin": _number(margins.gain),
@@ -108,7 +113,14 @@ def pid_summary(proposed: Sequence[PID], log: Trajectories, known: Sequence[str]
     rows["verdict"] = [getattr(tuning, "status", _NONE) for tuning in tunings.values()]
     padded = ([name, *cells, *[_NONE] * (len(performances) - len(cells))] for name, cells in rows.items())
     lines = [f"Gains for a controller that runs every {pid.dt:g} s:", "", markdown(["", *performances], padded), ""]
+    if any(tuning.best for tuning in proposed):
+        lines.append(
+            "Begin with the PI or the PID, which raise the present gains by at most a factor of two. If the loop then "
+            "behaves as the figure shows, log it again, and go on towards the best."
+        )
     lines += _compared(pid)
+    if pid.setpoint_weight < 1:
+        lines.append("Where a controller has no set-point weight, a step of the set point overshoots more; ramp it.")
     if not pid.td:
         lines.append("A derivative does not help here, so the PID is a PI.")
     if pid.kp < 0:
@@ -117,8 +129,11 @@ def pid_summary(proposed: Sequence[PID], log: Trajectories, known: Sequence[str]
         lines.append("No PI is confirmed as stable.")
     if log.episodes[0].setpoints is not None and pid.present is None:
         lines.append("No PID explains how the input moved, so the present tuning is not shown.")
-    for name, tuning in tunings.items():
-        lines += [f"problem of the {name}: {text}" for text in getattr(tuning, "problems", ()) if text not in known]
+    # Those of the exported tuning come first, and each is said once.
+    said = {text.split(":")[0] for text in known}
+    for name, tuning in zip(("PID", "PI"), proposed[::-1], strict=False):
+        lines += [f"problem of the {name}: {text}" for text in tuning.problems if text.split(":")[0] not in said]
+        said |= {text.split(":")[0] for text in tuning.problems}
     return "\n".join(lines)
 
 
@@ -134,16 +149,36 @@ def _keep_scale(panel: Axes) -> None:
     panel.set_ylim(low - (high - low) / 5, high + (high - low) / 5)
 
 
-def pid_figure(proposed: Sequence[PID]) -> Figure:
+def _within(bounds: Mapping[str, Any], step: UsualStep, each: Performance, tuning: Tuning | None, steps: int) -> Array:
+    """Return the output and the input (2, steps) after the usual step, for a tuning or else the full controller."""
+    assert each.plant is not None
+    assert each.controller is not None
+    controller: Controller | PIDController
+    if tuning is None:
+        controller = Controller(-each.controller.law, each.dt, ("y", "u"), True, **bounds)
+    else:
+        gains = tuning.gains.at(each.dt)
+        times = gains.ti if gains.ti > 0 else np.inf, gains.td, gains.derivative_filter
+        controller = PIDController(
+            gains.kp, *times, dt=each.dt, setpoint_weight=max(gains.setpoint_weight, 0), **bounds
+        )
+    return step.response(each.plant, controller, 0, steps).T
+
+
+def pid_figure(proposed: Sequence[PID], step: UsualStep | None, bounds: Mapping[str, Any]) -> Figure:
+    """Draw each controller's responses. With `bounds` on the input, the usual `step` is made within them."""
     stable = {name: each for name, each in _performances(proposed).items() if each.responses is not None}
     styles: Mapping[str, dict] = {
         "present": {"color": "0.45"},
         "PI": {"color": "C1"},
         "PID": {"color": "C0"},
+        "best PI": {"color": "C1", "linestyle": ":"},
+        "best PID": {"color": "C0", "linestyle": ":"},
         "full controller": {"color": "C2", "linestyle": "--", "linewidth": 1},
     }
     figure, axes = new_figure(2, 2, 4.6, 2.4, sharex="col")
-    for test, title in enumerate(("Set point up by 1", "Load of 1 at the input")):
+    first = f"Set point up by {step.sizes[0]:g}, within the limits" if step and bounds else "Set point up by 1"
+    for test, title in enumerate((first, "Load of 1 at the input")):
         longest = max(_duration(each, test) for each in stable.values())
         end = min(longest, _duration(proposed[0].performance, test) / _LEAST_SHARE)
         for name, each in stable.items():
@@ -153,6 +188,8 @@ def pid_figure(proposed: Sequence[PID]) -> Figure:
             # A response that has settled stays where it is.
             steps = np.arange(int(end / each.dt) + 1)
             curves = each.responses[test][:, steps.clip(max=each.responses.shape[2] - 1)]
+            if step and bounds and not test:
+                curves = _within(bounds, step, each, _tunings(proposed).get(name), len(steps))
             for panel, curve in zip(axes[:, test], curves, strict=True):
                 panel.plot(each.dt * np.append(-1, steps), np.append(0, curve), label=name, **styles[name])
         axes[0, test].set_title(title, fontsize="medium")

@@ -9,9 +9,9 @@ from matplotlib import rc_context
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
+from agents.common.io.files import PathLike, atomic_path
 from agents.env_spec import EnvSpec
 from agents.evaluation import Policy, Response, respond
-from agents.io.files import PathLike, atomic_path
 from agents.scoring import Testbed
 from tddp_gym import Gain
 from tddp_gym.errors import InvalidInputError

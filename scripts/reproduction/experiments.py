@@ -10,12 +10,12 @@ from agents.adp.agent import ADPAgent
 from agents.adp.algorithm1 import Result, algorithm1
 from agents.baselines.discrete_adp import discrete_policy_iteration
 from agents.baselines.model_based import DLQRAgent, OptimalAgent
+from agents.common.interface.env_link import link_to
 from agents.data import Episode, Trajectories
 from agents.env_spec import EnvSpec
 from agents.evaluation import EVALUATION_SEED, evaluate
-from agents.interface.env_link import link_to
-from agents.interface.linear_agent import LinearAgent
 from agents.learning.exploration import collect
+from agents.learning.linear_agent import LinearAgent
 from tddp_gym import Gain, TddpWarning
 from tddp_gym.errors import LearningError
 from tddp_gym.validation import Array

@@ -8,8 +8,8 @@ from matplotlib.ticker import MaxNLocator
 
 from agents.adp.algorithm1 import Result
 from agents.baselines.model_based import OptimalAgent
+from agents.common.interface.env_link import link_to
 from agents.evaluation import EVALUATION_SEED, respond
-from agents.interface.env_link import link_to
 
 from ..output.numbers import percent
 from ..output.plots import new_figure, response_figure

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from agents.common.identify.delay import estimate_delay, estimate_input_delay
 from agents.data import load_data
-from agents.data.cleaning.input_timing import check_input_timing
-from agents.data.cleaning.spikes import without_spikes
-from agents.identify.delay import estimate_delay, estimate_input_delay
+from agents.logs.cleaning.input_timing import check_input_timing
+from agents.logs.cleaning.spikes import without_spikes
 from tddp_gym.errors import LearningError
 
 from .machines.delayed import INPUTS, NOISES, PLANTS, WINDOW, Log, machine

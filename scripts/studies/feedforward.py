@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.signal import lfilter
 
-from agents.deploy.sampled import SampledController
+from agents.logs.deploy.sampled import SampledController
 from tddp_gym.validation import Array
 
 from .from_outputs import Row, fitted

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from agents import excess_cost
 from agents.baselines.model_based import held_optimum
 from agents.env_spec import EnvSpec
-from agents.interface.linear_agent import LinearAgent
+from agents.learning.linear_agent import LinearAgent
 from tddp_gym.validation import Array
 
 from ..output.numbers import percent

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents import ADPAgent, IdentifiedLQRAgent
-from agents.analysis.report import DEFAULT_TOLERANCE, Report
-from agents.design.objective import Objective
+from agents.common.analysis.report import DEFAULT_TOLERANCE, Report
+from agents.common.objective import Objective
+from agents.common.result import Result
 from agents.learning.fitting import fit
 from agents.learning.learner import Learner
-from agents.learning.preparation import prepare
-from agents.learning.result import Result
+from agents.logs.preparation import prepare
 from tddp_gym import TddpWarning
 from tddp_gym.errors import LearningError
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from agents.deploy.controller import Controller
+from agents.logs.deploy.controller import Controller
 from tddp_gym.errors import MissingExtraError
 from tddp_gym.validation import Array
 

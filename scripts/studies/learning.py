@@ -11,10 +11,10 @@ import numpy as np
 
 from agents.adp.agent import ADPAgent
 from agents.baselines.identified import IdentifiedLQRAgent
+from agents.common.interface.env_link import link_to
 from agents.data import Episode, Trajectories
 from agents.env_spec import EnvSpec
 from agents.evaluation import evaluate, optimal_score
-from agents.interface.env_link import link_to
 from agents.learning.exploration import collect
 from agents.learning.learner import Learner
 from tddp_gym import TddpWarning, theory

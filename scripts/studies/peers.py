@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.deploy.controller import Controller
+from agents.logs.deploy.controller import Controller
 from tddp_gym.validation import Array
 
 from ..output.numbers import percent

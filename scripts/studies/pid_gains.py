@@ -6,10 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from agents import ADPAgent
-from agents.deploy.controller import Controller
-from agents.deploy.gains import Gains
-from agents.design.pid import polynomials
-from agents.learning.pid import PID
+from agents.logs.deploy.controller import Controller
+from agents.logs.deploy.gains import Gains
+from agents.logs.pid.design import polynomials
+from agents.logs.pid.proposal import PID
 from tddp_gym import TddpWarning
 from tddp_gym.errors import LearningError, MissingExtraError
 

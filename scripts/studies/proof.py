@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from agents import ADPAgent
-from agents.io.files import atomic_path
+from agents.common.io.files import atomic_path
 from tddp_gym import TddpWarning
 from tddp_gym.errors import LearningError
 

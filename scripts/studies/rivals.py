@@ -8,12 +8,12 @@ from scipy.linalg import solve_discrete_are
 from scipy.optimize import minimize_scalar
 from scipy.signal import lfilter
 
-from agents.analysis.robustness import Bounds, Ensemble
-from agents.data.lagged import Regressors
-from agents.deploy.controller import Controller
-from agents.design.regulator import Predictor, riccati_solver
-from agents.design.set_points import Start, tune
-from agents.identify.arx import Arx
+from agents.common.data.lagged import Regressors
+from agents.common.identify.arx import Arx
+from agents.logs.deploy.controller import Controller
+from agents.outputs.regulator import Predictor, riccati_solver
+from agents.outputs.robustness import Bounds, Ensemble
+from agents.outputs.set_points import Start, tune
 from tddp_gym.errors import MissingExtraError
 from tddp_gym.validation import Array
 

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.signal import lfilter
 
-from agents.deploy.controller import Controller
+from agents.logs.deploy.controller import Controller
 from tddp_gym.validation import Array
 
 from .from_outputs import Row, fitted

@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from agents.io.progress import progress_bar
+from agents.common.io.progress import progress_bar
 from tddp_gym import DelaySystem
 from tddp_gym.envs import named_plants
 from tddp_gym.wrappers import Lagged

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from agents.interface.linear_agent import LinearAgent
-from agents.io.progress import progress_bar
+from agents.common.io.progress import progress_bar
+from agents.learning.linear_agent import LinearAgent
 from tddp_gym import DelaySystem, theory
 from tddp_gym.envs.base import DelayEnv
 from tddp_gym.errors import InvalidInputError

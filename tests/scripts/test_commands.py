@@ -14,8 +14,8 @@ from support import CUTTING, LINEAR, ROOT, TRAFFIC, TRAFFIC_NONLINEAR, cutting_l
 
 from agents import ADPAgent, excess_cost, load_agent
 from agents.baselines.settings import read_settings
+from agents.common.interface.logger import read_scalars
 from agents.data import read_log
-from agents.interface.logger import read_scalars
 
 COLUMNS = "--states position,velocity --inputs force --Q 100,100 --R 1"
 

@@ -7,8 +7,8 @@ from support import CUTTING, LINEAR, STICK
 
 from agents import OptimalAgent, excess_cost
 from agents.baselines.views import VIEWS
+from agents.common.interface.env_link import link_to
 from agents.env_spec import EnvSpec
-from agents.interface.env_link import link_to
 from tddp_gym import TddpError, TddpWarning
 from tddp_scripts.harness.store import read_results
 from tddp_scripts.harness.sweep import swept_keyword

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag, expm
 
 from agents.data import Episode, Trajectories
-from agents.deploy.controller import Controller
+from agents.logs.deploy.controller import Controller
 from tddp_gym import Task
 from tddp_gym.validation import Array
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.signal import lfilter, ss2tf
 
-from agents.deploy.controller import Controller
+from agents.logs.deploy.controller import Controller
 from tddp_gym.validation import Array
 
 from .plant import Plant, Random, between
@@ -305,3 +305,37 @@ def random_log(test: str, shape: str, seed: int) -> Log:
             inputs = _compressed(inputs, np.ptp(inputs) * between(random, 0.002, 0.01))
     level = random.uniform(20, 80)
     return Log(process, level + outputs, 40 + inputs, None if setpoints is None else level + setpoints)
+
+
+def valve_log(seed: int, sticks: bool, cycles: bool) -> Log:
+    """Return a flow, pressure or level loop in automatic, whose valve is sound or has a band that shapes the response.
+
+    Half of the bands are plain dead bands. A loop that `cycles` has a fixed set point. With a sound valve, it cycles
+    under a tuning that is too tight or under a periodic load.
+    """
+    random = np.random.default_rng([seed, sticks, cycles])
+    shape = str(random.choice(["balanced", "lag-dominant", "two lags", "nearly pure dead time", "integrator"]))
+    process = random_process(shape, random, between(random, 1.5, 8))
+    process = replace(process, late=round(process.late * _SUBSTEPS) / _SUBSTEPS)
+    dead_time, is_tight = process.half_rule[1], cycles and not sticks and random.random() < 0.5
+    slowness = -0.2 if is_tight else between(random, 1, 3 if cycles else 8)
+    gain, reset_time = process.simc(slowness)
+    size = min(abs(process.gain) * (4 * dead_time if process.integrates else 1), 2 / abs(gain))
+    span = max((1 + max(slowness, 1)) * dead_time * between(random, 5, 9), 80)
+    setpoints = _steps(random, np.zeros(8) if cycles else size * np.cumsum(random.choice([-1, 1], 6)), span)
+
+    band = between(random, 0.3, 1.2) * sticks
+    # Without a jump, only a level loop cycles.
+    jump = band * random.uniform(0.2, 1) * (random.random() < 0.5 or (cycles and not process.integrates))
+    fading, steps = math.exp(-1 / (_SUBSTEPS * dead_time * between(random, 10, 100))), len(setpoints) * _SUBSTEPS
+    pushes, errors = random.standard_normal((2, steps))
+    load = lfilter([between(random, 0.01, 0.1) * math.sqrt(1 - fading**2)], [1, -fading], pushes)
+    if cycles:
+        period = _SUBSTEPS * dead_time * between(random, 6, 30)
+        load += 0.5 * (np.ones(steps) if sticks or is_tight else np.sin(2 * np.pi * np.arange(steps) / period))
+    act, noise = _pi(gain, reset_time, setpoints, 1), size * between(random, 0.003, 0.03) * errors
+    by_row = _run(process, act, _sticky(band, jump) if sticks else float, load, noise).reshape(-1, _SUBSTEPS, 2)
+    outputs, inputs = (by_row.mean(1) if random.random() < 0.3 else by_row[:, 0]).T
+    # A plant's export begins in the midst of things.
+    kept = slice(round(span) if cycles else 0, None)
+    return Log(process, 50 + outputs[kept], 40 + inputs[kept], 50 + setpoints[kept])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
 
-from agents.deploy.controller import Controller
+from agents.logs.deploy.controller import Controller
 from tddp_gym.validation import Array
 
 from .plant import Plant

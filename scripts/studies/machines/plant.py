@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import block_diag, expm, schur
 from scipy.signal import tf2ss
 
-from agents.deploy.controller import Controller
+from agents.logs.deploy.controller import Controller
 from tddp_gym.validation import Array
 
 Random = np.random.Generator

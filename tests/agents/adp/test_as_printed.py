@@ -6,7 +6,7 @@ import pytest
 from support import CUTTING, LINEAR, STICK, TRAFFIC, relative
 
 from agents import ADPAgent, excess_cost, load_agent
-from agents.interface.logger import read_scalars
+from agents.common.interface.logger import read_scalars
 from tddp_gym import DelaySystem, TddpError
 from tddp_gym.errors import LearningError
 

@@ -6,8 +6,8 @@ import pytest
 from support import CUTTING, NOISE, TRAFFIC, cutting_log, excess_on_own_histories, problem, relative
 
 from agents import ADPAgent, DiscreteADPAgent, IdentifiedLQRAgent, excess_cost
+from agents.common.interface.env_link import link_to
 from agents.env_spec import EnvSpec
-from agents.interface.env_link import link_to
 from agents.learning.exploration import collect
 from tddp_gym import Task, TddpWarning, theory
 from tddp_scripts.reproduction import experiments

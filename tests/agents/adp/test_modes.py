@@ -7,7 +7,7 @@ from support import CUTTING, FALLING, LAGS, LINEAR
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from agents import ADPAgent, IdentifiedLQRAgent, excess_cost, load_agent
-from agents.identify.chances import estimate_lags
+from agents.common.identify.chances import estimate_lags
 from tddp_gym import DelaySystem, TddpError, TddpWarning
 from tddp_gym.errors import LearningError
 

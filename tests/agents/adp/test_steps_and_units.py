@@ -11,9 +11,9 @@ from support import relative
 from agents import ADPAgent
 from agents.adp.fit import fit
 from agents.adp.settings import Settings
+from agents.common.identify.survey import survey_data
+from agents.common.interface.env_link import link_to
 from agents.evaluation import evaluate, optimal_score
-from agents.identify.survey import survey_data
-from agents.interface.env_link import link_to
 from agents.learning.exploration import collect
 from tddp_gym import DelaySystem, TddpWarning
 from tddp_scripts.studies.plants import lag, linear_env, turning

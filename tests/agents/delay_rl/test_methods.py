@@ -9,10 +9,10 @@ from support import CUTTING, FALLING
 from agents import OptimalAgent, excess_cost, load_agent
 from agents.baselines.deep_rl import SB3Agent
 from agents.baselines.holding import held_for
+from agents.common.interface.logger import read_scalars
 from agents.delay_rl import ADSAC, BPQL, DCAC, DIDA
 from agents.delay_rl.policies import draw
 from agents.env_spec import EnvSpec
-from agents.interface.logger import read_scalars
 from tddp_gym import Lag, TddpError
 from tddp_gym.wrappers import Lagged, VectorLagged
 

@@ -9,7 +9,7 @@ from stable_baselines3.common.vec_env import VecCheckNan, VecMonitor, VecNormali
 from support import CUTTING, linear_env
 
 from agents import ADPAgent, IdentifiedLQRAgent
-from agents.interface.env_link import link_to
+from agents.common.interface.env_link import link_to
 from agents.learning.exploration import collect
 from tddp_gym import TddpError
 from tddp_gym.errors import LearningError

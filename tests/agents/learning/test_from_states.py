@@ -7,9 +7,9 @@ from scipy.signal import lfilter
 from support import CUTTING, TRAFFIC, cutting_log, linear_env
 
 from agents import ADPAgent, IdentifiedLQRAgent, OptimalAgent, excess_cost
+from agents.common.identify.survey import is_nonlinear
+from agents.common.interface.env_link import link_to
 from agents.data import load_data
-from agents.identify.survey import is_nonlinear
-from agents.interface.env_link import link_to
 from agents.learning.exploration import collect
 from tddp_gym import DelaySystem, TddpWarning
 from tddp_gym.errors import LearningError

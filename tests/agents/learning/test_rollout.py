@@ -13,7 +13,7 @@ from support import CUTTING, linear_env
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from agents import ADPAgent, IdentifiedLQRAgent
-from agents.interface.logger import read_scalars
+from agents.common.interface.logger import read_scalars
 from tddp_gym import TddpWarning
 from tddp_gym.errors import LearningError
 

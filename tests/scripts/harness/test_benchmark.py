@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from support import CUTTING, TRAFFIC_NONLINEAR
 
-from agents.interface.logger import read_scalars
+from agents.common.interface.logger import read_scalars
 from tddp_scripts.harness.store import read_results
 
 MINE = """

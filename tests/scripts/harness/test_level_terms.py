@@ -10,8 +10,8 @@ import pytest
 from markdown_it import MarkdownIt
 from support import CUTTING, SAMPLES
 
+from agents.common.io.tables import latex, markdown
 from agents.env_spec import EnvSpec
-from agents.io.tables import latex, markdown
 from tddp_gym import TddpError
 from tddp_gym.wrappers import Lagged
 from tddp_scripts.harness import runs, store

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from support import LINEAR, TRAFFIC_NONLINEAR
 
-from agents.interface.logger import Logger
+from agents.common.interface.logger import Logger
 from tddp_scripts.__main__ import COMMANDS
 
 

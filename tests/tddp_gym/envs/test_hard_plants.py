@@ -10,7 +10,7 @@ from support import episode_cost, play, relative
 from agents import ADPAgent, OptimalAgent, excess_cost, load_agent
 from agents.baselines.model_based import held_optimum
 from agents.evaluation import evaluate
-from agents.interface.linear_agent import LinearAgent
+from agents.learning.linear_agent import LinearAgent
 from tddp_gym import TddpError, theory
 from tddp_gym.envs.metal_cutting import MetalCuttingNonlinearEnv
 from tddp_gym.envs.mixed_traffic import MixedTrafficNonlinearEnv

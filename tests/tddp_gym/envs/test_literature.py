@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 from support import play, relative
 
 from agents import ADPAgent, OptimalAgent, excess_cost
-from agents.interface.linear_agent import LinearAgent
+from agents.learning.linear_agent import LinearAgent
 from tddp_gym import DelaySystem, theory
 from tddp_scripts.studies.adaptive import linear_dynamics, solve_adaptively
 

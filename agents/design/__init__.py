@@ -1,1 +1,0 @@
-"""From a model and an objective to a control law."""

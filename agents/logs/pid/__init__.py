@@ -1,0 +1,1 @@
+"""PID gains for one loop: those that ran, and better ones."""
