@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from agents.common.analysis.loop import forced_response, loop_of
 from agents.common.analysis.report import Report, percent
 from agents.common.analysis.runaways import runs_away
 from agents.common.analysis.verdict import verdict
@@ -30,6 +31,8 @@ _OVERFLOW = 1e9
 _QUIET_SHARE, _CHANCE = 0.15, 3.0
 # A model that misses a share of the change puts the gain off by up to twice that, and the cost by the square.
 _SENSITIVITY = 4.0
+# With outputs, the input may be at its limit for this share of the steps, judged on so many.
+_SATURATED, _MOST_ERRORS = 0.01, 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,13 +101,24 @@ def _simulated_runaways(
     return float(np.mean(runs_away(costs, saturated) | (np.abs(windows).max(1) >= bound)))
 
 
+def _disturbed_saturation(result: Result) -> float:
+    """Return the share of the steps at which the recorded disturbance would take an input beyond its limit."""
+    assert result.models is not None
+    assert result.law is not None
+    arx, task = result.models.arx, result.task
+    errors = np.vstack([arx.errors(run) for run in result.models.data.episodes])[-_MOST_ERRORS:]
+    loop, forces = loop_of(arx.plant(), result.law), np.pad(errors, ((0, 0), (0, task.n_inputs)))[:, :, None]
+    inputs = forced_response(loop, forces, 2 * max(len(errors), len(loop)))[: len(errors), task.n_states :, 0]
+    return float(np.mean(np.abs(inputs).max(1) > task.max_input))
+
+
 def tried(result: Result, explorer: Explorer, data: Trajectories, tolerance: float) -> Report:
     """Complete the verdict on a usable result, after any trial steps that the explorer has taken with it."""
     task, report, doubts = result.task, result.report, []
     plant = _fitted_plant(task, data)
     episode_steps = getattr(explorer.link.optional("physical"), "episode_steps", _MOST_STEPS)
     steps = min(max(episode_steps, _FEWEST_STEPS), _MOST_STEPS)
-    # With outputs, episodes start at rest, and a fit cannot tell how far a slow disturbance will wander.
+    # With outputs, episodes start at rest, and it is the disturbance that asks for the input.
     starts = np.vstack(explorer.starts)
     share = 0.0 if task.outputs_only else _simulated_runaways(task, plant, result.inputs, data, starts, steps)
     if explorer.trial_ran_away:
@@ -115,6 +129,11 @@ def tried(result: Result, explorer: Explorer, data: Trajectories, tolerance: flo
         doubts.append(
             f"Within its limit, the controller may not hold the plant. On a fitted model, it runs away from "
             f"{percent(share)} of the env's starts, taken {_MARGIN:g} times as large. A larger max_input would help."
+        )
+    elif task.outputs_only and (saturated := _disturbed_saturation(result)) > _SATURATED:
+        doubts.append(
+            f"The recorded disturbance would hold the input at its limit for {percent(saturated)} of the time, so the "
+            "controller cannot always keep up with it. A larger max_input would help."
         )
 
     if _SENSITIVITY * plant.misfit**2 > tolerance:

@@ -47,7 +47,7 @@ def solve(matrices: Array, right: Array) -> Array:
     return np.stack([d * upper - b * lower, a * lower - c * upper], axis=-2) / (a * d - b * c)[..., None]
 
 
-def _solved(loop: Array, forces: Array, length: int) -> Array:
+def forced_response(loop: Array, forces: Array, length: int) -> Array:
     """w (length, n + m, columns) from rest, where `forces` are the right side of the loop's equations."""
     # A discount, undone afterwards, keeps slow modes from wrapping around the period of the transform.
     rate = 16 / length
@@ -100,7 +100,9 @@ def step_responses(plant: Array, law: Array, length: int) -> Array:
     p, loop = plant.shape[1], loop_of(plant, law)
     forces = np.zeros_like(loop)
     forces[0, p:, :p], forces[1 : len(plant) + 1, :p, p:] = law[:, :, :p].sum(0), plant[:, :, p:]
-    return np.cumsum(_solved(loop, forces, fft.next_fast_len(max(length, len(loop)), real=True))[:length], axis=0)
+    return np.cumsum(
+        forced_response(loop, forces, fft.next_fast_len(max(length, len(loop)), real=True))[:length], axis=0
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +137,7 @@ def _responses(loop: Array, cost: StepCost, forces: Array, length: int) -> tuple
     pulses = np.zeros((*forces.shape[:2], m))
     pulses[0, size - m : size] = np.diag(np.diag(cost.weight)[-m:] ** -0.5)
     driving, remembered = np.split(np.dstack([forces, pulses]), [size], axis=1)
-    w = _solved(loop, driving, length)
+    w = forced_response(loop, driving, length)
     signals = np.zeros((length, *remembered.shape[1:]))
     signals[: len(remembered)] = -remembered
     for lag in np.flatnonzero(cost.terms.any(axis=(1, 2))):
