@@ -86,7 +86,8 @@ class _Output:
         for steps in np.minimum(response * np.array(_DRIFT_TIMES), record.longest / 10):
             drifting = replace(best.candidate, noise=(-math.log(steps), -math.log(1e2 * record.longest)))
             with_inputs, without = (
-                record.errors(replace(best, candidate=drifting, numerators=share * best.numerators)) for share in (1, 0)
+                self.record.errors(replace(best, candidate=drifting, numerators=share * best.numerators))
+                for share in (1, 0)
             )
             # Means over half the response leave little of the sensor's noise.
             width = round(min(response / 2, steps))

@@ -30,6 +30,8 @@ _MOST_MOVES = 3
 _FINALISTS = 3
 # A model explains the data if its deviance is within this of the best: three deviations.
 PLAUSIBLE = 9.0
+# A slow mode beside a quick one counts with this much evidence. Two drifts agree by chance far more than noise does.
+_DRIVEN = 30.0
 # The edge of the plausible dead times is sought in at most so many fits.
 _PROFILE_FITS = 3
 
@@ -89,6 +91,12 @@ def _with_second_lag(path: Path) -> Path:
     return replace(path, dead_time=max(path.dead_time - lag, 0), times=(*path.times, math.log(lag)))
 
 
+def _slow_mode_evidence(fit: Fit) -> float:
+    """Return the deviance by which the input moves the slowest mode beside a zero. The load alone may move it."""
+    weights = np.array([1, max(pole.real for pole in fit.candidate.paths[0].poles)])
+    return float((weights @ fit.numerators) ** 2 / (weights @ np.linalg.solve(fit.gram, weights)) / fit.variance)
+
+
 def _path_structures(record: Record, fit: Fit, index: int, resonance: Candidate | None) -> list[Fit]:
     """The fits with each structure of one path that is worth trying. `fit` has one lag or an integrator there."""
     fits, alone = [fit], len(fit.candidate.paths) == 1
@@ -129,7 +137,11 @@ def _path_structures(record: Record, fit: Fit, index: int, resonance: Candidate 
         tried(second, min(starts, key=lambda start: record.fitted(second.candidate.with_path(index, start)).deviance))
         # A slow lag beside a quick one is a lead that nearly cancels it. A drifting load can stand in for it.
         slow = math.log(min(_DOMINANT * sum(map(math.exp, path_of(lag).times)), record.longest))
-        tried(lag, replace(path_of(lag), zero=True, times=(slow, *path_of(lag).times)))
+        if (
+            _slow_mode_evidence(tried(lag, replace(path_of(lag), zero=True, times=(slow, *path_of(lag).times))))
+            < _DRIVEN
+        ):
+            fits.pop()
     return fits
 
 

@@ -22,11 +22,11 @@ _TESTS = ("steps by hand", "set-point steps", "one step", "averaged", "compresse
 
 
 def proposed(agent: ADPAgent | None) -> PID | None:
-    """None if the log or the PID is refused."""
+    """Return the best PID, or None if the log or the PID is refused."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TddpWarning)
         try:
-            return None if agent is None else agent.pid()
+            return None if agent is None else (pid := agent.pid()).best or pid
         except LearningError:
             return None
 

@@ -27,7 +27,7 @@ CONTROLLERS = {
     "tracker": lambda: Controller(WEIGHTS, 0.5, NAMES, True, LIMITS, feedforward=Feedforward(*BLOCKS), **GUARDS),
     "p": lambda: PIDController(-0.3, np.inf, dt=0.5),
     "pid": lambda: PIDController(
-        0.2, 4, 1, 0.3, dt=0.5, limits=(0, 2), feedforward=Feedforward(*BLOCKS[:, :1]), **GUARDS
+        0.2, 4, 1, 0.3, dt=0.5, limits=(0, 2), setpoint_weight=0.4, feedforward=Feedforward(*BLOCKS[:, :1]), **GUARDS
     ),
 }
 # The first row resets the controller. Each holds y, the set point, the applied input and a disturbance.
@@ -215,3 +215,10 @@ def test_the_readmes_header_fits_an_arduino_uno_and_runs_on_it():
     controller.reset(20, 0)
     expected = [controller(None if k in (50, 51) else 20 + k / 128, 21)[0] for k in range(300)]
     assert np.array(re.findall(r"=(-?\d+)", printed), float) / 100 == pytest.approx(expected[::30], abs=0.03)
+
+
+def test_a_slow_integral_in_single_precision_loses_no_small_error():
+    run = compiled(PIDController(2, 2000, dt=0.01), "float")
+    rows = np.tile([50.0, 50.3, np.nan, np.nan], (20_001, 1))
+    rows[0] = 50, 50, 70, 0
+    assert run(rows)[-1, 0] == pytest.approx(70 + 2 * 0.3 * (1 + 200 / 2000), abs=1e-3)
