@@ -20,7 +20,7 @@ def sweep(
     env: Positional[str],
     vary: str,
     values: tuple[str, ...],
-    agents: tuple[str, ...] = (),
+    agents: tuple[str, ...] = ("adp",),
     set: tuple[str, ...] = (),
     seeds: int = 3,
     steps: tuple[str, ...] = (),
@@ -40,7 +40,7 @@ def sweep(
         env: one of our ids, or any Gymnasium id, which then takes lags too.
         vary: the keyword that changes, such as action_lag, sensor_lag, input_delay or tau.
         values: its values. A list of chances, such as [0.5,0.3], is drawn at the mean age of the newest message.
-        agents: as for tddp benchmark; adp, or ppo on an env that is not ours. sac-stale sees the newest reading alone,
+        agents: as for tddp benchmark. adp needs one of our envs. sac-stale sees the newest reading alone,
             and sac-predicted a predicted state. The other deep-RL algorithms take those endings too.
         set: other keywords for the env, as name=value.
         seeds: training seeds of each agent.
@@ -59,9 +59,12 @@ def sweep(
     spec = EnvSpec(env, parse_settings(set))
     vary = swept_keyword(spec, vary, values)
     envs = sweep_envs(spec, vary, values)
+    if tuple(agents) == ("adp",) and not envs[0].make().has_wrapper_attr("task"):
+        print(f"adp needs a quadratic task, which {env} lacks, so ppo runs in its place. Choose others with --agents.")
+        agents = ("ppo",)
     configs = plan(
         envs if trained_at is None else [spec.updated(**parse_settings([f"{vary}={trained_at}"]))],
-        agents or ["adp" if envs[0].make().has_wrapper_attr("task") else "ppo"],
+        agents,
         quick=False,
         seeds=seeds,
         episodes=episodes,

@@ -49,6 +49,25 @@ def fit_modes(settings: Settings, data: Trajectories, objective: Objective, unla
         task, doubts = replace(task, Q=weights.Q, R=weights.R), weights.doubts
         surveys = [replace(survey, task=task) for survey in surveys]
     degree = None if unlagged is None else unlagged.report.degree
+    result = _fit_at(degree, surveys, settings, data, replace(objective, task=task), doubts, unlagged)
+    # Half of the data must support the degree too, which a high one can fail where a lower one is as good.
+    for lower in reversed(DEGREES if degree and settings.degree is None else ()):
+        if degree and lower < degree and _UNCONFIRMED in result.report.problems:
+            result = _fit_at(lower, surveys, settings, data, replace(objective, task=task), doubts, unlagged)
+    return result
+
+
+def _fit_at(
+    degree: int | None,
+    surveys: list[Survey],
+    settings: Settings,
+    data: Trajectories,
+    objective: Objective,
+    doubts: tuple[str, ...],
+    unlagged: Result | None,
+) -> Result:
+    """Run policy iteration on the basis of one degree, or on the whole window if that is None."""
+    task = objective.task
     source: ModeSteps = PhaseSteps(surveys) if degree is None else BasisSteps(surveys[0], degree)
     misfit = source.misfit
     report = Report(

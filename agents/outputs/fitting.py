@@ -22,8 +22,9 @@ from .models import Models, identify_env
 from .regulator import Solver
 from .robustness import Bounds
 from .taps import coarsened, refined, with_law
+from .window import require_static_gain
 
-# Until a law holds, R is raised by these factors in turn, or the speed for set points lowered by the first two.
+# Until a law holds, R is raised by these factors in turn, or the speed for set points lowered by the first three.
 _BACK_OFFS = (1, 4, 16, 64, 256, 1024)
 # The verdict is good only if no plausible plant's peak sensitivity is more than this many times the stated one.
 _PEAK_SPREAD = 1.35
@@ -75,7 +76,7 @@ def design(models: Models, objective: Objective, solver: Solver) -> Result:
 def _briskest(designer: Designer, models: Models, objective: Objective, for_steps: bool) -> tuple[Law, int]:
     """The briskest law up to the objective's speed that holds as it is shipped, and the back-off that this took."""
     p, speed = objective.task.n_states, objective.speed
-    for back_off in _BACK_OFFS[:2] if objective.track else _BACK_OFFS:
+    for back_off in _BACK_OFFS[:3] if objective.track else _BACK_OFFS:
         STAGES.info("Designing the controller" if back_off == 1 else "Designing a gentler one")
         with suppress(np.linalg.LinAlgError):
             if objective.track:
@@ -88,6 +89,8 @@ def _briskest(designer: Designer, models: Models, objective: Objective, for_step
             met = coarsened(refined(law.weights, p, models.stride), p, models.stride)
             if holds(met, models.plausible, unresolved_growth(models.data)):
                 return law, back_off
+    if objective.track:
+        require_static_gain(models.arx)
     problem = (
         "The data do not confirm that any controller stabilises the plant, however gentle. "
         "Record more steps, with a stronger input that switches more often."

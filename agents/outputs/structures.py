@@ -137,10 +137,9 @@ def _path_structures(record: Record, fit: Fit, index: int, resonance: Candidate 
         tried(second, min(starts, key=lambda start: record.fitted(second.candidate.with_path(index, start)).deviance))
         # A slow lag beside a quick one is a lead that nearly cancels it. A drifting load can stand in for it.
         slow = math.log(min(_DOMINANT * sum(map(math.exp, path_of(lag).times)), record.longest))
-        if (
-            _slow_mode_evidence(tried(lag, replace(path_of(lag), zero=True, times=(slow, *path_of(lag).times))))
-            < _DRIVEN
-        ):
+        two_speeds = tried(lag, replace(path_of(lag), zero=True, times=(slow, *path_of(lag).times)))
+        # Unless it explains more than one lag does, its two modes only share that lag's work, at any static gain.
+        if _slow_mode_evidence(two_speeds) < _DRIVEN or two_speeds.deviance > lag.deviance - PLAUSIBLE:
             fits.pop()
     return fits
 

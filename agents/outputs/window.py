@@ -54,7 +54,7 @@ def _problem(arx: OutputArx, data: Trajectories, lags: int, track: bool) -> str 
     if len(silent) >= (1 if track else data.n_states):
         return (
             f"The data show no clear effect of the inputs on {' or '.join(silent)} within {lags * data.dt:.3g} s. "
-            "Check the columns, or record more rows with larger moves of the input or of the set point."
+            "Check the columns, or record more rows with larger moves of the input. In automatic, step the set point."
         )
     peak = peak_lag(arx.plant() * arx.sizes / arx.sizes[: data.n_states, None])
     if lags - peak < min(peak, _LAGS_AFTER_PEAK):

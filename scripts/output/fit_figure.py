@@ -56,12 +56,12 @@ def _draw_replay(panels: list[Axes], log: Trajectories, models: Models, replay: 
     data, starts = models.data, np.cumsum([0, *(len(run.states) for run in models.data.episodes)])
     told = averaged(log, models.stride).episodes
     for index, (run, misses, first) in enumerate(zip(data.episodes, replay.misses, starts, strict=False)):
-        times, labels = data.dt * (first + np.arange(len(run.states))), [None] * 3
-        if not index:
-            labels = ["set point", "logged", "replayed"]
+        times = data.dt * (first + np.arange(len(run.states)))
+        labels = (None, None, None) if index else ("set point", "logged", "replayed")
         # A faulty actuator's position has taken the place of its input, so the log's own is drawn.
         logged = np.column_stack([run.states, told[index].inputs])
-        panels[0].plot(times, run.setpoints, ":", color="black", linewidth=1, label=labels[0])
+        if run.setpoints is not None:
+            panels[0].plot(times, run.setpoints, ":", color="black", linewidth=1, label=labels[0])
         for panel, signal, missed in zip(panels, logged.T, misses.T, strict=True):
             panel.plot(times, signal, label=labels[1], **_MEASURED)
             panel.plot(times, signal - missed, color="C0", linewidth=1, label=labels[2])

@@ -76,7 +76,9 @@ def test_names_and_plain_words_are_not_taken_for_arguments():
 
 def test_outputs_give_a_controller_a_header_and_a_figure(tddp):
     save(5)
-    printed = tddp("fit log.dat --time 1 --outputs 2 --inputs 3 --track --limits 0,100 --export lag.h --taps taps.csv")
+    printed = tddp(
+        "fit log.dat --time 1 --outputs 2 --inputs 3 --track --limits=-100,100 --export lag.h --taps taps.csv"
+    )
     assert "holds set points" in printed
     assert "column3 to column2: gain 1, time constant 4.75 s, dead time 2.5 s; fit 100%" in printed
     assert "B of RAM" in printed

@@ -151,7 +151,8 @@ def scatter(
     share, random, n = _MOST_STEPS / data.steps, np.random.default_rng(0), data.n_states
 
     def scaled(run: Episode) -> Episode:
-        return Episode(*np.hsplit((run.signals - origin) / units, [n]), lead_in=run.lead_in)
+        states, inputs = np.hsplit((run.signals - origin) / units, [n])
+        return Episode(states, inputs, lead_in=run.lead_in)
 
     def sampled(run: Episode) -> list[np.ndarray]:
         rows = np.arange(max(run.lead_in + produced, regressors.reach) - 1, len(run.states) - 1)

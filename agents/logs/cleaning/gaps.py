@@ -1,6 +1,7 @@
 """Joining the runs of a log across short gaps."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,9 @@ def _joined(parts: list[Episode], firsts: list[int]) -> Episode:
     rows = np.concatenate([first + np.arange(len(part.states)) for part, first in zip(parts, firsts, strict=True)])
     whole = np.arange(rows[0], rows[-1] + 1)
     signals = {name: np.vstack([part.parts[name] for part in parts]) for name in parts[0].parts}
-    filled = {name: np.transpose([np.interp(whole, rows, x) for x in signal.T]) for name, signal in signals.items()}
+    filled: dict[str, Any] = {
+        name: np.transpose([np.interp(whole, rows, x) for x in signal.T]) for name, signal in signals.items()
+    }
     return replace(parts[0], **filled)
 
 

@@ -38,8 +38,10 @@ def test_it_learns_the_optimum_and_the_chances(keywords):
     )
 
 
-def test_one_mode_is_the_usual_agent():
-    usual, with_modes = (ADPAgent(gym.make(CUTTING, action_memory=memory), seed=0).learn(2_000) for memory in (None, 1))
+@pytest.mark.parametrize("seed", [0, 1])
+def test_one_mode_is_the_usual_agent(seed):
+    envs = (gym.make(CUTTING, action_memory=memory) for memory in (None, 1))
+    usual, with_modes = (ADPAgent(env, seed=seed).learn(2_000) for env in envs)
     seen = gym.make_vec(CUTTING, 20, action_memory=1).reset(seed=0)[0]
     assert with_modes.predict(seen)[0] == pytest.approx(usual.predict(seen[:, :54])[0], abs=0.005)
 

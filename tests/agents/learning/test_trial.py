@@ -17,7 +17,7 @@ from tddp_scripts.studies import good_verdicts
     [
         (ADPAgent, "tddp/Milling-v0", {"max_input": 3}, 4_000),
         (IdentifiedLQRAgent, "tddp/StickBalancing-v0", {"input_delay": 0.6}, 4_000),
-        (ADPAgent, LINEAR, FALLING | {"max_input": 6, "action_lag": 3}, 2_000),
+        (ADPAgent, LINEAR, FALLING | {"max_input": 0.6, "action_lag": 3}, 2_000),
     ],
 )
 def test_a_controller_that_its_limit_lets_run_away_is_not_good(kind, name, keywords, steps):

@@ -177,7 +177,7 @@ def test_set_points_and_disturbances_come_from_columns_series_or_arrays(monkeypa
     frame = pandas.DataFrame(values, pandas.date_range("2024", periods=40, freq="2s"), ["PV", "OP", "SP", "FLOW"])
     columns = {"outputs": "PV", "inputs": "OP", "setpoints": "SP", "disturbances": "FLOW"}
     monkeypatch.setattr(ADPAgent, "_conclude", lambda *_: None)
-    monkeypatch.setattr(ADPAgent, "_fit", lambda _: None)
+    monkeypatch.setattr(ADPAgent, "_fit", lambda *_: None)
     for name, agent in (
         ("FLOW", ADPAgent.from_data(frame, **columns)),
         ("FLOW", ADPAgent.from_data(**{key: frame[column] for key, column in columns.items()})),

@@ -24,13 +24,13 @@ def test_the_tunings_stand_side_by_side_and_the_header_holds_the_pid(tddp, log):
         name: cells
         for name, *cells in (re.split(r" *\| *", line)[1:-1] for line in printed.splitlines() if "|" in line)
     }
-    assert rows[""] == ["present", "PI", "PID", "full controller"]
+    assert rows[""] == ["present", "PI", "PID", "best PI", "best PID", "full controller"]
     names = "gain kp (% per K)", "standard form: ti (s)", "parallel form: ki (% per K per s)"
     kp, ti, ki = (np.array(rows[name][:3], float) for name in names)
     assert (kp[0], ti[0]) == pytest.approx(log.process.simc(3), rel=0.01)
     assert ki == pytest.approx(kp / ti, rel=0.01)
-    present, pi, pid, _ = map(float, rows["error after a load of 1 (K s)"])
-    assert present > pi > pid
+    present, pi, pid, best_pi, best_pid, _ = map(float, rows["error after a load of 1 (K s)"])
+    assert present > pi >= best_pi > best_pid <= pid
     assert float(rows["FLOW"][1]) == pytest.approx(-log.path.gain / log.process.gain, rel=0.05)
     header = Path("loop.h").read_text()
     assert f"LOOP_KP ({kp[2]})" in header
