@@ -59,8 +59,14 @@ class Stiction:
     def __call__(self, inputs: Array) -> Array:
         return _positions(inputs, [self])
 
-    def extremes(self, paths: Paths) -> list[Paths]:
-        return []
+    def extremes(self, paths: Paths, dt: float) -> list[Paths]:
+        """Return the plant with its dead time at each of the next two whole rows.
+
+        The row in which a valve slips is only estimated, which blurs the response and hides its gain at the highest
+        frequencies.
+        """
+        ((path,),) = paths
+        return [[[replace(path, dead_time=dt * (path.dead_time // dt + rows))]] for rows in (1, 2)]
 
     def described(self, name: str) -> str:
         return (
@@ -81,7 +87,7 @@ class Curvature:
         rate, middle = 2 * self.size / (self.high - self.low), (self.low + self.high) / 2
         return middle + np.expm1(rate * (inputs - middle)) / rate
 
-    def extremes(self, paths: Paths) -> list[Paths]:
+    def extremes(self, paths: Paths, dt: float) -> list[Paths]:
         """Return the plant at both ends of the input's range."""
         ((path,),) = paths
         return [[[replace(path, gain=path.gain * math.exp(size))]] for size in (-self.size, self.size)]

@@ -96,7 +96,10 @@ def identify_log(data: Trajectories, samples: int, track: bool) -> Models:
     if fault is not None:
         means, stride, process = log.fitted(fault)
     if process is not None:
-        others = [*([] if rival is None else [rival]), *([] if fault is None else fault.extremes(process.paths))]
+        others = [
+            *([] if rival is None else [rival]),
+            *([] if fault is None else fault.extremes(process.paths, means.dt)),
+        ]
         process = replace(process, rivals=tuple(others))
     try:
         models = identify(means, samples, track, process, stride)

@@ -14,7 +14,7 @@ from tddp_gym.errors import LearningError
 from .machines.loops import valve_log
 
 # The search for a band was developed on lower seeds.
-_FIRST_SEED, _LOOPS_A_SEED = 100_000, 10
+_FIRST_SEED, _LOOPS_A_SEED = 200_000, 10
 
 
 @dataclass(frozen=True)
@@ -46,14 +46,13 @@ def sticky_valves(seeds: int) -> Iterator[dict[str, str]]:
     """Loops with set-point steps, and loops that cycle at a fixed set point."""
     for cycles, sticks in itertools.product((False, True), (True, False)):
         found = [outcome(_FIRST_SEED + case, sticks, cycles) for case in range(_LOOPS_A_SEED * seeds)]
+        close = sum(each.is_named and 0.5 <= each.dead_time_ratio <= 2 for each in found)
         yield {
             "Log": "cycles at a fixed set point" if cycles else "set-point steps",
             "Valve": "sticks" if sticks else "sound",
             "Loops": str(len(found)),
             "Stiction named": str(sum(each.is_named for each in found)),
-            "… with the dead time within a factor of two": str(
-                sum(each.is_named and 0.5 <= each.dead_time_ratio <= 2 for each in found)
-            ),
+            "… with the dead time within a factor of two": "–" if cycles else str(close),
             "Controllers": str(sum(each.status != "failed" for each in found)),
             "Good": str(sum(each.status == "good" for each in found)),
             "Unstable": str(sum(each.true_peak == np.inf for each in found)),
