@@ -27,5 +27,5 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet "$(TORCH)" --editable ".[baselines,cluster,offline,dev,docs]"
+	$(BIN)/python -m pip install --quiet "$(TORCH)" --editable ".[baselines,cluster,jax,offline,dev,docs]"
 	touch $@

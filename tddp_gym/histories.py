@@ -56,7 +56,7 @@ class SineHistory:
 
     def values(self, draws: Array, theta: Array) -> Array:
         draws = draws.reshape(len(draws), -1, self.terms + 1).T
-        sums = self._sine_sums(np.ascontiguousarray(draws[1:]), theta)
+        sums = self._sine_sums(draws[1:].copy(), theta)
         sums *= self.amplitude[:, None]
         sums += self.offset[:, None] * draws[0]
         return sums
@@ -75,10 +75,10 @@ class SineHistory:
             points = chebyshev.chebpts1(2 * count)
             odd = chebyshev.chebvander(points, 2 * count - 1)[:, 1::2]
             self._series = theta, np.sin(self.bandwidth * np.outer(theta, points)) @ odd / count
-        moments = np.empty((count, *shares.shape[1:]))
+        moments = np.empty((count, *shares.shape[1:]), like=shares)
         factor, before, current = 4 * shares * shares - 2, shares, shares
-        for moment in moments:
-            np.add.reduce(current, axis=0, out=moment)
+        for order in range(count):
+            moments[order] = current.sum(0)
             before, current = current, factor * current - before
         return np.tensordot(self._series[1], moments, 1)
 
@@ -130,7 +130,7 @@ class MotionHistory:
 
     def _at(self, draws: Array, theta: Array) -> Array:
         draws = draws.reshape(len(draws), -1, 2 * self.terms + 1).T
-        frequencies = np.interp(draws[1::2], (-1, 1), self.band)
+        frequencies = np.interp(draws[1::2], np.array([-1.0, 1.0]), np.array(self.band))
         angles = theta[:, None, None, None] * frequencies + np.pi * draws[2::2]
         amplitude = self.sway * np.sqrt(2 / self.terms)
         positions = amplitude * np.sin(angles).sum(1) + self.offset * draws[0]

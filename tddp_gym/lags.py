@@ -152,7 +152,7 @@ class Lag:
 
     def draws(self, uniform: Array, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Turn uniform numbers (episodes, steps) into lags. `memory` (episodes, 1) is passed from call to call."""
-        lags = np.add.reduce(np.greater.outer(self._later, uniform), dtype=np.int16)
+        lags = (self._later[:, None, None] > uniform).sum(0, dtype=np.int16)
         return np.where(lags > self.longest, np.int16(LOST), lags), memory
 
 
@@ -171,7 +171,7 @@ class _Outages(Lag):
     def draws(self, uniform: Array, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The memory is 1 if the last message was lost."""
         # Whether each message is lost, if the one `span` steps before it was delivered, and if it was lost.
-        lost, span = np.array([uniform < self.begin, uniform < 1 - self.end]), 1
+        lost, span = np.stack([uniform < self.begin, uniform < 1 - self.end]), 1
         while span < uniform.shape[1]:
             lost[..., span:] = np.where(lost[..., :-span], lost[1, :, span:], lost[0, :, span:])
             span *= 2
@@ -221,7 +221,7 @@ class _Trace(Lag):
         """The memory is the next place in the trace."""
         first = np.where(memory == FRESH, (uniform[:, :1] * len(self.lags)).astype(int), memory)
         places = (first + np.arange(uniform.shape[1] + 1)) % len(self.lags)
-        return self._lags[places[:, :-1]], places[:, -1:]
+        return validation.look_up(self._lags, places[:, :-1]), places[:, -1:]
 
 
 def _whole_steps(lag: Any) -> int:

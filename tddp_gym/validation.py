@@ -100,3 +100,8 @@ def _weight(name: str, value: Any, size: int, *, definite: bool) -> Array:
 def steps_covering(duration: float, dt: float) -> int:
     """The fewest steps that span `duration`, forgiving the rounding in 1.3 / 0.05."""
     return max(0, math.ceil(min(duration / dt, 1e18) * (1 - 1e-12) - 1e-9))
+
+
+def look_up(table: np.ndarray, index: Any) -> np.ndarray:
+    """Return `table[index]`, also for an index that JAX traces."""
+    return table[index] if isinstance(index, int | np.generic | np.ndarray) else np.asarray(table, like=index)[index]

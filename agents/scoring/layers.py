@@ -82,6 +82,9 @@ class Layers:
             elif _acts(env):
                 raise _cannot_copy(type(env).__name__)
             env = env.venv
+        # The class is asked, since gymnax's wrappers pass attributes on, and the NumPy env would run without them.
+        if hasattr(type(env), "step_with"):
+            env = env.numpy_env
         if isinstance(env, gym.Env):
             return cls([_unwrap(env)], [], normalizers)
         vector = _unwrap(env := getattr(env, "vector_env", env))

@@ -1,7 +1,7 @@
 """A plant's step, the observation under lags and an episode's end, as functions that change nothing.
 
 Each takes one episode or a batch. A plant's arrays have the batch on their last axis, and observations on their first.
-The step of a link is `lags.newest_ages`.
+The step of a link is `lags.newest_ages`. JAX runs these same functions; see `jax.traced`.
 """
 
 from collections.abc import Callable
@@ -46,14 +46,19 @@ def has_settled(previous: Array, values: Array) -> np.ndarray:
     return np.abs(values - previous).max(0) <= FORCING_TOLERANCE * np.abs(values).max(0)
 
 
+def swept(feedback: Array, unforced: Array, forcing: Forcing, values: Array) -> Array:
+    """Return the forcing of the signals that these `values` of it cause."""
+    signals = _product(feedback, values)
+    signals += unforced
+    return forcing(signals)
+
+
 def solve_forcing(matrices: StepMatrices, operands: Array, forcing: Forcing, check: Check | None) -> Array:
     """Find the forcing that agrees with the signals that it causes, by fixed-point iteration."""
     unforced, feedback, sweeps = _product(matrices.reading, operands), matrices.feedback, matrices.sweeps
     previous = values = forcing(unforced)
     for _ in range(sweeps):
-        signals = _product(feedback, values)
-        signals += unforced
-        previous, values = values, forcing(signals)
+        previous, values = values, swept(feedback, unforced, forcing, values)
         if sweeps == MOST_SWEEPS and has_settled(previous, values).all():
             break
     return values if check is None else check(unforced, previous, values)
@@ -134,6 +139,6 @@ def outcome(objective: Objective, costs: Any, observations: Array, steps: Any, d
     terminated = np.abs(observations / scaling.divisors).max(-1) >= scaling.bound
     steps_left = np.maximum(objective.steps - steps, 0)
     tail = 1 + np.log(np.maximum(costs / knee, 1.0))
-    charge = np.maximum(tail, 1 + np.log(max(objective.failure_cost / knee, 1.0))) * (1 + steps_left)
+    charge = np.maximum(tail, 1 + np.log(np.maximum(objective.failure_cost / knee, 1.0))) * (1 + steps_left)
     softened = knee * np.where(terminated, charge, np.minimum(costs / knee, tail))
     return softened / -objective.cost_unit, terminated, truncated

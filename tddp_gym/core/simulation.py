@@ -36,15 +36,22 @@ def _function_values(plant: Plant, history: Callable[[float], ArrayLike], times:
     return np.vstack([projected, history_values(history, times[len(projected) :], n, 0.0)])
 
 
-def _start_values(plant: Plant, history: Any, generators: Sequence[np.random.Generator]) -> Array:
-    """Return the states (times, n, episodes) at the stepper's times and then at the window's, given or drawn."""
-    task, step_map, n = plant.task, plant.step_map, len(plant.process_noise)
-    times = np.append(step_map.over_past(step_map.times), task.dt * np.arange(1 - task.n_samples, 1))
-    if history is None:
-        draws = np.empty((len(generators), plant.history.draw_size))
-        for generator, row in zip(generators, draws, strict=True):
-            generator.random(out=row)
-        return plant.history.values(2 * draws - 1, times)
+def start_times(plant: Plant) -> Array:
+    """Return the times at which a start needs its history: the stepper's, and then the window's."""
+    task, step_map = plant.task, plant.step_map
+    return np.append(step_map.over_past(step_map.times), task.dt * np.arange(1 - task.n_samples, 1))
+
+
+def _drawn_values(plant: Plant, generators: Sequence[np.random.Generator]) -> Array:
+    draws = np.empty((len(generators), plant.history.draw_size))
+    for generator, row in zip(generators, draws, strict=True):
+        generator.random(out=row)
+    return plant.history.values(2 * draws - 1, start_times(plant))
+
+
+def start_values(plant: Plant, history: Any, episodes: int) -> Array:
+    """Return a user's history as states (times, n, episodes) at `start_times`."""
+    task, times, n = plant.task, start_times(plant), len(plant.process_noise)
     if callable(history):
         values = _function_values(plant, history, times)
     elif len(history_samples(history, n)) in (1, task.n_samples):
@@ -56,7 +63,7 @@ def _start_values(plant: Plant, history: Any, generators: Sequence[np.random.Gen
         )
     if np.abs(values).max() >= STATE_LIMIT:
         raise InvalidInputError(f"history must stay below {STATE_LIMIT:g}; use larger units.")
-    return np.repeat(values[..., None], len(generators), axis=-1)
+    return np.repeat(values[..., None], episodes, axis=-1)
 
 
 class _Noise(Draws):
@@ -118,7 +125,8 @@ class Simulation:
     def _start(
         self, members: np.ndarray, plant: Plant, generators: Sequence[np.random.Generator], history: Any
     ) -> None:
-        values, samples = _start_values(plant, history, generators), plant.task.n_samples
+        values = _drawn_values(plant, generators) if history is None else start_values(plant, history, len(members))
+        samples = plant.task.n_samples
         self._stepper.start(members, plant, values[:-samples])
         window = (values[-samples:] if self._C is None else self._C @ values[-samples:]).transpose(2, 0, 1)
         if self._sensor is not None:

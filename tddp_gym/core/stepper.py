@@ -12,10 +12,11 @@ from .rules import StepMatrices, plant_step
 from .step_map import StepMap
 
 
-def _start_records(step_map: StepMap, history: Array) -> Array:
+def start_records(step_map: StepMap, history: Array) -> Array:
     """Turn the values (times, n, episodes) of histories into records (slots, entries, episodes), oldest first."""
     state = slice(step_map.given, step_map.given + history.shape[1])
-    records = np.zeros((step_map.slots - 1, step_map.given + step_map.matrices.record_size, history.shape[2]))
+    size = step_map.given + step_map.matrices.record_size
+    records = np.zeros((step_map.slots - 1, size, history.shape[2]), like=history)
     records[:, state.stop :] = (step_map.stored @ history[:-1]).reshape(records[:, state.stop :].shape)
     records[-1, state] = history[-1]
     return records
@@ -41,7 +42,7 @@ class Stepper:
         """Restart some copies from their histories (times, n, len(members)) at the Gauss points of the past steps."""
         if plant is not self._plant:
             self._load(plant)
-        self._write(members, _start_records(plant.step_map, history))
+        self._write(members, start_records(plant.step_map, history))
 
     def _write(self, members: np.ndarray, records: Array) -> None:
         slots = np.zeros((self._slots, self._size, len(members)))
@@ -119,7 +120,7 @@ class VariedStepper(Stepper):
 
     def start(self, members: np.ndarray, plant: Plant, history: Array) -> None:
         self._put(members.item(), plant)
-        self._write(members, _start_records(plant.step_map, history))
+        self._write(members, start_records(plant.step_map, history))
 
     def _join(self) -> None:
         lags, entries, times, reading, feedback, *rest = (stack.values for stack in self._stacks)

@@ -135,8 +135,8 @@ class DelayEnv(Restorable, PlantDefinition, gym.Env[Array, np.ndarray]):
         physical._given = {**self._given, "max_episode_steps": None}
         physical._changes = {name: value for name, value in self._changes.items() if name != "max_episode_steps"}
         self.physical: DelayEnv = physical
-        self._plant: Plant = physical.plant()
-        physical.physical, physical._plant = physical, self._plant
+        self.simulated_plant: Plant = physical.plant()
+        physical.physical, physical.simulated_plant = physical, self.simulated_plant
         physical._take_form()
         self._take_form()
 
@@ -170,7 +170,7 @@ class DelayEnv(Restorable, PlantDefinition, gym.Env[Array, np.ndarray]):
 
     def episodes(self, batch: Any) -> Episodes:
         """Return new episodes of this env, which have yet to be started."""
-        return Episodes(self._plant, self.objective, batch)
+        return Episodes(self.simulated_plant, self.objective, batch)
 
     @property
     def spec(self) -> Any:

@@ -128,7 +128,7 @@ class PlantDefinition(Changeable):
 
     def external_term(self, times: Array, inputs: Array) -> Array:
         """Return the part of x' that depends on time (times, batch) and input (m, batch) alone."""
-        return np.zeros((len(times), self.system.n_states, times.shape[1]))
+        return np.zeros((len(times), self.system.n_states, times.shape[1]), like=times)
 
     def nonlinear_term(self, states: Array, external: Array) -> Array | float:
         """Return what the linearisation misses of x', from x(t) and each x(t − τᵢ), (1 + delays, times, n, batch)."""

@@ -49,9 +49,9 @@ class Equation:
     def __call__(self, arguments: Array) -> Array:
         n, values = self.n_states, arguments + self._rest
         states = values[: n * (1 + self.n_delays)].reshape(1 + self.n_delays, n, -1)
-        slopes = np.empty((n, values.shape[1]))
-        for row, entry in zip(slopes, self._slope(states[0], states[1:], values[len(states) * n :]), strict=True):
-            row[:] = entry
+        slopes = np.empty((n, values.shape[1]), like=values)
+        for row, entry in zip(range(n), self._slope(states[0], states[1:], values[len(states) * n :]), strict=True):
+            slopes[row] = entry
         return slopes
 
     def _tried(self, sizes: Array) -> Array:

@@ -123,7 +123,7 @@ class MillingEnv(DelayEnv):
         return np.vecdot(own, signals.T[:, None]).T
 
     def phases(self, steps: Any) -> Array:
-        return self._circle.take(steps, 0, mode="wrap")
+        return validation.look_up(self._circle, steps % self._count)
 
     def sampled_steps(self) -> tuple[Array, Array]:
         """See `periodic_steps`."""

@@ -290,10 +290,10 @@ class MixedTrafficNonlinearEnv(VehicleString):
         """Return what each linearised acceleration lacks, and then the lead's speed."""
         count, (braking, speeding), (beta, tau, desire) = self.n_drivers, self.acceleration_limits, step.constants
         phase, linear = signals.reshape(2, count, -1, signals.shape[1])
-        terms, lead = np.empty((count + 1 + (self.lead_speed is not None), *phase.shape[1:])), None
+        terms, lead = np.empty((count + 1 + (self.lead_speed is not None), *phase.shape[1:]), like=signals), None
         if self.lead_speed is not None:
             terms[-1], lead = self._lead_terms(step.times, beta, tau)
-        np.subtract(self._accelerations(desire, phase, linear, lead), linear, out=terms[:count])
+        terms[:count] = self._accelerations(desire, phase, linear, lead) - linear
         terms[count] = np.minimum(np.maximum(step.inputs, braking), speeding) - step.inputs
         return terms.reshape(-1, signals.shape[1])
 

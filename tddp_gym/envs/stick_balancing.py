@@ -58,7 +58,7 @@ class StickBalancingEnv(DelayEnv):
         return MotionHistory.of_sizes([0.012, None, 0.05, None], sway=0.3, band=(1.0, 5.0))
 
     def events(self, states: Array) -> dict[str, np.ndarray]:
-        return {"fallen": _ANY.dot(np.abs(states) > _FALLEN_BEYOND)}
+        return {"fallen": _ANY @ (np.abs(states) > _FALLEN_BEYOND)}
 
     def draw(self, axes: Axes, moment: Moment) -> None:
         """To scale, with the arm's reach marked."""
