@@ -104,4 +104,5 @@ def steps_covering(duration: float, dt: float) -> int:
 
 def look_up(table: np.ndarray, index: Any) -> np.ndarray:
     """Return `table[index]`, also for an index that JAX traces."""
-    return table[index] if isinstance(index, int | np.generic | np.ndarray) else np.asarray(table, like=index)[index]
+    is_traced = not isinstance(index, int | np.generic | np.ndarray)
+    return (np.asarray(table, like=index) if is_traced else table)[index]

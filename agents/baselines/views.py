@@ -54,7 +54,8 @@ class ViewedEnvs(gym.vector.VectorWrapper):
         super().__init__(envs)
         self._view, space = view, envs.single_observation_space
         shape = view(np.zeros(space.shape or (), space.dtype)).shape
-        self.single_observation_space = gym.spaces.Box(-np.inf, np.inf, shape, space.dtype.type)  # type: ignore[union-attr]
+        dtype: Any = space.dtype
+        self.single_observation_space = gym.spaces.Box(-np.inf, np.inf, shape, dtype)
         self.observation_space = gym.vector.utils.batch_space(self.single_observation_space, envs.num_envs)
 
     def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:  # type: ignore[override]

@@ -47,7 +47,7 @@ class EnvChecks:
             )
         space = link.bounded_action_space()
         wanted = spaces.Box(-1.0, 1.0, (task.n_inputs,), np.float32)
-        fits = isinstance(space, spaces.Box) and space.shape == wanted.shape and space.dtype.kind == "f"
+        fits = isinstance(space, spaces.Box) and space.shape == wanted.shape and np.dtype(space.dtype).kind == "f"
         if fits and isinstance(space, spaces.Box):
             verified = np.isinf(space.high).all() and self._unwrapped("latest_action") is not None
             fits = bool(verified or np.allclose([space.low, space.high], [wanted.low, wanted.high]))

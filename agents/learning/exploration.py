@@ -13,7 +13,7 @@ import numpy as np
 from agents.common.analysis.runaways import runs_away
 from agents.common.data import Episode, Trajectories
 from agents.common.data.observed import age_changes, plant_runs
-from agents.common.interface.env_link import EnvLink
+from agents.common.interface.env_link import CUT_SHORT, EnvLink
 from tddp_gym import Gain, Task, TddpWarning
 from tddp_gym.errors import LearningError
 from tddp_gym.validation import Array
@@ -177,7 +177,8 @@ class Explorer:
             observations, rewards, ended, infos = link.step(actions)
             observations = self._checks.after_step(actions, observations, ended=bool(ended.any()))
             window = task.split(observations)[0]
-            if not any(info.get("diverged") for info in infos):
+            # The observation on which an episode fails has been clipped to its bounds, so it is no state.
+            if not any(infos[copy].get("diverged") or not infos[copy].get(CUT_SHORT) for copy in np.flatnonzero(ended)):
                 self._open.append((observations, task.max_input * actions.astype(np.float64), np.array(rewards, float)))
             now = self._size(window[:, -1:])
             if count <= unforced + (0 if task.outputs_only else short // 2):

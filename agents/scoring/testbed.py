@@ -120,10 +120,10 @@ class Testbed:
         ledgers = [Ledger(self.single() if plant is None else plant.in_form(layers.base.form)) for _ in layers.copies]
         return run_wrapped(layers.around(ledgers), ledgers, lambda: self._act(agent, layers, len(ledgers)), count, seed)
 
-    def adapted(self, agent: Any) -> Callable[[Any], np.ndarray]:
-        """Return the agent for one episode of `single`, from an observation to an action."""
-        act = self._act(agent, self._layers, 1)
-        return lambda observation: act(observation[None])[0]
+    def adapted(self, agent: Any, to_env: bool = False) -> Callable[[Any], np.ndarray]:
+        """Return the agent for one episode of `single`, or of the env as given, from an observation to an action."""
+        act = self._act(agent, self._layers, 1, to_env)
+        return lambda observation: act(np.asarray(observation)[None])[0]
 
     def _layers_for(self, agent: Any) -> Layers:
         """Return the env's own, unless the agent is known to need others."""
@@ -147,7 +147,7 @@ class Testbed:
         objective = layers.base.form.objective(self.plant, None)
         return objective.scaling or self.plant.scaling  # type: ignore[union-attr]
 
-    def _act(self, agent: Any, layers: Layers, count: int) -> Act:
+    def _act(self, agent: Any, layers: Layers, count: int, to_env: bool = False) -> Act:
         """Adapt the agent to the outermost wrapper, or without any to the plant itself."""
         act, plant = acting(agent, count), self.plant
         for normalizer in reversed(layers.normalizers or own_normalizers(agent)):
@@ -156,7 +156,7 @@ class Testbed:
             return act
         given = self._scaling(layers)
         own = own_scaling(agent, plant.task, given) or given
-        if layers.is_bare:
+        if layers.is_bare and not to_env:
             return _converted(act, plant.scaling, own)
         if _made_for(layers.base, layers.spaces):
             return act if _alike(own, given) else _converted(act, given, own)

@@ -24,8 +24,8 @@ def first_records(plant: Plant, history: jax.Array) -> jax.Array:
 def _forcing(plant: Plant, matrices: StepMatrices, operands: jax.Array, inputs: jax.Array, steps: Any) -> jax.Array:
     """Iterate as `solve_forcing` does, in a loop that JAX can compile."""
     constants = tuple(jnp.asarray(each) if isinstance(each, np.ndarray) else each for each in plant.constants)
-    step = Step(*traced((inputs[:, None], steps)), plant.task.dt, plant.step_map.times[:, None], traced(constants))
-    forcing, unforced = partial(plant.forcing, step), matrices.reading @ operands[:, None]  # type: ignore[arg-type]
+    step = Step(traced(inputs[:, None]), traced(steps), plant.task.dt, plant.step_map.times[:, None], traced(constants))
+    forcing, unforced = partial(plant.forcing, step), matrices.reading @ operands[:, None]  # type: ignore[arg-type, misc]
 
     def sweep(last_two: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         return last_two[1], call(swept, matrices.feedback, unforced, forcing, last_two[1])
@@ -47,9 +47,8 @@ def advance(
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Hold the inputs for the step after `steps`, and return the new records, the new state and the cost."""
     step_map, given = plant.step_map, jnp.concatenate([inputs, disturbance])[: plant.step_map.given]
-    matrices = step_map.matrices._replace(
-        result=jnp.asarray(step_map.matrices.result), feedback=jnp.asarray(step_map.matrices.feedback)
-    )
+    in_jax: Any = {"result": jnp.asarray(step_map.matrices.result), "feedback": jnp.asarray(step_map.matrices.feedback)}
+    matrices = step_map.matrices._replace(**in_jax)
     # Neighbouring operands come from the same record, and are taken at once.
     runs = np.split(np.arange(len(step_map.lags)), 1 + np.flatnonzero(np.diff(step_map.lags)))
     parts = [(records[-lag] if (lag := step_map.lags[run[0]]) else given)[step_map.entries[run]] for run in runs]

@@ -53,7 +53,7 @@ class _FlatBox(Flat):
 class _FlatDiscrete(Flat):
     def __init__(self, name: str, space: spaces.Discrete, batch: Batch) -> None:
         super().__init__(name, space, batch)
-        self._values = space.start + np.arange(space.n, dtype=space.dtype)
+        self._values = (int(space.start) + np.arange(int(space.n))).astype(space.dtype)
 
     def flatten(self, elements: Any) -> Array:
         rows = np.equal.outer(elements, self._values)

@@ -53,7 +53,7 @@ class VectorLagged(Restorable, gym.vector.VectorWrapper):
         self._generators: dict[int, np.random.Generator] = {}
         self._ended = np.zeros(env.num_envs, dtype=bool)
 
-    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
+    def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         mask = np.array((options or {}).get("reset_mask", np.ones(self.num_envs)), dtype=bool)
         observations, info = self.env.reset(seed=seed, options=options)
         seeds: Any = seed if np.iterable(seed) else [None if seed is None else seed + i for i in range(self.num_envs)]
@@ -75,7 +75,7 @@ class VectorLagged(Restorable, gym.vector.VectorWrapper):
             entries["applied_action"] = np.fromiter(iterate(self.action_space, entries["applied_action"]), object)
         return entries | {f"_{name}": mask.copy() for name in entries}
 
-    def step(self, actions: Any) -> tuple[Array, Any, Any, Any, dict[str, Any]]:
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         network, waiting = self._network, self._ended & (self._mode is AutoresetMode.NEXT_STEP)
         network.stop(np.flatnonzero(waiting))
         observations, rewards, terminated, truncated, info = self.env.step(network.send(actions))

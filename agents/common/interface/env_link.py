@@ -15,6 +15,9 @@ from tddp_gym.validation import Array
 
 from .vector_infos import infos_by_copy
 
+# SB3's entry of `info` that tells an episode that was truncated from one that terminated.
+CUT_SHORT = "TimeLimit.truncated"
+
 
 class EnvLink:
     """A single env, seen as a batch of one. Subclasses adapt the vector kinds."""
@@ -34,7 +37,8 @@ class EnvLink:
     def step(self, actions: np.ndarray) -> tuple[Array, Array, np.ndarray, list[dict[str, Any]]]:
         """True successors, rewards, which episodes ended, and infos. Reset after any episode ends."""
         observation, reward, terminated, truncated, info = self.env.step(actions[0])
-        return np.asarray(observation)[None], np.array([reward]), np.array([terminated or truncated]), [info]
+        infos = [info | {CUT_SHORT: truncated and not terminated}]
+        return np.asarray(observation)[None], np.array([reward]), np.array([terminated or truncated]), infos
 
     @cached_property
     def vec_env(self) -> Any:
@@ -114,6 +118,7 @@ class _VectorLink(EnvLink):
         for member, row in enumerate(infos):
             if "final_obs" in row:
                 observations[member], infos[member] = row["final_obs"], row.get("final_info", {})
+            infos[member][CUT_SHORT] = truncated[member] and not terminated[member]
         return observations, rewards, terminated | truncated, infos
 
 

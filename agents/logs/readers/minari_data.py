@@ -4,12 +4,14 @@ Minari stores what passed through the wrappers. Gymnasium's rescaling is undone 
 """
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from agents.common.data.observed import age_changes, plant_runs
 from agents.common.data.trajectories import Episode, Trajectories
 from tddp_gym import Task, TddpWarning, validation
 from tddp_gym.envs import NAMESPACES
@@ -21,6 +23,8 @@ _REPLAY_TOLERANCE = 1e-4
 _REPLAYED_STEPS = 200
 # The trapezoid rule and sensor noise keep the cost from matching the rewards more closely.
 _REWARD_TOLERANCE = 0.25
+# An episode whose states grow by the first factor is kept until they have grown by the second.
+_RUNAWAY, _KEPT_GROWTH = 1e6, 1e2
 
 
 def open_minari(name: str) -> Any:
@@ -87,16 +91,20 @@ class _Reader:
     def read(self, recorded: Any) -> tuple[Array, Array]:
         """An episode's observations, and its actions within [−1, 1]."""
         task, observations = self.task, validation.finite_array(f"Episode {recorded.id}", recorded.observations)
-        shifts = observations.shape[1:] == (task.observation_size,)
-        if shifts and self._observations is not None:
-            observations = self._scaled_back(observations, *self._observations)
-        if shifts:
-            states = task.split(observations)[0]
-            shifts = np.array_equal(states[1:, :-1], states[:-1, 1:])
-        if not shifts:
+        if observations.shape[1:] != (task.observation_size,):
             raise InvalidInputError(
-                f"The observations of episode {recorded.id} are not a history window of {task.observation_size} "
-                "numbers that shifts by one sample a step. Record the env without observation wrappers."
+                f"The observations of episode {recorded.id} have the shape {observations.shape[1:]}, but the task has "
+                f"{task.observation_size} numbers. Record the env without observation wrappers, and give it any lags "
+                "as keywords."
+            )
+        if self._observations is not None:
+            observations = self._scaled_back(observations, *self._observations)
+        # Under lags, a reading may come twice or not at all.
+        windows = task.split(observations)[0]
+        if not (task.action_memory or np.array_equal(windows[1:, :-1], windows[:-1, 1:])):
+            raise InvalidInputError(
+                f"The observations of episode {recorded.id} are not a history window that shifts by one sample a step. "
+                "Record the env without observation wrappers."
             )
         actions = validation.finite_array(f"The actions of episode {recorded.id}", recorded.actions)
         if actions.size != (len(observations) - 1) * task.n_inputs:
@@ -127,13 +135,21 @@ def _replays(dataset: Any, reader: _Reader, env: gym.Env) -> bool | None:
     return None
 
 
-def _explains_rewards(task: Task, episodes: list[Episode], rewards: list[Array]) -> bool:
+def _before_runaway(task: Task, observations: Array) -> Array:
+    """Cut an episode that runs away, since its largest states would outweigh all other data."""
+    sizes = np.abs(task.split(observations)[0]).max((1, 2))
+    if not 0 < _RUNAWAY * sizes[0] < sizes[-1]:
+        return observations
+    return observations[: np.argmax(sizes > _KEPT_GROWTH * sizes[0])]
+
+
+def _explains_rewards(task: Task, runs: list[Episode]) -> bool:
     """Whether the recorded states cost what the rewards leave after the cost of the recorded inputs."""
     states, left = 0.0, 0.0
-    for episode, paid in zip(episodes, rewards, strict=True):
-        x, u = episode.states[episode.lead_in :], episode.inputs[episode.lead_in : -1]
+    for run in runs:
+        x, u = run.states[run.lead_in :], run.inputs[run.lead_in : -1]
         states += np.trapezoid(np.vecdot(x @ task.Q, x), dx=task.dt)
-        left += -paid.sum() - task.dt * np.vecdot(u @ task.R, u).sum()
+        left += -run.parts["rewards"].sum() - task.dt * np.vecdot(u @ task.R, u).sum()
     return abs(states - left) <= _REWARD_TOLERANCE * abs(left)
 
 
@@ -142,14 +158,18 @@ def from_minari(dataset: Any, task: Task | None) -> Trajectories:
     if env is None and task is None:
         raise InvalidInputError("The data set names no tddp env; describe its env with task=tddp_gym.Task(...).")
     task = task or env.get_wrapper_attr("task")  # type: ignore[union-attr]
-    reader, episodes, rewards = _Reader(dataset, task, env), [], []
+    if not task.stamps:
+        raise InvalidInputError("The observations have no stamps, so the plant's own steps cannot be told from them.")
+    reader, runs, counts = _Reader(dataset, task, env), [], []
     for recorded in dataset.iterate_episodes():
         observations, actions = reader.read(recorded)
-        states, in_flight = task.split(observations)
-        episodes.append(Episode.from_window(states[0], in_flight[0], states[1:, -1], task.max_input * actions))
-        rewards.append(np.asarray(recorded.rewards, dtype=np.float64))
-    if not episodes:
-        raise InvalidInputError("The Minari data set has no episodes.")
+        # An episode terminates on an observation that was clipped to its bounds, which is no state.
+        observations = observations[:-1] if recorded.terminations[-1] else observations
+        observations = _before_runaway(task, observations)
+        runs += plant_runs(task, observations, task.max_input * actions, np.asarray(recorded.rewards, np.float64))
+        counts += [age_changes(task, observations)] if task.action_memory else []
+    if not runs:
+        raise InvalidInputError("The Minari data set holds no step of the plant.")
 
     wrappers = ", ".join(spec.name for spec in getattr(dataset.env_spec, "additional_wrappers", ()))
     confirmed = None
@@ -161,7 +181,7 @@ def from_minari(dataset: Any, task: Task | None) -> Trajectories:
             f"The env does not repeat the recorded episodes without its wrappers ({wrappers}), so they change its "
             "observations or actions. Record it without them, or describe the wrapped env with task=."
         )
-    if not confirmed and not _explains_rewards(task, episodes, rewards):
+    if not confirmed and not _explains_rewards(task, runs):
         warnings.warn(
             "The recorded rewards differ from the task's cost of the recorded states and inputs. "
             "Unless the reward is meant to differ, a wrapper has changed their units, and the controller is wrong.",
@@ -175,4 +195,5 @@ def from_minari(dataset: Any, task: Task | None) -> Trajectories:
             TddpWarning,
             stacklevel=4,
         )
-    return Trajectories(tuple(episodes), task.dt, task=task)
+    episodes = tuple(replace(run, rewards=None) for run in runs)
+    return Trajectories(episodes, task.dt, task=task, age_changes=np.sum(counts, axis=0) if counts else None)
