@@ -31,6 +31,8 @@ _OVERFLOW = 1e9
 _QUIET_SHARE, _CHANCE = 0.15, 3.0
 # A model that misses a share of the change puts the gain off by up to twice that, and the cost by the square.
 _SENSITIVITY = 4.0
+# Such errors do not average out as noise does, so the excess that they cause is this many times its estimate.
+_SYSTEMATIC = 5.0
 # With outputs, the input may be at its limit for this share of the steps, judged on so many.
 _SATURATED, _MOST_ERRORS = 0.01, 10_000
 
@@ -69,10 +71,10 @@ def _fitted_plant(task: Task, data: Trajectories) -> _FittedPlant:
     return _FittedPlant(used, np.array(weights), quiet, float(misfit))
 
 
-def _simulated_runaways(
+def _simulate(
     task: Task, plant: _FittedPlant, policy: Callable[[Array], Array], data: Trajectories, starts: Array, steps: int
-) -> float:
-    """Return the share of the runs on the fitted plant that run away."""
+) -> tuple[float, float]:
+    """Return the share of the simulated runs that run away, and that of their cost that arises at the limit."""
     random, n, m, cut = np.random.default_rng(0), task.n_states, task.n_inputs, task.n_samples * task.n_states
     chosen = starts[np.resize(np.argsort(-np.linalg.norm(_standardised(starts), axis=1)), _RUNS)]
     windows, phases = _MARGIN * chosen[:, : task.window_size], len(plant.weights)
@@ -98,7 +100,8 @@ def _simulated_runaways(
         windows = np.hstack([rows[:, n:cut], following.clip(-bound, bound), rows[:, cut + m :]])
         costs[step], saturated[step] = np.vecdot(following @ task.Q, following), np.abs(sent).max(1) >= task.max_input
         seen = reading(step + 1)
-    return float(np.mean(runs_away(costs, saturated) | (np.abs(windows).max(1) >= bound)))
+    runaways = runs_away(costs, saturated) | (np.abs(windows).max(1) >= bound)
+    return float(runaways.mean()), float((costs * saturated).sum() / (costs.sum() + 1e-300))
 
 
 def _disturbed_saturation(result: Result) -> float:
@@ -120,7 +123,7 @@ def tried(result: Result, explorer: Explorer, data: Trajectories, tolerance: flo
     steps = min(max(episode_steps, _FEWEST_STEPS), _MOST_STEPS)
     # With outputs, episodes start at rest, and it is the disturbance that asks for the input.
     starts = np.vstack(explorer.starts)
-    share = 0.0 if task.outputs_only else _simulated_runaways(task, plant, result.inputs, data, starts, steps)
+    share, limited = (0.0, 0.0) if task.outputs_only else _simulate(task, plant, result.inputs, data, starts, steps)
     if explorer.trial_ran_away:
         doubts.append(
             "The controller ran away when it was tried on the env. A larger max_input or more steps may help."
@@ -136,7 +139,14 @@ def tried(result: Result, explorer: Explorer, data: Trajectories, tolerance: flo
             "controller cannot always keep up with it. A larger max_input would help."
         )
 
-    if _SENSITIVITY * plant.misfit**2 > tolerance:
+    estimate = report.estimated_excess or 0.0
+    # The cost is flat around the best gain only while the input is free. At the limit, an error counts in first order.
+    if estimate <= tolerance < (at_limit := limited * np.sqrt(estimate)):
+        doubts.append(
+            f"{percent(limited)} of the cost arises while the input is at its limit. There a small error in the gain "
+            f"matters more, and the cost may be about {percent(at_limit)} above the reference. More data may help."
+        )
+    if plant.misfit and _SENSITIVITY * plant.misfit**2 + _SYSTEMATIC * min(estimate, plant.misfit) > tolerance:
         doubts.append(
             f"The env is not one linear plant: the best fit misses a signal's change by {percent(plant.misfit)}, and "
             "noise does not explain that. The cost may be further from the best than is estimated. For a nonlinear "

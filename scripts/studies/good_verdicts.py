@@ -17,7 +17,7 @@ from tddp_gym.errors import LearningError
 from .plants import random_plant
 
 # The verdict was developed on lower seeds.
-_FIRST_SEED, _CASES_A_SEED = 200_000, 20
+_FIRST_SEED, _CASES_A_SEED = 300_000, 20
 _NAMED = (
     *("MetalCutting", "MixedTraffic", "WindTunnel", "LoadFrequency", "StickBalancing", "Turning", "Milling"),
     *("Heater", "Congestion", "MetalCuttingNonlinear", "MixedTrafficNonlinear"),

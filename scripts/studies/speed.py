@@ -1,5 +1,6 @@
 """Steps a second, resets included, beside Gymnasium's own envs."""
 
+import importlib.util
 import time
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -140,6 +141,15 @@ def measure_speed(seconds: float) -> list[Row]:
     for env in named_plants()[1:]:
         name = env.removeprefix("tddp/").removesuffix("-v0")
         cases += [(name, _single(env), (pendulum,)), (f"{name} × {_BATCH}", _vector(env, _BATCH), (cartpole,))]
+    if importlib.util.find_spec("gymnax"):
+        from .speed_in_jax import rollouts
+
+        theirs, ours = f"gymnax's {pendulum} × {_BATCH}", f"{vector} in JAX"
+        cases += [
+            (theirs, rollouts(pendulum, _BATCH), ()),
+            (ours, rollouts(CUTTING, _BATCH), (theirs, vector)),
+            (f"{ours}, random lags", rollouts(CUTTING, _BATCH, **_LAGS), (ours,)),
+        ]
     rates = _rates({name: work for name, work, _ in cases}, seconds)
     return [
         {

@@ -65,6 +65,11 @@ class Equation:
             together, alone = self(points), np.hstack([self(point[:, None]) for point in points.T])
         except (IndexError, TypeError, ValueError) as error:
             raise InvalidInputError(f"{advice} It raised {type(error).__name__}: {error}") from error
+        if together.any() and np.array_equal(together, together.astype(np.float32)):
+            raise InvalidInputError(
+                "The slope computes in single precision, as jax.numpy does by default. Write it with numpy, which "
+                "serves in JAX too."
+            )
         if not np.isfinite(together).all():
             raise InvalidInputError("The slope is NaN or infinite near the goal. Is the equilibrium= given?")
         if not np.allclose(together, alone, rtol=1e-6, atol=1e-9 * np.abs(alone).max()):

@@ -3,8 +3,8 @@
 from ..errors import MissingExtraError
 
 try:
-    from .env import Draws, EnvState, JaxEnv, make
+    from .env import Draws, JaxEnv, make
 except ModuleNotFoundError as error:
     raise MissingExtraError.naming("jax", "tddp_gym.jax") from error
 
-__all__ = ["Draws", "EnvState", "JaxEnv", "make"]
+__all__ = ["Draws", "JaxEnv", "make"]

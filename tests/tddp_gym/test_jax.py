@@ -131,6 +131,11 @@ def test_a_users_plant_matches_numpy(library, double):
     assert_same_episode(register_plant("Own", slope, n_states=2, n_inputs=1, delays=[0.3], max_input=1))
 
 
+def test_a_slope_in_single_precision_is_refused_for_that():
+    with pytest.raises(InvalidInputError, match="single precision"):
+        gym.make(register_plant("Own", lambda x, _, u: [jnp.sin(u[0] - x[0])], n_states=1, n_inputs=1, max_input=1))
+
+
 def test_a_slope_that_jax_cannot_trace_is_refused():
     name = register_plant(
         "Own", lambda x, _, u: [np.vectorize(np.sin)(x[0]) + u[0]], n_states=1, n_inputs=1, max_input=1
