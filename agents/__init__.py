@@ -9,6 +9,7 @@ from .common.analysis.report import Margins, Report
 from .evaluation import excess_cost
 from .loading import load_agent
 from .logs.deploy.controller import Controller
+from .logs.deploy.modes import ModeController
 from .logs.deploy.pid import PIDController
 from .logs.pid.proposal import PID
 from .planning.agent import PlanningAgent
@@ -22,6 +23,7 @@ __all__ = [
     "IdentifiedLQRAgent",
     "InitialGainAgent",
     "Margins",
+    "ModeController",
     "OptimalAgent",
     "PIDController",
     "PlanningAgent",

@@ -52,8 +52,8 @@ def excess_cost(
             Where only outputs are measured, both always meet it.
 
     Returns:
-        J / J(reference) − 1, which is infinite if an episode diverges. The reference is `OptimalAgent`, which under
-        `variation` is told each episode's plant. A warning says if it runs away or can be beaten.
+        J / J(reference) − 1, which is infinite if an episode diverges. The reference is `OptimalAgent`, which is told
+        each episode's plant and lags where those are hidden. A warning says if it runs away or can be beaten.
 
     Example:
         >>> damper = lambda observations: -0.04 * observations[:, -1:]

@@ -21,6 +21,7 @@ from tddp_scripts.studies.fixed_taps import fixed_taps
 from tddp_scripts.studies.flawed_logs import flawed_logs
 from tddp_scripts.studies.from_outputs import outputs
 from tddp_scripts.studies.good_verdicts import good_verdicts
+from tddp_scripts.studies.hidden_lags import hidden_lags
 from tddp_scripts.studies.peers import peers
 from tddp_scripts.studies.pid_gains import pid_gains
 from tddp_scripts.studies.plain_sb3 import plain_sb3
@@ -47,6 +48,7 @@ STUDIES = learning.STUDIES | {
     "slack": slack,
     "sticky-valves": sticky_valves,
     "good-verdicts": good_verdicts,
+    "hidden-lags": hidden_lags,
     "fixed-lags": fixed_lags,
 }
 _BY_DEFAULT = (
@@ -65,9 +67,9 @@ def study(
 
     Args:
         names: the studies to run. The others are fast-plants, sizes, flawed-logs, dead-times, log-faults, outputs,
-            set-points, peers, pid, feedforward, fixed-taps, fixed-lags, good-verdicts, sticky-valves, slack and
-            public-logs; proof, which goes on where it was stopped; and planning and plain-sb3, which take half
-            an hour a seed.
+            set-points, peers, pid, feedforward, fixed-taps, fixed-lags, hidden-lags, good-verdicts, sticky-valves,
+            slack and public-logs; proof, which goes on where it was stopped; and planning and plain-sb3, which take
+            half an hour a seed.
         seeds: training seeds of each case.
         out: the folder for the tables, as CSV.
         logs: the folder that holds the files of public-logs.

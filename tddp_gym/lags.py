@@ -51,6 +51,7 @@ class Lag:
     chances: tuple[float, ...] = (1.0,)
     # Whether each message's lag is independent of the others'. If not, `chances` holds in the long run.
     is_independent: ClassVar[bool] = True
+    is_per_episode: ClassVar[bool] = False
 
     @staticmethod
     def fixed(lag: int) -> "Lag":
@@ -140,15 +141,18 @@ class Lag:
         """The age of the newest message, on average."""
         return sum(map(self.older_than, range(self.oldest())))
 
-    def age_transitions(self) -> tuple[Array, Array]:
-        """Row i has the chances of the next age after the age i: with a newer message, and without one.
+    @property
+    def arrival_factors(self) -> Array:
+        """What multiplies the `chances` after each age that matters. The last age stands for all older ones too."""
+        return np.ones(len(self.chances))
 
-        The last age stands for all older ones too.
-        """
-        ages = np.arange(len(self.chances))
-        waiting = np.zeros((len(ages), len(ages)))
-        waiting[ages, np.minimum(ages + 1, self.longest)] = self._later
-        return np.tril(np.tile(self.chances, (len(ages), 1))), waiting
+    def age_transitions(self) -> tuple[Array, Array]:
+        """Row i has the chances of the next age after the age i: with a newer message, and without one."""
+        ages = np.arange(len(self.arrival_factors))
+        arriving = np.tril(np.outer(self.arrival_factors, np.pad(self.chances, (0, 1))[ages]))
+        waiting, left = np.zeros_like(arriving), 1 - arriving.sum(1)
+        waiting[ages, np.minimum(ages + 1, ages[-1])] = np.where(left > _ROUNDING, left, 0.0)
+        return arriving, waiting
 
     def draws(self, uniform: Array, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Turn uniform numbers (episodes, steps) into lags. `memory` (episodes, 1) is passed from call to call."""
@@ -165,23 +169,33 @@ class _Outages(Lag):
     def to_json(self) -> Any:
         return {"outages": self.longest, "begin": self.begin, "end": self.end}
 
+    def trimmed(self) -> Lag:
+        return self
+
+    @property
+    def arrival_factors(self) -> Array:
+        return np.append(np.full(len(self.chances), 1 - self.begin), self.end) / self.chances[-1]
+
     def older_than(self, age: int) -> float:
         return 1.0 if age < self.longest else self.loss * (1 - self.end) ** (age - self.longest)
 
     def draws(self, uniform: Array, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The memory is 1 if the last message was lost."""
+        """The memory is 1 if the last message was lost. Until the first is due, it counts down from `FRESH`."""
+        steps, waited = np.arange(uniform.shape[1]), np.where(memory < 0, FRESH - memory, self.longest)
+        uniform = np.where(waited + steps < self.longest, 1.0, uniform)
         # Whether each message is lost, if the one `span` steps before it was delivered, and if it was lost.
         lost, span = np.stack([uniform < self.begin, uniform < 1 - self.end]), 1
         while span < uniform.shape[1]:
             lost[..., span:] = np.where(lost[..., :-span], lost[1, :, span:], lost[0, :, span:])
             span *= 2
         lost = np.where(memory == 1, lost[1], lost[0])
-        return np.where(lost, LOST, self.longest), lost[:, -1:]
+        waited = waited + len(steps)
+        return np.where(lost, LOST, self.longest), np.where(waited < self.longest, FRESH - waited, lost[:, -1:])
 
 
 @dataclass(frozen=True)
 class _PerEpisode(Lag):
-    is_independent = False
+    is_independent, is_per_episode = False, True
 
     def to_json(self) -> Any:
         return {"per_episode": list(self.chances)}
@@ -206,7 +220,10 @@ class _Trace(Lag):
 
     @cached_property
     def _lags(self) -> np.ndarray:
-        return np.array(self.lags)
+        """The lag of the newest message that arrives at each place. `lags` count from where a message is sent."""
+        sent, arriving = np.array(self.lags), np.full(len(self.lags), LOST)
+        np.minimum.at(arriving, (np.arange(len(sent)) + sent) % len(sent), sent)
+        return arriving
 
     @cached_property
     def _ages(self) -> np.ndarray:
@@ -269,8 +286,22 @@ class Lags:
         return cls(Lag.parse("action_lag", action_lag), Lag.parse("sensor_lag", sensor_lag))
 
     @property
-    def are_independent(self) -> bool:
-        return self.action.is_independent and self.sensor.is_independent
+    def are_fixed(self) -> bool:
+        return self.action.is_fixed and self.sensor.is_fixed
+
+    @property
+    def are_per_episode(self) -> bool:
+        """Whether an episode draws some lag for itself."""
+        return any(lag.is_per_episode and not lag.is_fixed for lag in (self.action, self.sensor))
+
+    @property
+    def replay_a_trace(self) -> bool:
+        return any(isinstance(lag, _Trace) and not lag.is_fixed for lag in (self.action, self.sensor))
+
+    @property
+    def are_steady(self) -> bool:
+        """Whether both lags stay as they are within an episode."""
+        return all(lag.is_per_episode or lag.is_fixed for lag in (self.action, self.sensor))
 
     @property
     def least_memory(self) -> int:

@@ -378,6 +378,12 @@ class Task(_Record):
             return np.zeros(observation.shape[:-1])
         return np.arctan2(observation[..., self.window_size + 1], observation[..., self.window_size]) / (2 * np.pi)
 
+    def sent(self, observation: Array) -> Array:
+        """The latest inputs (..., action_memory, m) that the agent sent, oldest first."""
+        first = self.undelayed_size + self.stamps
+        entries = observation[..., first : first + self.action_memory * self.n_inputs]
+        return entries.reshape(*observation.shape[:-1], self.action_memory, self.n_inputs)
+
     def messages(self, observation: Array) -> Messages:
         """The part of observations that lags add. Without lags, it is zero."""
         if not self.stamps:
@@ -385,6 +391,4 @@ class Task(_Record):
         batch, m = observation.shape[:-1], self.n_inputs
         entries = observation[..., self.undelayed_size :] if self.action_memory else np.zeros((*batch, m + 2))
         age, held_age = (np.rint(self.age_unit * entries[..., index]).astype(int) for index in (0, -m - 1))
-        return Messages(
-            age, entries[..., 1 : -m - 1].reshape(*batch, self.action_memory, m), held_age, entries[..., -m:]
-        )
+        return Messages(age, self.sent(observation), held_age, entries[..., -m:])

@@ -6,6 +6,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from agents.common.adaptive import AdaptiveLaw
+from agents.common.identify.hidden_lags import NextSample
 from agents.common.io.files import PathLike
 from agents.learning.fitting import needed_steps
 from agents.learning.learner import Learner
@@ -45,7 +47,7 @@ class ADPAgent(Learner, LinearAgent):
             paper's method it is absolute, and 1e-3.
         max_iterations: at one degree, once a gain stabilises.
         tolerance: the estimated excess cost, as a share, up to which the verdict is "good". The default is 0.0005,
-            0.005 under lags, and 0.1 where only outputs are measured.
+            0.005 under lags, 0.1 where only outputs are measured, and 0.3 without stamps.
         weights: with "estimate", Q and R come from the rewards, and `task` holds them after learning. A `delay` that
             is estimated too may then be several, and the input delays are estimated with them.
         method: "rates" adds the steps up first, which bears noise and needs no initial gain. "paper" is Algorithm 1
@@ -126,7 +128,9 @@ class ADPAgent(Learner, LinearAgent):
         super()._store(header, arrays)
         spaces = [iterate.gain and iterate.gain.space.to_dict() for iterate in self.iterates]
         header |= {"settings": asdict(self.settings), "method": self.method, "iterates": spaces}
-        if isinstance(self._policy, ModeLaw):
+        if isinstance(self._policy, AdaptiveLaw):
+            arrays |= {f"modes/{name}": array for name, array in self._policy.to_arrays().items()}
+        if isinstance(self._policy, ModeLaw | AdaptiveLaw):
             arrays |= {"modes/reading": self._policy.reading, "modes/gains": self._policy.gains}
         for index, iterate in enumerate(self.iterates):
             arrays[f"iterates/{index}/figures"] = np.array([getattr(iterate, name) for name in _FIGURES])
@@ -138,7 +142,11 @@ class ADPAgent(Learner, LinearAgent):
         super()._restore(header, arrays)
         self.settings, self._logged_iterations = Settings(**header["settings"]), 0
         self.method = header.get("method", "rates")
-        if self.task.has_modes and not self.task.outputs_only and self.result.usable:
+        if "modes/prior" in arrays:
+            model = NextSample(arrays["modes/weights"], arrays["modes/whitening"])
+            reading, gains, prior = (arrays[f"modes/{name}"] for name in ("reading", "gains", "prior"))
+            self._policy = AdaptiveLaw(self.task, reading, gains, prior, model)
+        elif (self.task.action_memory or (self.task.n_phases and not self.task.outputs_only)) and self.result.usable:
             self._policy = ModeLaw(self.task, arrays["modes/reading"], arrays["modes/gains"])
         iterates = tuple(
             Iterate(

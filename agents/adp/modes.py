@@ -13,26 +13,28 @@ from dataclasses import replace
 
 import numpy as np
 
+from agents.common.adaptive import AdaptiveLaw
 from agents.common.analysis.report import Report
 from agents.common.analysis.verdict import confirmed, cost_doubts
 from agents.common.data import Trajectories
 from agents.common.data.observed import by_phase
 from agents.common.identify.chances import estimate_lags
 from agents.common.identify.excitation import excitation_problem
+from agents.common.identify.hidden_lags import NextSample
 from agents.common.identify.survey import Survey, survey_data
 from agents.common.identify.weights import estimate_weights
 from agents.common.objective import Objective
 from agents.common.result import Result
 from tddp_gym import Task
 from tddp_gym.errors import LearningError, StabilityError
-from tddp_gym.lags import Lags
-from tddp_gym.theory.jump import Iteration, JumpSystem, ModeLaw
+from tddp_gym.lags import Lag, Lags
+from tddp_gym.theory.jump import Iteration, JumpSystem, ModeLaw, predicting_gains
 from tddp_gym.validation import Array
 
 from .coordinates import history_space
 from .fit import Iterate, steps_needed
 from .mode_steps import BasisSteps, ModeSteps, PhaseSteps
-from .settings import DEGREES, MODE_DEVIATIONS, PHASE_MISFIT, Settings
+from .settings import DEGREES, MODE_DEVIATIONS, PHASE_MISFIT, UNSEEN_LAG, Settings
 
 _UNCONFIRMED = (
     "The data do not confirm that the controller holds the plant in the mean square: it fails on a plant or on lags "
@@ -99,7 +101,13 @@ def _fit_at(
     iterates = tuple(
         Iterate(None, None, _start_cost(step.P, source), step.change, misfit, np.nan, 0.0) for step in path
     )
-    return Result(task, report, details=iterates, policy=ModeLaw(task, source.reading, path[-1].improved))
+    if task.stamps and not _estimated_lags(data).are_per_episode:
+        return Result(task, report, details=iterates, policy=ModeLaw(task, source.reading, path[-1].improved))
+    gains = predicting_gains(system.transitions, system.weights, task.action_memory)[:, 0, 0]
+    gains = np.delete(gains, len(source.reading) + np.arange(task.n_inputs), axis=-1)
+    prior = np.pad(_estimated_lags(data).action.chances, (0, task.action_memory))[: task.action_memory + 1] + UNSEEN_LAG
+    law = AdaptiveLaw(task, source.reading, gains, prior / prior.sum(), NextSample.of(task, data))
+    return Result(task, report, details=iterates, policy=law)
 
 
 def _surveys(task: Task, data: Trajectories) -> list[Survey]:
@@ -115,8 +123,14 @@ def _surveys(task: Task, data: Trajectories) -> list[Survey]:
     return [survey_data(task, part) for part in parts]
 
 
-def _lags(data: Trajectories, deviations: float = 0.0) -> Lags:
+def _estimated_lags(data: Trajectories, deviations: float = 0.0) -> Lags:
     return Lags() if data.age_changes is None else estimate_lags(data.age_changes, deviations)
+
+
+def _lags(data: Trajectories, deviations: float = 0.0) -> Lags:
+    """Of the lags that an episode may draw, the longest are the hardest to hold the plant under."""
+    lags = _estimated_lags(data, deviations)
+    return Lags(Lag.fixed(lags.action.longest), Lag.fixed(lags.sensor.longest)) if lags.are_per_episode else lags
 
 
 def _scatter(system: JumpSystem, last: Iteration, source: ModeSteps, data: Trajectories) -> float:

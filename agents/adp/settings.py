@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+# The chance of a hidden lag that no recorded episode had.
+UNSEEN_LAG = 1e-4
+
 
 @dataclass(frozen=True)
 class Settings:

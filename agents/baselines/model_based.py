@@ -1,17 +1,20 @@
 """Controllers that take no data: the optimum, semi-discretised DLQR and the initial gain."""
 
 import warnings
-from functools import lru_cache, partial
+from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from agents.common.interface.env_link import EnvLink
+from agents.common.interface.env_link import EnvLink, link_to
 from agents.learning.linear_agent import LinearAgent
 from tddp_gym import DelaySystem, Gain, Task, TddpWarning, theory
 from tddp_gym.envs.base import DelayEnv
 from tddp_gym.envs.linear_loop import Law, discounted_taps, linear_law
 from tddp_gym.errors import InvalidInputError
+from tddp_gym.lags import Lags
+from tddp_gym.theory.jump import ModeLaw
 from tddp_gym.theory.sampled import dlqr_taps, optimal_taps
 from tddp_gym.units import observation_units, taps_in, task_in, unit_ratio
 from tddp_gym.validation import Array
@@ -51,18 +54,29 @@ def _filter_taps(plant: Any, task: Task) -> Array:
 
 def _reference(plant: DelayEnv, task: Task) -> Law | None:
     """The best controller in the units of `task`, if it is not one matrix of taps."""
-    if not plant.has_reference:
+    if plant.hides_lags:
         raise InvalidInputError(
-            "No optimum is known under outages, a lag for each episode, a trace or stamps=False, so there is no "
-            "reference to score against. Compare returns or costs there."
+            "No optimum is known under a lag for each episode or with stamps=False. There, excess_cost measures "
+            "against a lower bound: the optimum that is told the lags."
         )
     if plant.reference_label and not task.outputs_only:
-        return partial(_in_units, plant.reference(), task)
-    return partial(_in_units, linear_law(plant), task) if task.action_memory else None
+        return _InUnits(plant.reference(), task)
+    return _InUnits(linear_law(plant), task) if task.action_memory else None
 
 
-def _in_units(law: Law, task: Task, observations: Array) -> Array:
-    return law(observations / observation_units(task, None)) * unit_ratio(task, None).input
+@dataclass(frozen=True)
+class _InUnits:
+    """A law in physical units, for the observations and inputs of `task`."""
+
+    law: Law
+    task: Task
+
+    @property
+    def period(self) -> int:
+        return self.law.period if isinstance(self.law, ModeLaw) else 1
+
+    def __call__(self, observations: Array) -> Array:
+        return self.law(observations / observation_units(self.task, None)) * unit_ratio(self.task, None).input
 
 
 class OptimalAgent(LinearAgent):
@@ -98,6 +112,9 @@ class OptimalAgent(LinearAgent):
             self._taps = _filter_taps(plant, self.task)
         else:
             self.gain, self._taps = held_optimum(_true_system(self._env()), self.task)
+
+    def _lags(self) -> Lags:
+        return (self._env() if self.env_spec is None else link_to(self.env_spec.make())).attribute("lags")
 
     def inputs_for(self, observation: Array) -> Array:
         return np.clip(super().inputs_for(observation), *self._followed_inputs or (-np.inf, np.inf))

@@ -9,6 +9,7 @@ import numpy as np
 from tddp_gym import Gain, Task
 from tddp_gym.validation import Array
 
+from .adaptive import with_own_memory
 from .analysis.report import Report
 
 if TYPE_CHECKING:
@@ -47,8 +48,9 @@ class Result:
     def usable(self) -> bool:
         return (self.taps is not None or self.policy is not None) and self.report.status != "failed"
 
-    def inputs(self, observations: Array) -> Array:
-        """Return the controller's unclipped inputs for observations (batch, size)."""
-        if self.policy is not None:
-            return self.policy(observations)
+    def acting(self) -> Callable[[Array], Array]:
+        """Return the controller, from observations (batch, size) in their order to unclipped inputs."""
+        return with_own_memory(self.policy) if self.policy is not None else self._by_taps
+
+    def _by_taps(self, observations: Array) -> Array:
         return -observations[:, : self.task.window_size] @ np.transpose(self.taps)  # type: ignore[arg-type]

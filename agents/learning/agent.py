@@ -8,6 +8,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from agents.common.adaptive import AdaptiveLaw
 from agents.common.data.trajectories import signal_names
 from agents.common.interface.arguments import SETTINGS, require_known
 from agents.common.interface.model import Model
@@ -15,12 +16,15 @@ from agents.common.io.files import PathLike
 from agents.common.io.storage import read_agent, write_agent
 from agents.common.io.tables import write_csv
 from agents.env_spec import EnvSpec
+from agents.logs.deploy.actuator import Actuator
 from agents.logs.deploy.c_header import Origin
 from agents.logs.deploy.controller import Controller
 from agents.logs.deploy.feedforward import Feedforward
+from agents.logs.deploy.modes import ModeController
 from tddp_gym import Gain, Task, validation
 from tddp_gym.basis import HistorySpace
 from tddp_gym.errors import InvalidInputError
+from tddp_gym.lags import Lags
 from tddp_gym.validation import Array
 
 Self = TypeVar("Self", bound="Agent")
@@ -93,15 +97,25 @@ class Agent(Model):
 
     def predict(
         self, observation: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[np.ndarray, None]:
-        """The action for one observation or a batch, as SB3 returns it. It is always deterministic."""
+    ) -> tuple[np.ndarray, Any]:
+        """Return the action for one observation or a batch, and the recurrent state, as SB3 does.
+
+        The action is always deterministic. The state is None, except under a hidden lag. There, pass it on.
+        """
         observation = validation.finite_array("The observation", observation)
         if observation.shape[-1:] != (self.task.observation_size,):
             raise InvalidInputError(
                 f"The observation must have {self.task.observation_size} entries, got shape {observation.shape}. "
                 f"The agent was made for dt = {self.task.dt:g} and a window of {self.task.window:g} s."
             )
-        return np.clip(self.inputs_for(observation) / self.task.max_input, -1, 1).astype(np.float32), None
+        if isinstance(law := self.preview()._policy, AdaptiveLaw):
+            starts = None if episode_start is None else np.ravel(episode_start).astype(bool)
+            rows = observation.reshape(-1, observation.shape[-1])
+            inputs, memory = law.step(rows, None if state is None else state[0], starts)
+            inputs, state = inputs.reshape(*observation.shape[:-1], -1), (memory,)
+        else:
+            inputs, state = self.inputs_for(observation), None
+        return np.clip(inputs / self.task.max_input, -1, 1).astype(np.float32), state
 
     def inputs_for(self, observation: Array) -> Array:
         """Return the unclipped inputs for checked observations, in the task's units."""
@@ -126,8 +140,10 @@ class Agent(Model):
         rate: ArrayLike | None = None,
         timeout: float | None = None,
         safe: ArrayLike | None = None,
-    ) -> Controller:
-        """A controller that keeps its own history, at rest to begin with.
+    ) -> Any:
+        """Return a `Controller`, which keeps its own history and is at rest to begin with.
+
+        On a periodic plant and under lags, it is a `ModeController`.
 
         Args:
             limits: (lowest, highest), each one number, one for each input, or None.
@@ -136,10 +152,17 @@ class Agent(Model):
             safe: one number, or one for each input.
         """
         names = self.signal_names + (() if self.feedforward is None else self.disturbance_names)
+        if self.task.has_modes and (policy := self.preview()._policy) is not None:
+            actuator = Actuator(self.task.n_inputs, limits, rate, timeout, safe)
+            return ModeController(self.task, policy, self._lags(), names, actuator)
         options: dict[str, Any] = {"rate": rate, "timeout": timeout, "safe": safe, "feedforward": self.feedforward}
         controller = Controller(self._weights_by_lag(), self.task.dt, names, self.track, limits, **options)
         controller.origin = self._origin()
         return controller
+
+    def _lags(self) -> Lags:
+        """Return the lags that the controller was made for."""
+        return Lags()
 
     def _origin(self) -> Origin:
         return Origin(str(self.env_spec or "unknown"))

@@ -13,6 +13,7 @@ from agents.common.interface.env_link import EnvLink
 from agents.common.interface.model import require_compatible
 from tddp_gym import Task
 from tddp_gym.errors import InvalidInputError
+from tddp_gym.lags import Lags
 from tddp_gym.validation import Array
 
 # Looking under the wrappers can mean asking another process, so later only an episode's first step is compared.
@@ -30,6 +31,17 @@ def _same(outer: Array, inner: Array | None, atol: float = 0.0) -> bool:
     return inner is None or (outer.shape == inner.shape and np.allclose(outer, inner, rtol=1e-6, atol=atol))
 
 
+def require_learnable(task: Task, lags: Lags) -> None:
+    """Refuse the lags that no learner has a model for."""
+    if task.outputs_only and not (lags.are_fixed and task.stamps):
+        raise InvalidInputError("From outputs, the learner takes only fixed lags, with stamps.")
+    if (lags.are_per_episode or not task.stamps) and (task.n_phases or not lags.are_steady):
+        raise InvalidInputError(
+            "Without stamps, or with a lag for each episode, the learner needs lags that stay as they are within an "
+            "episode, on a plant that is not periodic."
+        )
+
+
 class EnvChecks:
     """Follows an env through its resets and steps, and returns its observations in double precision.
 
@@ -40,11 +52,8 @@ class EnvChecks:
         self._link, self._task, self._compare = link, task, compare_unwrapped
         self._latest = np.zeros(0)
         self._steps, self._fresh = 0, True
-        if not task.stamps or link.optional("has_reference") is False:
-            raise InvalidInputError(
-                "The learner needs stamps, and messages that each draw their own lag. So it cannot take outages, a lag "
-                "for each episode, a trace or stamps=False."
-            )
+        if isinstance(lags := link.optional("lags"), Lags):
+            require_learnable(task, lags)
         space = link.bounded_action_space()
         wanted = spaces.Box(-1.0, 1.0, (task.n_inputs,), np.float32)
         fits = isinstance(space, spaces.Box) and space.shape == wanted.shape and np.dtype(space.dtype).kind == "f"

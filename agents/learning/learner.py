@@ -13,11 +13,14 @@ from agents.common.analysis.report import (
     DEFAULT_TOLERANCE,
     DEFAULT_TOLERANCE_FROM_OUTPUTS,
     DEFAULT_TOLERANCE_UNDER_LAGS,
+    DEFAULT_TOLERANCE_WITHOUT_STAMPS,
     DoubtWarning,
     Report,
 )
 from agents.common.data import Episode, Trajectories
 from agents.common.data.trajectories import known_delay, signal_names
+from agents.common.identify.chances import estimate_lags
+from agents.common.identify.hidden_lags import with_held_inputs
 from agents.common.io.files import PathLike
 from agents.common.objective import Objective
 from agents.common.result import Result
@@ -30,6 +33,7 @@ from agents.logs.sources import load_signals
 from agents.outputs.fitting import fit_outputs
 from tddp_gym import Gain, Task, TddpWarning, validation
 from tddp_gym.errors import InvalidInputError, LearningError
+from tddp_gym.lags import Lags
 
 from .agent import Agent
 from .exploration import Explorer
@@ -68,6 +72,7 @@ class Learner(Agent):
         super().__init__(env, task=task)
         usual = DEFAULT_TOLERANCE_UNDER_LAGS if self.task.action_memory else DEFAULT_TOLERANCE
         usual = DEFAULT_TOLERANCE_FROM_OUTPUTS if self.task.outputs_only else usual
+        usual = usual if self.task.stamps else DEFAULT_TOLERANCE_WITHOUT_STAMPS
         self.tolerance = usual if tolerance is None else validation.number("tolerance", tolerance, positive=True)
         if not (isinstance(initial_gain, str) and initial_gain == "task"):
             self.task = replace(self.task, initial_gain=initial_gain)  # type: ignore[arg-type]
@@ -117,6 +122,10 @@ class Learner(Agent):
         measured = self.disturbance_names if all(run.disturbances is not None for run in runs) else ()
         changes = self._age_changes + counts if self.task.action_memory and runs else None
         return Trajectories(runs, self.task.dt, *self._names, disturbance_names=measured, age_changes=changes)
+
+    def _lags(self) -> Lags:
+        changes = self.data.age_changes
+        return Lags() if changes is None else estimate_lags(changes)
 
     def _keep(self, data: Trajectories) -> None:
         self._episodes, self._names = list(data.episodes), (data.state_names, data.input_names)
@@ -263,7 +272,7 @@ class Learner(Agent):
         if (left := (budget - rollout.steps) // self.n_envs - 1) >= _FEWEST_TRIAL_STEPS and not rollout.stopped:
             with contextlib.suppress(LearningError):
                 if (provisional := self._fit()).usable:
-                    explorer.try_out(provisional.inputs, left)
+                    explorer.try_out(provisional.acting(), left)
         rollout.advance_to(budget)
 
     def _explore(self, rollout: Rollout, explorer: Explorer, budget: int, most: int) -> Result:
@@ -287,7 +296,7 @@ class Learner(Agent):
         return self._tried(result, explorer) if result.usable else result
 
     def _tried(self, result: Result, explorer: Explorer) -> Result:
-        return replace(result, report=tried(result, explorer, self.data, self.tolerance))
+        return replace(result, report=tried(result, explorer, with_held_inputs(self.task, self.data), self.tolerance))
 
     @classmethod
     def from_data(

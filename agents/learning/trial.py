@@ -1,10 +1,11 @@
 """Trying a controller with its limit, from the env's own starts: on a plant fitted to the data, and on the env."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from agents.common.adaptive import AdaptiveLaw, Remembering
 from agents.common.analysis.loop import forced_response, loop_of
 from agents.common.analysis.report import Report, percent
 from agents.common.analysis.runaways import runs_away
@@ -71,10 +72,20 @@ def _fitted_plant(task: Task, data: Trajectories) -> _FittedPlant:
     return _FittedPlant(used, np.array(weights), quiet, float(misfit))
 
 
+@dataclass(frozen=True, eq=False)
+class _Simulated:
+    """The shares of the runs that run away and of the cost that arises at the limit, and each run's last held age."""
+
+    runaways: float = 0.0
+    limited: float = 0.0
+    cost: float = 0.0
+    held_ages: np.ndarray | None = None
+
+
 def _simulate(
     task: Task, plant: _FittedPlant, policy: Callable[[Array], Array], data: Trajectories, starts: Array, steps: int
-) -> tuple[float, float]:
-    """Return the share of the simulated runs that run away, and that of their cost that arises at the limit."""
+) -> _Simulated:
+    """Run the controller on the fitted plant, with the same lags and noise at every call."""
     random, n, m, cut = np.random.default_rng(0), task.n_states, task.n_inputs, task.n_samples * task.n_states
     chosen = starts[np.resize(np.argsort(-np.linalg.norm(_standardised(starts), axis=1)), _RUNS)]
     windows, phases = _MARGIN * chosen[:, : task.window_size], len(plant.weights)
@@ -86,22 +97,26 @@ def _simulate(
 
     link, seen = None, reading(0)
     if task.action_memory and data.age_changes is not None:
-        link = Link(estimate_lags(data.age_changes), task.action_memory, True, (_RUNS,), seen.shape[1], np.zeros(m))
+        link = Link(
+            estimate_lags(data.age_changes), task.action_memory, task.stamps, (_RUNS,), seen.shape[1], np.zeros(m)
+        )
         link.start(np.arange(_RUNS), [random] * _RUNS, seen)
-    costs, saturated = np.zeros((2, steps, _RUNS))
+    (costs, saturated), effort = np.zeros((2, steps, _RUNS)), 0.0
     for step in range(steps):
         if link is not None:
             seen = link.report(seen)
-            seen[:, [task.undelayed_size, -m - 1]] /= task.age_unit
+            seen[:, [task.undelayed_size, -m - 1] if task.stamps else []] /= task.age_unit
         sent = np.clip(policy(seen), -task.max_input, task.max_input)
         rows = np.hstack([windows, sent if link is None else link.send(sent)])
         following = rows[:, plant.causes] @ plant.weights[(first_phase + step) % phases].T
         following += _MARGIN * plant.errors[random.integers(len(plant.errors), size=_RUNS)]
         windows = np.hstack([rows[:, n:cut], following.clip(-bound, bound), rows[:, cut + m :]])
         costs[step], saturated[step] = np.vecdot(following @ task.Q, following), np.abs(sent).max(1) >= task.max_input
+        effort += np.vdot(rows[:, -m:] @ task.R, rows[:, -m:])
         seen = reading(step + 1)
     runaways = runs_away(costs, saturated) | (np.abs(windows).max(1) >= bound)
-    return float(runaways.mean()), float((costs * saturated).sum() / (costs.sum() + 1e-300))
+    limited = (costs * saturated).sum() / (costs.sum() + 1e-300)
+    return _Simulated(runaways.mean(), limited, costs.sum() + effort, None if link is None else link.held_age)
 
 
 def _disturbed_saturation(result: Result) -> float:
@@ -123,7 +138,16 @@ def tried(result: Result, explorer: Explorer, data: Trajectories, tolerance: flo
     steps = min(max(episode_steps, _FEWEST_STEPS), _MOST_STEPS)
     # With outputs, episodes start at rest, and it is the disturbance that asks for the input.
     starts = np.vstack(explorer.starts)
-    share, limited = (0.0, 0.0) if task.outputs_only else _simulate(task, plant, result.inputs, data, starts, steps)
+    runs = _Simulated() if task.outputs_only else _simulate(task, plant, result.acting(), data, starts, steps)
+    share, limited, estimate = runs.runaways, runs.limited, report.estimated_excess
+    if isinstance(result.policy, AdaptiveLaw) and not share:
+        told = _simulate(task, plant, Remembering(result.policy, runs.held_ages), data, starts, steps)
+        report = replace(report, estimated_excess=estimate + max(runs.cost / told.cost - 1, 0.0))
+        if report.estimated_excess > tolerance:
+            doubts.append(
+                f"Finding each episode's lag takes time, so the cost may be about {percent(report.estimated_excess)} "
+                "above that of a controller that is told it."
+            )
     if explorer.trial_ran_away:
         doubts.append(
             "The controller ran away when it was tried on the env. A larger max_input or more steps may help."
@@ -139,7 +163,6 @@ def tried(result: Result, explorer: Explorer, data: Trajectories, tolerance: flo
             "controller cannot always keep up with it. A larger max_input would help."
         )
 
-    estimate = report.estimated_excess or 0.0
     # The cost is flat around the best gain only while the input is free. At the limit, an error counts in first order.
     if estimate <= tolerance < (at_limit := limited * np.sqrt(estimate)):
         doubts.append(

@@ -27,6 +27,8 @@ class PlanningAgent(Learner):
     It minimises Σ (x'Qx + u'Ru) dt. It is told Q and R, and no delay. It has the methods of `ADPAgent`. Its `report`
     gives the model's held-out error, and says when a plan leaves the data.
 
+    Under lags, it plans from the state that its model predicts for the action's arrival.
+
     `predict` keeps a plan for each row of a batch, so give it the steps of an episode in their order. It notices a new
     episode by itself, or is told by `episode_start`.
 
@@ -53,10 +55,10 @@ class PlanningAgent(Learner):
     ) -> None:
         super().__init__(env, task=task, seed=seed, tensorboard_log=tensorboard_log)
         self.horizon = validation.count("horizon", horizon, 10)
-        if self.task.has_modes:
-            raise InvalidInputError(
-                "PlanningAgent takes neither a periodic plant nor lags. ADPAgent learns linear ones."
-            )
+        if self.task.n_phases:
+            raise InvalidInputError("PlanningAgent takes no periodic plant. ADPAgent learns linear ones.")
+        if not self.task.stamps:
+            raise InvalidInputError("PlanningAgent needs the stamps. ADPAgent finds the hidden lag of a linear plant.")
 
     def _steps_allowed(self, budget: int) -> tuple[int, int]:
         return fewest_steps(self.task), budget
@@ -88,11 +90,11 @@ class PlanningAgent(Learner):
             self._plan_on(self._policy.model.regression)
 
     def _plan_on(self, regression: Regression) -> None:
-        self._policy = PlanFollower(StepModel(self.task, regression), self.horizon)
+        self._policy = PlanFollower(StepModel(self.task, regression), self.horizon, self._lags().action)
 
     def predict(
         self, observation: ArrayLike, state: Any = None, episode_start: Any = None, deterministic: bool = True
-    ) -> tuple[np.ndarray, None]:
+    ) -> tuple[np.ndarray, Any]:
         follower = self.preview()._policy
         if not isinstance(follower, PlanFollower):
             return super().predict(observation)

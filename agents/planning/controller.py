@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from tddp_gym import Lag
+from tddp_gym.theory.lag_prediction import predicted_over_lags
 from tddp_gym.theory.openings import FAMILIES, run_openings, search_openings
 from tddp_gym.theory.planning import Runs, gains_about, improve, run
 from tddp_gym.validation import Array
@@ -19,8 +21,8 @@ class PlanFollower:
     `left_the_data` says that some plan has gone where no recorded step did.
     """
 
-    def __init__(self, model: StepModel, horizon: int) -> None:
-        self.model, self.horizon, self.left_the_data = model, horizon, False
+    def __init__(self, model: StepModel, horizon: int, action_lag: Lag) -> None:
+        self.model, self.horizon, self.left_the_data, self._action_lag = model, horizon, False, action_lag
         self._K, regression = model.regulator[0], model.regression
         self._range = (regression.highest - regression.lowest)[: len(model.Q)]
         self._surprise = EXACT * self._range
@@ -108,7 +110,14 @@ class PlanFollower:
         self._predicted = np.full((count, size), np.inf)
 
     def __call__(self, observations: Array) -> Array:
-        now, every = observations[:, : len(self.model.Q)], np.arange(len(observations))
+        now, task = observations[:, : len(self.model.Q)], self.model.task
+        if task.action_memory:
+            now = predicted_over_lags(self.model.step, now, task.messages(observations), self._action_lag)
+        return self.inputs(now)
+
+    def inputs(self, now: Array) -> Array:
+        """Return the inputs for the windows at which they take effect."""
+        every = np.arange(len(now))
         if len(now) != len(self._predicted):
             self._start(len(now))
         fresh = ~(np.abs(now - self._predicted) <= self._surprise).all(1)

@@ -7,10 +7,12 @@ import numpy as np
 from agents.common.analysis.report import Report
 from agents.common.analysis.verdict import verdict
 from agents.common.data import Trajectories
+from agents.common.identify.chances import estimate_lags
 from agents.common.identify.next_sample import step_table
 from agents.common.io.progress import STAGES
 from agents.common.result import Result
 from tddp_gym import Task
+from tddp_gym.lags import Lags
 
 from .controller import PlanFollower
 from .regression import fit_regression
@@ -46,6 +48,9 @@ def fit_planner(task: Task, data: Trajectories, horizon: int, tries_plans: bool 
     if steps < needed:
         problem = f"The data are too short: {steps:,} steps have a whole window before them, and {needed:,} are needed."
         return Result(task, replace(report, problems=(problem,)))
+    lags = Lags() if data.age_changes is None else estimate_lags(data.age_changes)
+    if lags.are_per_episode:
+        return Result(task, replace(report, problems=("The planner takes no lag that each episode draws.",)))
     rows, samples, labels = step_table(task, data)
     present = slice((task.n_samples - 1) * task.n_states, task.n_samples * task.n_states)
     regression = fit_regression(rows, samples, present, labels % HOLD_OUT_EVERY == HOLD_OUT_EVERY // 2)
@@ -62,7 +67,7 @@ def fit_planner(task: Task, data: Trajectories, horizon: int, tries_plans: bool 
         return Result(task, replace(report, problems=(_HIDDEN_AND_NONLINEAR, *problems)))
     model = StepModel(task, regression)
     try:
-        follower = PlanFollower(model, horizon)
+        follower = PlanFollower(model, horizon, lags.action)
     except np.linalg.LinAlgError:
         return Result(task, replace(report, problems=(_NO_REGULATOR, *problems)))
     if error > USELESS_ERROR:
@@ -74,7 +79,7 @@ def fit_planner(task: Task, data: Trajectories, horizon: int, tries_plans: bool 
     runs = data.episodes[:: -(-len(data.episodes) // TRIAL_PLANS)]
     back = max(task.n_samples - 1, task.inputs_in_flight)
     firsts = replace(data, episodes=tuple(run[: max(run.lead_in, back) + 2] for run in runs))
-    follower(step_table(task, firsts)[0][:, : task.window_size])
+    follower.inputs(step_table(task, firsts)[0][:, : task.window_size])
     if follower.left_the_data:
         problems.append(LEFT_THE_DATA)
     if follower.unfinished:
@@ -82,4 +87,4 @@ def fit_planner(task: Task, data: Trajectories, horizon: int, tries_plans: bool 
     if follower.left_the_data and follower.unfinished > 0.5:
         return Result(task, replace(report, problems=tuple(problems)))
     report = verdict(replace(report, converged=True), problems)
-    return Result(task, report, model.regulator[0], policy=PlanFollower(model, horizon))
+    return Result(task, report, model.regulator[0], policy=PlanFollower(model, horizon, lags.action))

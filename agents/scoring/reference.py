@@ -14,7 +14,7 @@ from agents.baselines.model_based import DLQRAgent, OptimalAgent
 from agents.common.analysis.report import percent
 from agents.common.interface.env_link import EnvLink
 from agents.common.io.progress import progress_bar
-from tddp_gym import envs
+from tddp_gym import Lag, envs
 from tddp_gym.envs.base import DelayEnv
 from tddp_gym.envs.keywords import Keyed
 from tddp_gym.envs.linear_loop import linear_law
@@ -68,7 +68,7 @@ def design_label(plant: Any) -> str | None:
     system, task, is_linear = link.optional("system"), link.optional("task"), link.optional("is_linear") is not False
     if system is None or task is None or not task.window_covers(system.delays):
         return None
-    if link.optional("has_reference") is False or link.optional("added_lags") is not None:
+    if link.optional("hides_lags") or link.optional("added_lags") is not None:
         return None
     if task.outputs_only and link.optional("output_matrix") is None:
         return None
@@ -76,27 +76,51 @@ def design_label(plant: Any) -> str | None:
         return own
     if task.action_memory and (task.outputs_only or not is_linear):
         return "Best known"
+    if task.action_memory and link.attribute("lags").replay_a_trace:
+        return "Optimum for independent lags"
     if not is_linear:
         return "Linearised optimum"
     return "Nominal optimum" if link.optional("is_forced") else OPTIMUM
 
 
+def _told_lags(plant: DelayEnv, action: int, sensor: int) -> dict[str, Any]:
+    """Return the keywords that show the stamps, and fix each lag that an episode draws."""
+    links = {"action_lag": (plant.lags.action, action), "sensor_lag": (plant.lags.sensor, sensor)}
+    fixed = {name: Lag.fixed(steps) for name, (lag, steps) in links.items() if lag.is_per_episode}
+    return {"stamps": True, "action_memory": plant.task.action_memory, **fixed}
+
+
 def intended_label(plant: Any) -> str | None:
-    """Return what the reference is made to be. Under `variation`, it is told each episode's plant."""
-    label = design_label(plant)
-    if label is None or not getattr(plant, "spreads", None):
+    """Return what the reference is made to be. It is told each episode's plant and lags, if those are hidden."""
+    told = ["the plant"] if getattr(plant, "spreads", None) else []
+    if isinstance(plant, DelayEnv) and plant.hides_lags:
+        plant, told = plant.variant(**_told_lags(plant, 0, 0)), [*told, "the lags"]
+    if (label := design_label(plant)) is None or not told:
         return label
-    return LOWER_BOUND if label == OPTIMUM else f"{label}, told the plant"
+    return LOWER_BOUND if label == OPTIMUM else f"{label}, told {' and '.join(told)}"
+
+
+def _hidden_keywords(plant: DelayEnv, episodes: int, seed: int) -> list[dict[str, Any]]:
+    """Return what each episode has drawn, as the keywords of a plant that draws nothing."""
+    batch = DelayVectorEnv(plant, episodes, AutoresetMode.NEXT_STEP)
+    batch.reset(seed=seed)
+    values = {name: batch.get_attr(name) for name in plant.spreads}
+    keywords = [{"variation": 0.0, **{name: values[name][index] for name in values}} for index in range(episodes)]
+    if plant.lags.are_per_episode:
+        # The ages grow until they reach the lags.
+        steps = min(plant.task.action_memory, plant.episode_steps)
+        *_, info = (batch.step(np.zeros(batch.action_space.shape or ()))[4] for _ in range(steps))
+        for own, action, sensor in zip(keywords, info["applied_age"], info["reading_age"], strict=True):
+            own |= _told_lags(plant, action, sensor)
+    return keywords
 
 
 def _told_laws(plant: DelayEnv, episodes: int, seed: int) -> list[Any]:
-    """Return the best law for each episode's own plant."""
-    batch, laws = DelayVectorEnv(plant, episodes, AutoresetMode.NEXT_STEP), []
-    batch.reset(seed=seed)
-    is_slow = bool(plant.reference_label or plant.task.action_memory or len(plant.system.delays) > 1)
-    with progress_bar("reference", episodes, is_slow) as advance:
-        for values in zip(*map(batch.get_attr, plant.spreads), strict=True):
-            known = plant.with_keywords(variation=0.0, **dict(zip(plant.spreads, values, strict=True)))
+    """Return the best law for each episode's own plant and lags."""
+    laws, is_slow = [], bool(plant.reference_label or plant.task.action_memory or len(plant.system.delays) > 1)
+    with progress_bar("reference", episodes, is_slow and bool(plant.spreads)) as advance:
+        for keywords in _hidden_keywords(plant, episodes, seed):
+            known = plant.with_keywords(**keywords)
             laws.append(
                 known.reference() if known.reference_label and not known.task.outputs_only else linear_law(known)
             )
@@ -105,7 +129,7 @@ def _told_laws(plant: DelayEnv, episodes: int, seed: int) -> list[Any]:
 
 
 def _unclipped_actions(plant: Any, episodes: int, seed: int) -> Act:
-    if not (getattr(plant, "spreads", None) and plant.has_reference):
+    if not (isinstance(plant, DelayEnv) and (plant.spreads or plant.hides_lags)):
         agent = OptimalAgent(plant)
         return lambda observations: agent.inputs_for(observations) / agent.task.max_input
     laws, (low, high) = _told_laws(plant, episodes, seed), plant.followed_inputs or (-np.inf, np.inf)
@@ -137,7 +161,10 @@ def _rivals(plant: Any, act: Act, profile: np.ndarray) -> Iterator[tuple[str, An
 
 
 def _tried(testbed: Testbed, episodes: int, seed: int) -> Reference:
-    plant = testbed.single()
+    label = intended_label(plant := testbed.single()) or "Reference"
+    if isinstance(plant, DelayEnv) and not plant.task.stamps:
+        testbed = Testbed(plant.variant(stamps=True), sensor_noise=True).for_reference()
+        plant = testbed.single()
     act = _unclipped_actions(plant, episodes, seed)
     # This is the action of `OptimalAgent.predict`, so that its own excess is exactly zero.
     score = testbed.run(lambda observations: np.clip(act(observations), -1, 1).astype(np.float32), episodes, seed)
@@ -147,7 +174,7 @@ def _tried(testbed: Testbed, episodes: int, seed: int) -> Reference:
             "the cost grows. So an excess over it says little. A larger max_input or a shorter delay would help."
         )
         return _labelled(score, "Runaway reference", flaw)
-    reference = _labelled(score, intended_label(plant) or "Reference")
+    reference = _labelled(score, label)
     if not (reference.is_bound and score.costs.any()):
         return reference
     if score.saturation:

@@ -47,7 +47,7 @@ def references(env: EnvSpec) -> dict[str, Policy]:
 def reference_note(reference: Reference) -> str:
     """Return what a table must say of its reference, as a sentence that begins with "The reference", or nothing."""
     if reference.label == LOWER_BOUND:
-        return "The reference is a lower bound: the optimum that is told each episode's plant."
+        return "The reference is a lower bound: the optimum that is told each episode's plant and lags."
     return reference.flaw
 
 

@@ -112,9 +112,9 @@ class PlantDefinition(Changeable):
         return not self.is_linear
 
     @property
-    def has_reference(self) -> bool:
-        """Whether a best controller is known under these lags."""
-        return self.lags.are_independent and self.task.stamps
+    def hides_lags(self) -> bool:
+        """Whether the best controller needs to be told something of the lags that no observation shows."""
+        return self.lags.are_per_episode or not self.task.stamps
 
     @property
     def followed_inputs(self) -> tuple[float, float] | None:

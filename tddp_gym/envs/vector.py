@@ -67,7 +67,7 @@ class DelayVectorEnv(Restorable, VectorEnv):
             env.episode_steps,
         )
         self.task, self.system, self.nominal_system = env.task, env.nominal_system, env.nominal_system
-        self.has_reference, self.observation_layout = env.has_reference, env.observation_layout
+        self.hides_lags, self.observation_layout = env.hides_lags, env.observation_layout
 
     @property
     def spec(self) -> Any:

@@ -62,7 +62,10 @@ class JumpSystem:
         phases, self._n, known = transitions.shape
         self._m, longest = known - self._n, self.lags.action.longest
         oldest = min(self.lags.sensor.oldest(), memory - longest)
-        self.size, self.modes = known + self._m * (oldest + longest), (oldest + 1, phases, longest + 1)
+        self.size, self.modes = (
+            known + self._m * (oldest + longest),
+            (oldest + 1, phases, len(self.lags.action.arrival_factors)),
+        )
         if np.prod(self.modes) * self.size**2 > _MOST_NUMBERS:
             raise InvalidInputError(
                 f"The lags and phases make {np.prod(self.modes):,} modes with {self.size:,} coordinates each, which "
@@ -91,7 +94,7 @@ class JumpSystem:
         self._cost[:, 0, :known, :known] = weights
         self._arriving, self._waiting = lags.action.age_transitions()
         self._arrivals = np.pad(lags.sensor.chances, (0, ages))[:ages]
-        self._arrivals[-1] += 1 - self._arrivals.sum()
+        self._factors = np.pad(lags.sensor.arrival_factors, (0, ages), "edge")[:ages]
 
     def varied(self, transitions: Array, weights: Array, lags: Lags) -> "JumpSystem":
         """Another system with the same modes, so with as many chances of action lags."""
@@ -102,10 +105,11 @@ class JumpSystem:
     def _revealed(self, values: Array, age: int, share: float) -> Array:
         """The values before the step that lies `age` steps back, from those after it and the `share` of its cost."""
         waited = self._step.mT @ np.roll(values, -1, axis=0) @ self._step + share * self._cost
-        holding = self._holding[age : age + self.modes[2]]
-        arrived = holding.mT @ waited @ holding
-        flat = *values.shape[:2], -1
-        return (self._arriving @ arrived.reshape(flat) + self._waiting @ waited.reshape(flat)).reshape(values.shape)
+        lags = self.lags.action.longest + 1
+        holding = self._holding[age : age + lags]
+        arrived = (holding.mT @ waited[:, :lags] @ holding).reshape(len(values), lags, -1)
+        waited = waited.reshape(*values.shape[:2], -1)
+        return (self._arriving[:, :lags] @ arrived + self._waiting @ waited).reshape(values.shape)
 
     def action_values(self, P: Array, charged: bool = True) -> Array:
         """The forms in [z; v; u; a₁; …] of what the action u leads to, if P holds after it."""
@@ -116,8 +120,12 @@ class JumpSystem:
         forms, revealed = np.empty_like(after), np.zeros(1)
         for age, chance in enumerate(self._arrivals):
             share = arrived[age] / self.discount**age if charged else 0.0
-            forms[age] = revealed = self._revealed(revealed + chance * after[age], age, share)
-        forms[:-1] += (1 - arrived[:-1, None, None, None, None]) * after[1:]
+            revealed = self._revealed(revealed + chance * after[age], age, share)
+            forms[age] = self._factors[age] * revealed
+        missed = 1 - self._factors * arrived
+        forms[:-1] += missed[:-1, None, None, None, None] * after[1:]
+        if missed[-1] > 0:
+            forms[-1] += missed[-1] * self._revealed(after[-1], age, charged / self.discount**age)
         return forms
 
     @cached_property
@@ -215,7 +223,8 @@ def _require_enough_readings(transitions: Array, lags: Lags, discount: float) ->
     motion = np.eye(transitions.shape[1])
     for transition in transitions:
         motion = transition[:, : len(motion)] @ motion
-    if discount * lags.sensor.loss * np.abs(np.linalg.eigvals(motion)).max() ** (2 / len(transitions)) >= 1:
+    lasting = lags.sensor.age_transitions()[1][-1, -1]
+    if discount * lasting * np.abs(np.linalg.eigvals(motion)).max() ** (2 / len(transitions)) >= 1:
         raise StabilityError(_UNSTABLE)
 
 
@@ -228,10 +237,16 @@ def optimal_gains(transitions: Array, weights: Array, lags: Lags, memory: int, d
     if not lags.action.is_fixed:
         return JumpSystem(transitions, weights, lags, memory, discount).policy_iteration()[-1].improved
     _require_enough_readings(transitions, lags, discount)
-    (phases, n, known), lag = transitions.shape, lags.action.trimmed().longest
-    m, oldest = known - n, min(lags.sensor.trimmed().oldest(), memory - lag)
-    # The gain on [z; v; a₁; a₂; …], for a state that lies 0, 1, 2, … steps before the action arrives.
-    gains = np.zeros((oldest + lag + 1, phases, 1, m, known + m * (oldest + lag)))
+    lag = lags.action.trimmed().longest
+    oldest = min(lags.sensor.trimmed().oldest(), memory - lag)
+    return predicting_gains(transitions, weights, oldest + lag, discount)[lag:]
+
+
+def predicting_gains(transitions: Array, weights: Array, most: int, discount: float = 1.0) -> Array:
+    """Return the best gains on [z; v; a₁; a₂; …], where z lies 0, 1, …, `most` steps before the action arrives."""
+    phases, n, known = transitions.shape
+    m = known - n
+    gains = np.zeros((most + 1, phases, 1, m, known + m * most))
     gains[0, ..., :known] = JumpSystem(transitions, weights, Lags(), 0, discount).policy_iteration()[-1].improved[0]
     for ahead in range(1, len(gains)):
         gains[ahead] = later = np.roll(gains[ahead - 1], -1, axis=0)
@@ -240,7 +255,7 @@ def optimal_gains(transitions: Array, weights: Array, lags: Lags, memory: int, d
             slice(known + m * (ahead - 1), known + m * ahead),
         )
         gains[ahead, ..., :n], gains[ahead, ..., oldest_action] = through[..., :n], through[..., n:]
-    return gains[lag:]
+    return gains
 
 
 def _units(P: Array) -> Array:
@@ -257,6 +272,10 @@ class ModeLaw:
     task: Task
     reading: Array
     gains: Array
+
+    @property
+    def period(self) -> int:
+        return self.gains.shape[1]
 
     def states(self, observations: Array) -> tuple[tuple[np.ndarray, ...], Array]:
         """The modes and the states ξ of observations (batch, size)."""

@@ -15,9 +15,9 @@ def expected_inputs(messages: Messages, lag: Lag, steps: int) -> Array:
     The latest action stands in for those that are yet to be sent.
     """
     arriving, waiting = lag.age_transitions()
-    ages, (batch, memory, _) = np.arange(lag.longest + 1), messages.sent.shape
+    ages, (batch, memory, _) = np.arange(len(arriving)), messages.sent.shape
     # For each held age: its chance, and the held input times that chance.
-    chances = np.eye(len(ages))[np.minimum(messages.held_age, lag.longest)]
+    chances = np.eye(len(ages))[np.minimum(messages.held_age, ages[-1])]
     held, means = chances[..., None] * messages.held[:, None], []
     for step in range(steps):
         sent_at = np.clip(memory - messages.age[:, None] + step - ages, 0, memory - 1)

@@ -23,7 +23,7 @@ def test_outages_are_a_markov_chain_that_starts_delivered(begin, end):
     lag = Lag.outages(2, begin, end)
     ages = applied_ages(lag, 400, 400)
     assert (ages[:2] == [[1], [2]]).all()
-    lost = applied_ages(Lag.outages(0, begin, end), 400, 400) > 0
+    lost = ages[2:] > 2
     assert lost[0].mean() == pytest.approx(begin, abs=0.05)
     assert lost[1:][~lost[:-1]].mean() == pytest.approx(begin, abs=0.005)
     assert 1 - lost[1:][lost[:-1]].mean() == pytest.approx(end, abs=0.01)
@@ -42,10 +42,9 @@ def test_an_episode_keeps_its_lag_and_the_next_draws_anew():
 def test_a_trace_is_replayed_in_a_circle_from_any_place():
     trace, runs = [1, 1, 2, None, 5, 3, 0], []
     for place in range(7):
-        runs.append([0])
-        for lag in np.resize(np.roll(trace, -place), 300):
-            runs[-1].append(min(runs[-1][-1] + 1, np.inf if lag is None else lag))
-    assert set(map(tuple, applied_ages(Lag.trace(trace), 60, 300).T.tolist())) == {tuple(run[1:]) for run in runs}
+        arrivals = np.arange(300) + np.nan_to_num(np.resize(np.roll(np.array(trace, float), -place), 300), nan=1e9)
+        runs.append([step - np.flatnonzero(arrivals <= step).max(initial=-1) for step in range(300)])
+    assert set(map(tuple, applied_ages(Lag.trace(trace), 60, 300).T.tolist())) == set(map(tuple, runs))
     assert Lag.trace(trace).mean_age == pytest.approx(np.mean(runs[0][-70:]))
     assert Lag.trace(np.array(trace, dtype=float)) == Lag.trace(trace)
 

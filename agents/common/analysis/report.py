@@ -16,6 +16,8 @@ DEFAULT_TOLERANCE = 5e-4
 DEFAULT_TOLERANCE_UNDER_LAGS = 5e-3
 # From outputs even a good log leaves a few percent.
 DEFAULT_TOLERANCE_FROM_OUTPUTS = 0.1
+# This excess is over a controller that is told the lag, which none can reach.
+DEFAULT_TOLERANCE_WITHOUT_STAMPS = 0.3
 _PROCESS_ROLES = {
     "design": "The controller was designed on this model, and holds on a long regression too.",
     "check": "The controller was designed on a long regression, and holds on this model too.",

@@ -15,6 +15,15 @@ from .trajectories import Episode, Trajectories
 _SAME_PHASE = 1e-4
 
 
+def _messages(task: Task, observations: Array) -> Messages:
+    """Without stamps, the lags are taken to stay. The first reading then repeats until the second arrives."""
+    if task.stamps:
+        return task.messages(observations)
+    windows, steps = observations[:, : task.window_size], np.arange(len(observations))
+    lag = int(np.argmax(np.append((windows != windows[0]).any(1), True))) - 1
+    return Messages(np.minimum(steps, min(lag, task.action_memory)), task.sent(observations), 0 * steps, np.zeros(0))
+
+
 def _readings(task: Task, messages: Messages) -> tuple[np.ndarray, np.ndarray]:
     """The steps whose readings arrived, and the steps at which they did."""
     times = np.arange(len(messages.age)) - messages.age
@@ -26,9 +35,10 @@ def _readings(task: Task, messages: Messages) -> tuple[np.ndarray, np.ndarray]:
 def plant_runs(task: Task, observations: Array, inputs: Array, rewards: Array | None = None) -> list[Episode]:
     """From the observations (steps + 1, size) of one episode, and the inputs that were sent between them.
 
-    Under lags, each stretch of readings without a gap is a run, with the inputs that the plant held.
+    Under lags, each stretch of readings without a gap is a run, with the inputs that the plant held. Without
+    stamps those are not known, and it has the inputs that were sent.
     """
-    messages = task.messages(observations)
+    messages = _messages(task, observations)
     times, first_seen = _readings(task, messages)
     runs = []
     for rows in np.split(np.arange(len(times)), np.flatnonzero(np.diff(times) > 1) + 1):
@@ -36,7 +46,7 @@ def plant_runs(task: Task, observations: Array, inputs: Array, rewards: Array | 
             continue
         seen, steps = first_seen[rows], times[rows[:-1]]
         windows, in_flight = task.split(observations[seen])
-        held = messages.held[seen[1:]] if task.action_memory else inputs[steps]
+        held = messages.held[seen[1:]] if task.action_memory and task.stamps else inputs[steps]
         run = Episode.from_window(windows[0], in_flight[0], windows[1:, -1], held)
         by_step = {"turns": task.turns(observations[seen[:-1]])} if task.n_phases else {}
         by_step |= {} if rewards is None else {"rewards": rewards[steps]}
@@ -46,7 +56,7 @@ def plant_runs(task: Task, observations: Array, inputs: Array, rewards: Array | 
 
 def age_changes(task: Task, observations: Array) -> Array:
     """How often, in one episode, each age of the held action was followed by each other, and then of the reading."""
-    messages, counts = task.messages(observations), np.zeros((2, task.action_memory + 2, task.action_memory + 2))
+    messages, counts = _messages(task, observations), np.zeros((2, task.action_memory + 2, task.action_memory + 2))
     times, first_seen = _readings(task, messages)
     held_ages, unbroken = messages.held_age[first_seen], np.diff(times) == 1
     np.add.at(counts[0], (held_ages[:-1][unbroken], held_ages[1:][unbroken]), 1)

@@ -158,8 +158,6 @@ def from_minari(dataset: Any, task: Task | None) -> Trajectories:
     if env is None and task is None:
         raise InvalidInputError("The data set names no tddp env; describe its env with task=tddp_gym.Task(...).")
     task = task or env.get_wrapper_attr("task")  # type: ignore[union-attr]
-    if not task.stamps:
-        raise InvalidInputError("The observations have no stamps, so the plant's own steps cannot be told from them.")
     reader, runs, counts = _Reader(dataset, task, env), [], []
     for recorded in dataset.iterate_episodes():
         observations, actions = reader.read(recorded)

@@ -8,7 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from agents import ADPAgent, IdentifiedLQRAgent, excess_cost, load_agent
 from agents.common.identify.chances import estimate_lags
-from tddp_gym import DelaySystem, TddpError, TddpWarning
+from tddp_gym import DelaySystem, Lag, TddpError, TddpWarning
 from tddp_gym.errors import LearningError
 
 MILLING = "tddp/Milling-v0"
@@ -69,7 +69,7 @@ def test_it_logs_saves_and_goes_on_but_has_no_taps(tmp_path):
     assert loaded.learn(1_000).data.age_changes[1].sum() == 4_000
     assert ADPAgent.from_data(loaded.data, task=loaded.task).predict(seen)[0] == pytest.approx(loaded.predict(seen)[0])
     with pytest.raises(TddpError, match="no taps"):
-        agent.controller()
+        agent.export_taps(tmp_path / "taps.csv")
 
 
 @pytest.mark.parametrize(
@@ -95,5 +95,32 @@ def test_a_plant_that_breaks_the_assumptions_is_never_good(env_id, keywords):
 def test_learners_that_ignore_lags_refuse_them():
     with pytest.raises(TddpError, match="Under lags"):
         IdentifiedLQRAgent(gym.make(CUTTING, **LAGS)).learn()
-    with pytest.raises(TddpError, match="Under lags"):
-        ADPAgent(gym.make("tddp/Heater-v0", action_lag=1))
+    with pytest.raises(TddpError, match="only fixed lags"):
+        ADPAgent(gym.make("tddp/Heater-v0", action_lag=[0.5, 0.5])).learn()
+    with pytest.raises(TddpError, match="stay as they are"):
+        ADPAgent(gym.make(CUTTING, **LAGS, stamps=False)).learn()
+
+
+@pytest.mark.parametrize(
+    "lags",
+    [
+        {"action_lag": Lag.outages(0, 0.1, 0.5)},
+        {"action_lag": Lag.outages(2, 0.1, 0.7), "sensor_lag": Lag.outages(1, 0.1, 0.7)},
+    ],
+)
+def test_it_learns_outages(lags):
+    envs = gym.make_vec(LINEAR, 4, **FALLING, **lags)
+    agent = ADPAgent(envs, seed=0).learn(20_000)
+    assert abs(excess_cost(agent, envs)) < 0.01
+    assert estimate_lags(agent.data.age_changes).action.to_json() == pytest.approx(
+        lags["action_lag"].to_json(), abs=0.05
+    )
+
+
+@pytest.mark.parametrize("lags", [{"action_lag": 3}, {"action_lag": 1, "sensor_lag": Lag.fixed(2)}])
+def test_it_takes_outputs_with_fixed_lags(lags, tmp_path):
+    env = gym.make("tddp/Heater-v0", **lags)
+    agent = ADPAgent(env, seed=0).learn(4_000)
+    assert agent.report.good
+    assert abs(excess := excess_cost(agent, env, 30)) < 0.05
+    assert excess_cost(load_agent(agent.save(tmp_path / "agent")), env, 30) == excess

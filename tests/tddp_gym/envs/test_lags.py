@@ -8,7 +8,8 @@ from gymnasium.utils.env_checker import check_env
 from stable_baselines3.common.env_checker import check_env as check_env_sb3
 from support import ALL_ENVS, CUTTING, LAGS, LINEAR, NETWORK_LAGS, STICK, play
 
-from agents import ADPAgent, OptimalAgent, excess_cost
+from agents import OptimalAgent, excess_cost
+from agents.evaluation import optimal_score
 from tddp_gym import DelaySystem, Lag, TddpError, TddpWarning
 from tddp_gym.wrappers import Lagged
 
@@ -177,17 +178,21 @@ def test_info_has_the_truth_whenever_a_lag_is_named(name):
 
 
 @pytest.mark.parametrize(
-    "keywords", [*({"action_lag": lag} for lag in NETWORK_LAGS), {"sensor_lag": 1, "stamps": False}]
+    ("keywords", "label"),
+    [
+        ({"action_lag": NETWORK_LAGS[0]}, "Optimum"),
+        ({"action_lag": NETWORK_LAGS[1]}, "Lower bound"),
+        ({"action_lag": NETWORK_LAGS[2]}, "Optimum for independent lags"),
+        ({"sensor_lag": [0.5, 0.5], "stamps": False}, "Lower bound"),
+    ],
 )
-def test_lags_without_a_reference_train_but_are_not_scored(keywords):
-    env = gym.make("tddp-rl/MetalCutting-v1", **keywords)
+def test_each_kind_of_lag_trains_and_has_one_reference_by_every_route(keywords, label):
+    env = gym.make("tddp-rl/MetalCutting-v1", **keywords, dt=0.13)
     check_env_sb3(env)
-    wrapped = Lagged(gym.make(CUTTING), **keywords)
-    for scored in (env, EnvSpec.from_json(env.spec.to_json()).make(), gym.make_vec(CUTTING, 2, **keywords), wrapped):
-        with pytest.raises(TddpError, match="no reference"):
-            excess_cost(lambda seen: np.zeros((len(seen), 1)), scored, 2)
-    with pytest.raises(TddpError, match="cannot take"):
-        ADPAgent(env).learn(100)
+    wrapped, batch = Lagged(gym.make(CUTTING, dt=0.13), **keywords), gym.make_vec(CUTTING, 2, **keywords, dt=0.13)
+    first, *others = (optimal_score(scored, 4) for scored in (env, wrapped, batch))
+    assert first.label == label
+    assert all(other.costs == pytest.approx(first.costs) for other in others)
 
 
 @pytest.mark.parametrize("mode", ["NextStep", "SameStep"])

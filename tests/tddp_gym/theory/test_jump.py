@@ -33,6 +33,7 @@ def expected_cost(start, **keywords):
 
 def test_a_value_that_another_solver_found():
     assert expected_cost([1, 0], **FALLING, action_lag=[0, 0, 0.3, 0, 0, 0, 0.5]) == pytest.approx(20.8052, abs=1e-4)
+    assert expected_cost([1, 0], **FALLING, action_lag=Lag.outages(0, 0.1, 0.5)) == pytest.approx(5.24320, abs=2e-5)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -51,17 +52,39 @@ def test_a_simulation_costs_what_the_theory_says(seed):
     assert error < 0.05 * costs.mean()
 
 
-def newest_messages(chances, steps, first):
-    """The chance of each sequence of the newest message's number, from every lag that each message can have."""
-    outcomes, found = [*enumerate(chances), (steps, 1 - sum(chances))], Counter()
-    for drawn in itertools.product([outcome for outcome in outcomes if outcome[1] > 1e-9], repeat=steps):
-        arrived = ([sent for sent, (lag, _) in enumerate(drawn) if sent + lag <= now] for now in range(steps))
-        found[tuple(max([first, *numbers]) for numbers in arrived)] += np.prod([chance for _, chance in drawn])
+def fates(lag, steps):
+    """Each sequence of the lags that the messages can have, where `steps` is a loss, and its chance."""
+    if isinstance(form := lag.to_json(), dict):
+        chances = np.array([[1 - form["begin"], form["begin"]], [form["end"], 1 - form["end"]]])
+        for lost in itertools.product((0, 1), repeat=steps):
+            yield np.where(lost, steps, form["outages"]), chances[(0, *lost[:-1]), lost].prod()
+        return
+    outcomes = [outcome for outcome in (*enumerate(form), (steps, 1 - sum(form))) if outcome[1] > 1e-9]
+    for drawn in itertools.product(outcomes, repeat=steps):
+        yield [lag for lag, _ in drawn], np.prod([chance for _, chance in drawn])
+
+
+def newest_messages(lag, steps, first):
+    """The chance of each sequence of the newest message's number. The message `first` is there from the start."""
+    found = Counter()
+    for lags, chance in fates(lag, steps - first - 1):
+        arrived = (
+            [sent for sent, own in enumerate(lags, first + 1) if own < len(lags) and sent + own <= now]
+            for now in range(steps)
+        )
+        found[tuple(max([first, *numbers]) for numbers in arrived)] += chance
     return found
 
 
 @pytest.mark.parametrize(
-    ("action", "sensor"), [((0.5, 0.3), (0.6, 0.4)), ((0.2, 0.8), (0.6,)), ((0.3, 0, 0.7), (1.0,))]
+    ("action", "sensor"),
+    [
+        (Lag((0.5, 0.3)), Lag((0.6, 0.4))),
+        (Lag((0.2, 0.8)), Lag((0.6,))),
+        (Lag((0.3, 0, 0.7)), Lag()),
+        (Lag.outages(1, 0.2, 0.4), Lag.outages(0, 0.3, 0.5)),
+        (Lag((0.5, 0.5)), Lag.outages(1, 0.6, 0.9)),
+    ],
 )
 def test_brute_force_finds_the_same_optimum(action, sensor):
     """x⁺ = 1.2 x + v from x = 1. There is one action for everything that the agent can know, found by least squares."""
@@ -82,7 +105,7 @@ def test_brute_force_finds_the_same_optimum(action, sensor):
     normal.setdiag(normal.diagonal() * (1 + 1e-10) + 1e-30)
     least = np.sum((matrix @ spsolve(normal, matrix.T @ targets) - targets) ** 2)
 
-    step, lags = np.array([[1.2, 1.0]]), Lags(Lag(action), Lag(sensor))
+    step, lags = np.array([[1.2, 1.0]]), Lags(action, sensor)
     system = JumpSystem(step[None], (step.T @ step + np.diag([0, effort]))[None], lags, lags.memory, discount)
     assert system.policy_iteration()[-1].P[0, 0, 0, 0, 0] == pytest.approx(least, rel=2e-4)
 
