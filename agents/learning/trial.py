@@ -32,8 +32,10 @@ _OVERFLOW = 1e9
 _QUIET_SHARE, _CHANCE = 0.15, 3.0
 # A model that misses a share of the change puts the gain off by up to twice that, and the cost by the square.
 _SENSITIVITY = 4.0
-# Such errors do not average out as noise does, so the excess that they cause is this many times its estimate.
+# The errors of a plant that varies do not average out as noise does, so they cost this many times the estimate.
 _SYSTEMATIC = 5.0
+# At the limit, an error in the gain changes the cost by about this share of its own size.
+_FIRST_ORDER = 0.2
 # With outputs, the input may be at its limit for this share of the steps, judged on so many.
 _SATURATED, _MOST_ERRORS = 0.01, 10_000
 
@@ -164,12 +166,13 @@ def tried(result: Result, explorer: Explorer, data: Trajectories, tolerance: flo
         )
 
     # The cost is flat around the best gain only while the input is free. At the limit, an error counts in first order.
-    if estimate <= tolerance < (at_limit := limited * np.sqrt(estimate)):
+    if estimate <= tolerance < (at_limit := _FIRST_ORDER * limited * np.sqrt(estimate)):
         doubts.append(
             f"{percent(limited)} of the cost arises while the input is at its limit. There a small error in the gain "
             f"matters more, and the cost may be about {percent(at_limit)} above the reference. More data may help."
         )
-    if plant.misfit and _SENSITIVITY * plant.misfit**2 + _SYSTEMATIC * min(estimate, plant.misfit) > tolerance:
+    varies = bool(plant.misfit and explorer.link.optional("spreads"))
+    if _SENSITIVITY * plant.misfit**2 + varies * _SYSTEMATIC * min(estimate, plant.misfit) > tolerance:
         doubts.append(
             f"The env is not one linear plant: the best fit misses a signal's change by {percent(plant.misfit)}, and "
             "noise does not explain that. The cost may be further from the best than is estimated. For a nonlinear "

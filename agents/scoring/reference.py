@@ -45,16 +45,16 @@ class Reference(Score):
         return self.label in BOUNDS
 
     def beaten_by(self, score: Score, name: str) -> "Reference":
-        """Return the reference with a flaw, if it claims to be a bound and `score` is clearly lower."""
-        if not self.is_bound or len(self.costs) < _FEWEST_EPISODES or not score.excess_over(self) < -_NOTABLE:
+        """Return the reference with a flaw, if it claims to be the best and `score` is clearly lower."""
+        is_best = self.is_bound or self.label == "Best known"
+        if not is_best or len(self.costs) < _FEWEST_EPISODES or not score.excess_over(self) < -_NOTABLE:
             return self
         savings = self.costs - score.costs
         if savings.mean() < _STANDARD_ERRORS * savings.std(ddof=1) / np.sqrt(len(savings)):
             return self
-        flaw = (
-            f"The reference is no optimum here: {name} costs {percent(-score.excess_over(self))} less. It is made for "
-            "long episodes, and for a dt that resolves the history."
-        )
+        flaw = f"The reference is no optimum here: {name} costs {percent(-score.excess_over(self))} less."
+        if self.is_bound:
+            flaw += " It is made for long episodes, and for a dt that resolves the history."
         return _labelled(self, "Beatable reference", flaw)
 
 

@@ -63,6 +63,12 @@ def test_a_weak_late_motor_reaches_the_top_without_a_spare_swing():
     assert excess_cost(PlanningAgent(env, seed=15).learn(5_000), env, 5) < 0.05
 
 
+def test_it_swings_up_under_a_lag_and_keeps_that_in_its_file(tmp_path):
+    env = gym.make(PENDULUM, action_lag=2, sensor_lag=1)
+    agent = load_agent(PlanningAgent(env, seed=0).learn(5_000).save(tmp_path / "agent"))
+    assert excess_cost(agent, env, 5) < 0.1
+
+
 def test_noisy_readings_put_the_model_in_doubt():
     with pytest.warns(TddpWarning, match="may be noisy"):
         agent = PlanningAgent(gym.make(LINEAR, observation_noise=0.005), seed=0).learn(1_000)
