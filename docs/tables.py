@@ -1,6 +1,7 @@
 """Rewrites the tables of results in the pages from the stored results. `make tables` runs it.
 
 A table follows a line `<!-- table: NAME -->`. NAME is one of `MADE`, or a CSV file in `results` without its suffix.
+A sentence of `SENTENCES` follows a line `<!-- sentence: NAME -->`.
 """
 
 import csv
@@ -26,13 +27,12 @@ DOCS = Path(__file__).parent
 RESULTS = DOCS / "results"
 PAGES = [DOCS.parent / "README.md", *sorted(DOCS.rglob("*.md"))]
 _TABLE = re.compile(r"^<!-- table: (\S+) -->\n(?:\n(?:\|.*\n)+)?", re.MULTILINE)
-_HEADLINE_PLANTS = ("MetalCutting", "MixedTraffic", "Distillation", "NetworkedStick", "Milling", "MackeyGlass")
+_SENTENCE = re.compile(r"^<!-- sentence: (\S+) -->\n(?:.+\n)?", re.MULTILINE)
 _stored = cache(read_results)
 
 
-def _suite(agents: Sequence[str] = (), plants: Sequence[str] = ()) -> list[RunResult]:
-    runs = [run for run in _stored(PUBLISHED_SUITE) if not agents or run.config.agent in agents]
-    return [run for run in runs if not plants or plant_name(run.config.env.name) in plants]
+def _suite(agents: Sequence[str] = ()) -> list[RunResult]:
+    return [run for run in _stored(PUBLISHED_SUITE) if not agents or run.config.agent in agents]
 
 
 def _settings() -> str:
@@ -70,7 +70,6 @@ def _sweep(name: str) -> str:
 MADE: dict[str, Callable[[], str]] = {
     "envs": envs_table,
     "settings": _settings,
-    "headline": lambda: markdown(*excess_table(_suite(("nothing", "adp", "planning", "ppo", "sac"), _HEADLINE_PLANTS))),
     "suite": lambda: markdown(*excess_table(_suite())),
     "overall": lambda: markdown(*overall_table(_suite())),
     "budgets": lambda: markdown(*budget_table(_suite(("ppo", "ppo_lstm", "sac")))),
@@ -79,6 +78,18 @@ MADE: dict[str, Callable[[], str]] = {
     "fixed-lag": partial(_sweep, "fixed-lag"),
     "random-lag": partial(_sweep, "random-lag"),
 }
+
+
+def _safe_logs() -> str:
+    *_, total = tallies(read_outcomes(RESULTS / "proof" / "proof-logs.csv"))
+    unstable = total["Unstable"] if total["Unstable"] != "0" else "none"
+    return (
+        f"From {total['Logs']} simulated logs, many of them with faults, it handed out {total['Handed out']} "
+        f"controllers, and {unstable} destabilised its plant."
+    )
+
+
+SENTENCES = {"safe-logs": _safe_logs}
 
 
 def table(name: str) -> str:
@@ -90,6 +101,7 @@ def table(name: str) -> str:
 
 
 def refreshed(text: str) -> str:
+    text = _SENTENCE.sub(lambda found: f"<!-- sentence: {found[1]} -->\n{SENTENCES[found[1]]()}\n", text)
     return _TABLE.sub(lambda found: f"<!-- table: {found[1]} -->\n\n{table(found[1])}\n", text)
 
 

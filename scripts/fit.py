@@ -58,10 +58,10 @@ def _window(learner: Learner) -> str:
 
 def _saturations(learner: Learner, tunings: Sequence[PID], step: UsualStep, results: ExportFlags) -> list[str]:
     """Return a warning for each controller that is written and meets its limits after a usual step."""
-    models, law, p = learner.result.models, learner.result.law, learner.task.n_states
+    models, control_law, p = learner.result.models, learner.result.control_law, learner.task.n_states
     assert models is not None
-    assert law is not None
-    moves = step_responses(models.best.plant(), law, response_length(law))[:, p:, :p]
+    assert control_law is not None
+    moves = step_responses(models.best.plant(), control_law, response_length(control_law))[:, p:, :p]
     by_name = {"the full controller" if tunings else "the controller": moves}
     if tunings and (responses := tunings[-1].performance.responses) is not None:
         by_name["the PID"] = responses[0, 1, :, None, None]
@@ -116,7 +116,7 @@ def fit(
         outputs: the measured columns, in place of --states where they are not the whole state.
             No delay is needed then, and --Q and --R are chosen unless given.
         track: hold the outputs at set points, with no steady error. --setpoints and --pid imply it.
-        speed: with --outputs, above 1 for a brisker controller and below 1 for a gentler one.
+        speed: with --outputs, above 1 for a faster controller and below 1 for a gentler one.
     """
     if not files:
         raise InvalidInputError("Name at least one file of data.")
@@ -159,8 +159,8 @@ def fit(
         tunings = proposals(learner, results.pid_dt) if results.pid else []
     except LearningError as error:
         raise LearningError(f"{', '.join(files)}: {error}") from None
-    models, law = learner.result.models, learner.result.law
-    if models is None or law is None:
+    models, control_law = learner.result.models, learner.result.control_law
+    if models is None or control_law is None:
         summary, figure = _gains(learner, delay == "estimate", input_delay == "estimate")
     else:
         summary, figure = _window(learner), fit_figure(learner.result, learner.data, learner.track, results.bounds())

@@ -2,7 +2,7 @@
 
 
 class TddpError(Exception):
-    """Base of every error raised on purpose; commands print these without a traceback.
+    """Reports bad input or a result that cannot be had. Commands print it without a traceback.
 
     Each is also a `ValueError`, or for a missing extra an `ImportError`.
 
@@ -46,7 +46,7 @@ class MissingExtraError(TddpError, ImportError):
 
 
 class TddpWarning(UserWarning):
-    """A result was delivered, but with a caveat.
+    """Warns that a result was delivered, but with a caveat.
 
     Example:
         >>> import warnings

@@ -19,7 +19,7 @@ def _kernel(basis: Basis, columns: Array, width: int, theta: ArrayLike) -> Array
 
 @dataclass(frozen=True, eq=False)
 class Gain:
-    """The feedback u = −K0 x(t) − ∫ K1(θ) x(t + θ) dθ − ∫ Ku(θ) u(t + θ) dθ.
+    """Holds the feedback u = −K0 x(t) − ∫ K1(θ) x(t + θ) dθ − ∫ Ku(θ) u(t + θ) dθ.
 
     Ku acts on the inputs in flight, and is zero without an input delay.
 
@@ -89,7 +89,7 @@ class Gain:
 
 @dataclass(frozen=True, eq=False)
 class Value:
-    """V = x'P0 x + 2 x' ∫ P1(θ) x(θ) dθ + ∬ x(ξ)' P2(ξ, θ) x(θ) dξ dθ.
+    """Holds the cost from a history, V = x'P0 x + 2 x' ∫ P1(θ) x(θ) dθ + ∬ x(ξ)' P2(ξ, θ) x(θ) dξ dθ.
 
     Attributes:
         space: the basis that turns a history into coordinates z.

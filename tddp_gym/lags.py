@@ -36,7 +36,7 @@ def newest_ages(age: np.ndarray, lags: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Lag:
-    """How late the messages on a link arrive, in whole steps. Give it as `action_lag` or `sensor_lag`.
+    """Says how late the messages on a link arrive, in whole steps. Give it as `action_lag` or `sensor_lag`.
 
     Args:
         chances: of the lags 0, 1, 2, …, from which each message draws its own. What they leave of 1 is the chance that

@@ -63,7 +63,7 @@ def _input_matrices(B: ArrayLike | None, n: int, delays: float | tuple[float, ..
 
 @dataclass(frozen=True, eq=False, init=False)
 class DelaySystem(_Record):
-    """The plant x'(t) = A x(t) + Σᵢ Adᵢ x(t − τᵢ) + Σⱼ Bⱼ u(t − input_delayⱼ).
+    """Describes the linear plant x'(t) = A x(t) + Σᵢ Adᵢ x(t − τᵢ) + Σⱼ Bⱼ u(t − input_delayⱼ).
 
     `delays`, `delay_matrices`, `input_delays` and `input_matrices` give its parts as lists, however many there are.
 
@@ -188,7 +188,7 @@ class Messages:
 
 @dataclass(frozen=True, eq=False, init=False)
 class Task(_Record):
-    """All that a model-free learner may read.
+    """Describes an env to a learner: its sizes, its delays and its cost, but not its dynamics.
 
     An observation is x at t − window, …, t − dt, t, flattened, followed by the `inputs_in_flight` latest inputs,
     oldest first, and by any phase. Under lags, all that is the newest reading to have arrived, and the fields of

@@ -39,9 +39,10 @@ def test_no_table_is_stale(page):
     assert refreshed(text) == text, "Run `make tables`."
 
 
-def test_a_changed_figure_is_found():
-    text = (ROOT / "README.md").read_text(encoding="utf-8")
-    assert refreshed(changed := text.replace("% ", "9% ")) != changed
+@pytest.mark.parametrize(("page", "figure"), [("README.md", " simulated logs"), ("docs/results/suite.md", "% ")])
+def test_a_changed_figure_is_found(page, figure):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    assert refreshed(changed := text.replace(figure, f"9{figure}")) != changed
 
 
 @by_page

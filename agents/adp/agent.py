@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agents.common.adaptive import AdaptiveLaw
+from agents.common.adaptive import AdaptivePolicy
 from agents.common.identify.hidden_lags import NextSample
 from agents.common.io.files import PathLike
 from agents.learning.fitting import needed_steps
@@ -16,7 +16,7 @@ from agents.learning.method import Method
 from tddp_gym import Gain, Task, Value, validation
 from tddp_gym.basis import HistorySpace
 from tddp_gym.errors import InvalidInputError
-from tddp_gym.theory.jump import ModeLaw
+from tddp_gym.theory.jump import ModePolicy
 
 from .algorithm1 import DELTA
 from .as_printed import AsPrinted
@@ -128,9 +128,9 @@ class ADPAgent(Learner, LinearAgent):
         super()._store(header, arrays)
         spaces = [iterate.gain and iterate.gain.space.to_dict() for iterate in self.iterates]
         header |= {"settings": asdict(self.settings), "method": self.method, "iterates": spaces}
-        if isinstance(self._policy, AdaptiveLaw):
+        if isinstance(self._policy, AdaptivePolicy):
             arrays |= {f"modes/{name}": array for name, array in self._policy.to_arrays().items()}
-        if isinstance(self._policy, ModeLaw | AdaptiveLaw):
+        if isinstance(self._policy, ModePolicy | AdaptivePolicy):
             arrays |= {"modes/reading": self._policy.reading, "modes/gains": self._policy.gains}
         for index, iterate in enumerate(self.iterates):
             arrays[f"iterates/{index}/figures"] = np.array([getattr(iterate, name) for name in _FIGURES])
@@ -145,9 +145,9 @@ class ADPAgent(Learner, LinearAgent):
         if "modes/prior" in arrays:
             model = NextSample(arrays["modes/weights"], arrays["modes/whitening"])
             reading, gains, prior = (arrays[f"modes/{name}"] for name in ("reading", "gains", "prior"))
-            self._policy = AdaptiveLaw(self.task, reading, gains, prior, model)
+            self._policy = AdaptivePolicy(self.task, reading, gains, prior, model)
         elif (self.task.action_memory or (self.task.n_phases and not self.task.outputs_only)) and self.result.usable:
-            self._policy = ModeLaw(self.task, arrays["modes/reading"], arrays["modes/gains"])
+            self._policy = ModePolicy(self.task, arrays["modes/reading"], arrays["modes/gains"])
         iterates = tuple(
             Iterate(
                 Gain(space, arrays[f"iterates/{index}/gain"]) if space else None,

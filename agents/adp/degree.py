@@ -40,7 +40,7 @@ def choose_degree(survey: Survey, settings: Settings) -> tuple[Fit, float]:
 
 
 def _higher_degrees(survey: Survey, degree: int) -> list[int]:
-    """Those that enlarge the basis, as far as the data, their smoothing and the limit on its size allow."""
+    """Return the degrees that enlarge the basis, as far as the data, their smoothing and its size allow."""
     task, smoothed = survey.task, len(survey.noise.taper)
     # Smoothing leaves next to nothing of finer detail, and noise then passes for a strong effect of it.
     finest = 2 * max(*task.delays, *task.input_delays) / (smoothed * task.dt) if smoothed > 1 else math.inf

@@ -33,7 +33,7 @@ class ModeSteps(Protocol):
 
 
 class BasisSteps:
-    """Those of a plant without phases, on the basis of one degree."""
+    """Gives the steps of a plant without phases, on the basis of one degree."""
 
     def __init__(self, survey: Survey, degree: int) -> None:
         self._sums = sums = StepSums(survey, degree)
@@ -48,7 +48,7 @@ class BasisSteps:
 
 
 class PhaseSteps:
-    """Those of a periodic plant, from a survey of each phase.
+    """Gives the steps of a periodic plant, from a survey of each phase.
 
     A phase feels the history at single points, which no short basis follows. So the state is the window itself.
     """

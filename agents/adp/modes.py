@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from agents.common.adaptive import AdaptiveLaw
+from agents.common.adaptive import AdaptivePolicy
 from agents.common.analysis.report import Report
 from agents.common.analysis.verdict import confirmed, cost_doubts
 from agents.common.data import Trajectories
@@ -28,7 +28,7 @@ from agents.common.result import Result
 from tddp_gym import Task
 from tddp_gym.errors import LearningError, StabilityError
 from tddp_gym.lags import Lag, Lags
-from tddp_gym.theory.jump import Iteration, JumpSystem, ModeLaw, predicting_gains
+from tddp_gym.theory.jump import Iteration, JumpSystem, ModePolicy, predicting_gains
 from tddp_gym.validation import Array
 
 from .coordinates import history_space
@@ -102,12 +102,12 @@ def _fit_at(
         Iterate(None, None, _start_cost(step.P, source), step.change, misfit, np.nan, 0.0) for step in path
     )
     if task.stamps and not _estimated_lags(data).are_per_episode:
-        return Result(task, report, details=iterates, policy=ModeLaw(task, source.reading, path[-1].improved))
+        return Result(task, report, details=iterates, policy=ModePolicy(task, source.reading, path[-1].improved))
     gains = predicting_gains(system.transitions, system.weights, task.action_memory)[:, 0, 0]
     gains = np.delete(gains, len(source.reading) + np.arange(task.n_inputs), axis=-1)
     prior = np.pad(_estimated_lags(data).action.chances, (0, task.action_memory))[: task.action_memory + 1] + UNSEEN_LAG
-    law = AdaptiveLaw(task, source.reading, gains, prior / prior.sum(), NextSample.of(task, data))
-    return Result(task, report, details=iterates, policy=law)
+    control_law = AdaptivePolicy(task, source.reading, gains, prior / prior.sum(), NextSample.of(task, data))
+    return Result(task, report, details=iterates, policy=control_law)
 
 
 def _surveys(task: Task, data: Trajectories) -> list[Survey]:

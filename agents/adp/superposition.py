@@ -75,9 +75,9 @@ def _equation(rates: Array, cost: Array) -> Equation:
 
 
 def _substituted(K: Array, change: Array) -> Array:
-    """The law u + Kw = 0 in other variables, of which (w, u) is `change` times."""
-    law = np.hstack([K, np.eye(len(K))]) @ change
-    return np.linalg.solve(law[:, -len(K) :], law[:, : -len(K)])
+    """The controller u + Kw = 0 in other variables, of which (w, u) is `change` times."""
+    control_law = np.hstack([K, np.eye(len(K))]) @ change
+    return np.linalg.solve(control_law[:, -len(K) :], control_law[:, : -len(K)])
 
 
 class StepSums:

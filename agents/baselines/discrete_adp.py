@@ -110,7 +110,7 @@ class _DiscreteIteration(Method):
 
 
 class DiscreteADPAgent(Learner, LinearAgent):
-    """Off-policy policy iteration with the whole observation s as the state, and the cost Σ x'Qx + u'Ru.
+    """Learns by discrete policy iteration, with the whole observation s as the state and the cost Σ x'Qx + u'Ru.
 
     Each step gives one equation in P, H = B'PA and G = B'PB of the unknown sampled plant:
 

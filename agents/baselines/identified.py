@@ -88,7 +88,7 @@ class _Identification(Method):
 
 
 class IdentifiedLQRAgent(Learner, LinearAgent):
-    """Least-squares A, Ad and B, then the optimum of that model.
+    """Fits A, Ad and B by least squares, and then applies the optimum of that model.
 
     It explores, and takes noise out of the data, exactly as `ADPAgent` does, and has its methods. From outputs, it
     solves the Riccati equation of the regression on the window.

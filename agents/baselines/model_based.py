@@ -11,10 +11,10 @@ from agents.common.interface.env_link import EnvLink, link_to
 from agents.learning.linear_agent import LinearAgent
 from tddp_gym import DelaySystem, Gain, Task, TddpWarning, theory
 from tddp_gym.envs.base import DelayEnv
-from tddp_gym.envs.linear_loop import Law, discounted_taps, linear_law
+from tddp_gym.envs.linear_loop import ControlLaw, discounted_taps, linear_policy
 from tddp_gym.errors import InvalidInputError
 from tddp_gym.lags import Lags
-from tddp_gym.theory.jump import ModeLaw
+from tddp_gym.theory.jump import ModePolicy
 from tddp_gym.theory.sampled import dlqr_taps, optimal_taps
 from tddp_gym.units import observation_units, taps_in, task_in, unit_ratio
 from tddp_gym.validation import Array
@@ -52,7 +52,7 @@ def _filter_taps(plant: Any, task: Task) -> Array:
     return taps_in(discounted_taps(plant), task_in(task, None), task.units)
 
 
-def _reference(plant: DelayEnv, task: Task) -> Law | None:
+def _reference(plant: DelayEnv, task: Task) -> ControlLaw | None:
     """The best controller in the units of `task`, if it is not one matrix of taps."""
     if plant.hides_lags:
         raise InvalidInputError(
@@ -61,26 +61,26 @@ def _reference(plant: DelayEnv, task: Task) -> Law | None:
         )
     if plant.reference_label and not task.outputs_only:
         return _InUnits(plant.reference(), task)
-    return _InUnits(linear_law(plant), task) if task.action_memory else None
+    return _InUnits(linear_policy(plant), task) if task.action_memory else None
 
 
 @dataclass(frozen=True)
 class _InUnits:
-    """A law in physical units, for the observations and inputs of `task`."""
+    """A controller in physical units, for the observations and inputs of `task`."""
 
-    law: Law
+    control_law: ControlLaw
     task: Task
 
     @property
     def period(self) -> int:
-        return self.law.period if isinstance(self.law, ModeLaw) else 1
+        return self.control_law.period if isinstance(self.control_law, ModePolicy) else 1
 
     def __call__(self, observations: Array) -> Array:
-        return self.law(observations / observation_units(self.task, None)) * unit_ratio(self.task, None).input
+        return self.control_law(observations / observation_units(self.task, None)) * unit_ratio(self.task, None).input
 
 
 class OptimalAgent(LinearAgent):
-    """The reference of every score: the best controller for the env's model, with the input held over dt.
+    """Computes the best controller from the env's true model. Scores are measured against it.
 
     Where only outputs are measured, it is a Kalman filter and a regulator. On a periodic plant and under lags, it has
     a gain for each phase and each age of the messages. On `PendulumSwingUp` and `MackeyGlass` it plans, and is the
@@ -131,7 +131,7 @@ class OptimalAgent(LinearAgent):
 
 
 class DLQRAgent(LinearAgent):
-    """The paper's model-based baseline: discrete LQR on the semi-discretised plant.
+    """Applies discrete LQR to the semi-discretised plant, which is the paper's model-based baseline.
 
     Args:
         env, task: as for `OptimalAgent`.
@@ -149,7 +149,7 @@ class DLQRAgent(LinearAgent):
 
 
 class InitialGainAgent(LinearAgent):
-    """u = −K0 x with the task's initial gain.
+    """Applies the task's initial gain as u = −K0 x, and learns nothing.
 
     Args:
         env, task: as for `ADPAgent`.

@@ -22,7 +22,7 @@ _SAME_INPUT = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class AdaptiveLaw:
+class AdaptivePolicy:
     """`gains[k]` acts on [z; the sent inputs, newest first], where z = `reading` @ window lies k steps before arrival.
 
     `prior` has the chances of the action lags. The sensor's lag shows by itself, since the first reading stays until
@@ -81,19 +81,19 @@ class AdaptiveLaw:
 
 
 class Remembering:
-    """An adaptive law that keeps its own memory, for the steps of episodes in their order."""
+    """An adaptive controller that keeps its own memory, for the steps of episodes in their order."""
 
-    def __init__(self, law: AdaptiveLaw, lags: np.ndarray | None = None) -> None:
-        self._law, self._lags = law, lags
+    def __init__(self, control_law: AdaptivePolicy, lags: np.ndarray | None = None) -> None:
+        self._control_law, self._lags = control_law, lags
         self._memory: Array | None = None
 
     def __call__(self, observations: Array) -> Array:
         if self._memory is None:
-            self._memory = self._law.first_memory(observations, self._lags)
-        inputs, self._memory = self._law.step(observations, self._memory)
+            self._memory = self._control_law.first_memory(observations, self._lags)
+        inputs, self._memory = self._control_law.step(observations, self._memory)
         return inputs
 
 
 def with_own_memory(policy: Callable[[Array], Array]) -> Callable[[Array], Array]:
     """Return any policy as a function of observations alone."""
-    return Remembering(policy) if isinstance(policy, AdaptiveLaw) else policy
+    return Remembering(policy) if isinstance(policy, AdaptivePolicy) else policy

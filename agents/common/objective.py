@@ -9,7 +9,7 @@ from tddp_gym import Task
 class Objective:
     """- `task`: the period, the weights, and what is known of the delays.
     - `tolerance`: the estimated excess cost, as a share, up to which the verdict is "good".
-    - `track`: whether to hold set points, and `speed` how briskly.
+    - `track`: whether to hold set points, and `speed` how fast.
     - `choose_R`: whether the size of the task's R is left to the design.
     - `fixed_window`: whether the taps must fit the task's window. If not, that only bounds the memory, unless it is 0.
     - `estimate_weights`: whether Q and R are to come from the recorded rewards. If the task has no delay either, its

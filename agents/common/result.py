@@ -27,7 +27,7 @@ class Result:
     - `policy`: a controller that is not one matrix of taps, from observations (batch, size) to inputs.
     - `notices`: what the fit did that a user should know of.
     - `details`: what a method keeps of its way there from states.
-    - `models`, `law`: from outputs, what the fit found, and the controller as their plants see it.
+    - `models`, `control_law`: from outputs, what the fit found, and the controller as their plants see it.
     - `feedforward`: that of the measured disturbances, if there are any.
     - `replay`: that of a log's loop in automatic, through the best model.
     """
@@ -39,7 +39,7 @@ class Result:
     notices: tuple[str, ...] = ()
     details: Any = None
     models: "Models | None" = None
-    law: Array | None = None
+    control_law: Array | None = None
     feedforward: "FeedforwardDesign | None" = None
     policy: Callable[[Array], Array] | None = None
     replay: "Replay | None" = None

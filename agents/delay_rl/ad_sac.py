@@ -12,7 +12,7 @@ from .policies import draw, lowest
 
 
 class ADSAC(HindsightSAC):
-    """SAC that learns its values on a task with a shorter delay, and with them trains an actor for the real one.
+    """Learns SAC's values on a task with a shorter delay, and with them trains an actor for the real one.
 
     The auxiliary state is the true state `auxiliary_delay` steps before an action takes effect, and the actions applied
     since. The critics and a second actor see it in hindsight. Only the actor on the observation ever acts. The method

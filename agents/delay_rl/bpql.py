@@ -9,7 +9,7 @@ from .policies import draw, lowest
 
 
 class BPQL(HindsightSAC):
-    """SAC whose critics see the true state at which an action takes effect, while its actor sees the observation.
+    """Trains SAC with critics that see the true state at which an action takes effect. The actor sees the observation.
 
     So the critics' input does not grow with the lag. The method is made for fixed lags. Under random ones, this class
     learns from each action at the step when it arrives, and the commands hold each message to the longest lag.

@@ -50,7 +50,7 @@ class ValuePolicy(SACPolicy):
 
 
 class DCAC(HindsightSAC):
-    """An actor-critic for random lags, which turns stored steps into steps of the present policy.
+    """Trains an actor and a critic under random lags, by turning stored steps into steps of the present policy.
 
     For as long as no new action could have reached a stored reading, the actions can be drawn anew. That gives
     multi-step returns without bias, and the actor climbs them through the whole chain. It needs no true state. Steps

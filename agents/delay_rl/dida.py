@@ -13,7 +13,7 @@ from .policies import draw, lowest
 
 
 class DIDA(HindsightSAC):
-    """An actor that imitates an expert without lags, on the observations that it meets itself (DAgger).
+    """Trains an actor to imitate an expert without lags, on the observations that it meets itself (DAgger).
 
     Each observation is labelled with the expert's action at the true state where the action took effect. The method is
     made for fixed lags, and takes random ones as `BPQL` does.

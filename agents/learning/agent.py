@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agents.common.adaptive import AdaptiveLaw
+from agents.common.adaptive import AdaptivePolicy
 from agents.common.data.trajectories import signal_names
 from agents.common.interface.arguments import SETTINGS, require_known
 from agents.common.interface.model import Model
@@ -49,10 +49,10 @@ class Agent(Model):
         # A controller that is not one matrix of taps, from observations (batch, size) to inputs.
         self._policy: Callable[[Array], Array] | None = None
 
-    def use(self, law: Gain | Array) -> None:
+    def use(self, control_law: Gain | Array) -> None:
         """Act by a continuous-time gain, sampled and held as it is, or by a matrix of taps."""
-        self._policy, self.gain = None, law if isinstance(law, Gain) else None
-        taps = law.taps(self.task) if isinstance(law, Gain) else law
+        self._policy, self.gain = None, control_law if isinstance(control_law, Gain) else None
+        taps = control_law.taps(self.task) if isinstance(control_law, Gain) else control_law
         self._taps = validation.matrix("The taps", taps, self._taps.shape)
 
     @property
@@ -108,10 +108,10 @@ class Agent(Model):
                 f"The observation must have {self.task.observation_size} entries, got shape {observation.shape}. "
                 f"The agent was made for dt = {self.task.dt:g} and a window of {self.task.window:g} s."
             )
-        if isinstance(law := self.preview()._policy, AdaptiveLaw):
+        if isinstance(control_law := self.preview()._policy, AdaptivePolicy):
             starts = None if episode_start is None else np.ravel(episode_start).astype(bool)
             rows = observation.reshape(-1, observation.shape[-1])
-            inputs, memory = law.step(rows, None if state is None else state[0], starts)
+            inputs, memory = control_law.step(rows, None if state is None else state[0], starts)
             inputs, state = inputs.reshape(*observation.shape[:-1], -1), (memory,)
         else:
             inputs, state = self.inputs_for(observation), None
@@ -126,7 +126,7 @@ class Agent(Model):
 
     @property
     def signal_names(self) -> tuple[str, ...]:
-        """Those of the measured signals, then of the inputs."""
+        """Return the names of the measured signals, then of the inputs."""
         return signal_names(self.task.n_states, self.task.n_inputs, *(self._link.names() if self._link else ()))
 
     def _weights_by_lag(self) -> Array:

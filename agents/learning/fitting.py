@@ -16,7 +16,7 @@ from agents.outputs.regulator import Solver
 from agents.outputs.window import FEWEST_STEPS
 from tddp_gym import Task
 from tddp_gym.errors import InvalidInputError, LearningError
-from tddp_gym.theory.jump import ModeLaw
+from tddp_gym.theory.jump import ModePolicy
 
 from .env_checks import require_learnable
 from .from_states import fit_states
@@ -55,7 +55,7 @@ def _over_fixed_lags(data: Trajectories, objective: Objective, method: Method, f
     newest_first = sent.reshape(m, lag, m)[:, ::-1].reshape(m, m * lag)
     gains = np.hstack([on_outputs, applied, np.zeros((m, m)), newest_first])
     return replace(
-        result, task=task, taps=None, policy=ModeLaw(task, np.eye(task.window_size), gains[None, None, None])
+        result, task=task, taps=None, policy=ModePolicy(task, np.eye(task.window_size), gains[None, None, None])
     )
 
 

@@ -72,20 +72,20 @@ def fit_states(data: Trajectories, objective: Objective, method: Method, needed:
     return replace(result, report=report, notices=(*notices, *result.notices))
 
 
-def _judged(survey: Survey, law: Array, own: Report, tolerance: float) -> Report:
+def _judged(survey: Survey, control_law: Array, own: Report, tolerance: float) -> Report:
     """The method's problems stand, and its estimate of the excess is a floor."""
-    # A long regression predicts any smooth motion, so it cannot vouch for a plant that is far from linear.
+    # An ARX model predicts any smooth motion, so it cannot vouch for a plant that is far from linear.
     if survey.misfit >= _FAR_FROM_LINEAR and is_nonlinear(survey.data):
         return replace(own, problems=(*_not_linear(survey), *own.problems), estimated_excess=np.nan)
     task, arx, rate = survey.task, fit_state_arx(survey.task, survey.data), unresolved_growth(survey.data)
-    likeliest, stable = loop_of(arx.plant(), law), holds(law, [arx], rate)
-    recorded, other = excess_from_histories(arx, law, survey) if stable else (np.inf, np.inf)
+    likeliest, stable = loop_of(arx.plant(), control_law), holds(control_law, [arx], rate)
+    recorded, other = excess_from_histories(arx, control_law, survey) if stable else (np.inf, np.inf)
     # Such slow growth is the controller's fault only if a better controller would halve the cost.
-    if not (stable and (recorded < 1 or holds(law, [arx]))):
-        problems = (*_refusal(survey, arx, law, rate), *own.problems)
+    if not (stable and (recorded < 1 or holds(control_law, [arx]))):
+        problems = (*_refusal(survey, arx, control_law, rate), *own.problems)
         finite = is_stable(likeliest, rate)
         return replace(own, problems=problems, value_positive=finite, estimated_excess=np.nan)
-    if not _holds_behind_noise(survey, arx, law):
+    if not _holds_behind_noise(survey, arx, control_law):
         return replace(own, problems=(_TOO_NOISY, *own.problems), estimated_excess=np.nan)
 
     excess = float(np.nanmax([recorded, other, own.estimated_excess]))
@@ -97,19 +97,19 @@ def _judged(survey: Survey, law: Array, own: Report, tolerance: float) -> Report
     return confirmed(own, margins(likeliest, task.dt, task.R), excess, doubts)
 
 
-def _holds_behind_noise(survey: Survey, arx: StateArx, law: Array) -> bool:
+def _holds_behind_noise(survey: Survey, arx: StateArx, control_law: Array) -> bool:
     """A regression sees through a sensor's noise by averaging. If its memory is cut short, its loops seem steadier
     than they are, and no draw shows that. A model that takes the noise out instead then has a say.
     """
     mostly_noise = survey.noise.sensor > (arx.innovation**2).sum(1) / 2
     if not (arx.cut_short and mostly_noise.any()):
         return True
-    return all(is_stable(loop_of(plant, law)) for plant in delay_plants(survey.task, survey.data))
+    return all(is_stable(loop_of(plant, control_law)) for plant in delay_plants(survey.task, survey.data))
 
 
-def _refusal(survey: Survey, arx: StateArx, law: Array, rate: float) -> list[str]:
+def _refusal(survey: Survey, arx: StateArx, control_law: Array, rate: float) -> list[str]:
     """The causes, and what cures them."""
-    if is_stable(loop_of(arx.plant(), law)):
+    if is_stable(loop_of(arx.plant(), control_law)):
         cause = (
             "The data do not confirm that the controller stabilises the plant. "
             "Record more steps, with a stronger input that switches more often."
@@ -121,7 +121,7 @@ def _refusal(survey: Survey, arx: StateArx, law: Array, rate: float) -> list[str
     if not_linear := _not_linear(survey):
         return [*not_linear, cause, *unmodelled]
     for factor in _GENTLER:
-        if holds(law / factor, [arx], rate):
+        if holds(control_law / factor, [arx], rate):
             # A high gain falls as the square root of R.
             return [cause, f"A gentler controller may do: make `R` about {2 * factor**2} times as large.", *unmodelled]
     return [cause, *unmodelled]

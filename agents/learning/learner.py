@@ -333,7 +333,7 @@ class Learner(Agent):
             setpoints: those of the loop that ran during the log, in the shape of the outputs.
             disturbances: measured ones (rows, q). They enter the fit, and the controller feeds them forward.
             track: whether the controller is to hold the outputs at set points. It does so if the log has any.
-            speed: from outputs, above 1 for a brisker controller and below 1 for a gentler one.
+            speed: from outputs, above 1 for a faster controller and below 1 for a gentler one.
             Q, R: the weights in the cost x'Qx + u'Ru.
             delay, input_delay: in seconds, or "estimate". With an `input_delay`, `delay` defaults to none.
             dt: the seconds between rows, with arrays.

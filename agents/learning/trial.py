@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from agents.common.adaptive import AdaptiveLaw, Remembering
+from agents.common.adaptive import AdaptivePolicy, Remembering
 from agents.common.analysis.loop import forced_response, loop_of
 from agents.common.analysis.report import Report, percent
 from agents.common.analysis.runaways import runs_away
@@ -124,10 +124,10 @@ def _simulate(
 def _disturbed_saturation(result: Result) -> float:
     """Return the share of the steps at which the recorded disturbance would take an input beyond its limit."""
     assert result.models is not None
-    assert result.law is not None
+    assert result.control_law is not None
     arx, task = result.models.arx, result.task
     errors = np.vstack([arx.errors(run) for run in result.models.data.episodes])[-_MOST_ERRORS:]
-    loop, forces = loop_of(arx.plant(), result.law), np.pad(errors, ((0, 0), (0, task.n_inputs)))[:, :, None]
+    loop, forces = loop_of(arx.plant(), result.control_law), np.pad(errors, ((0, 0), (0, task.n_inputs)))[:, :, None]
     inputs = forced_response(loop, forces, 2 * max(len(errors), len(loop)))[: len(errors), task.n_states :, 0]
     return float(np.mean(np.abs(inputs).max(1) > task.max_input))
 
@@ -142,7 +142,7 @@ def tried(result: Result, explorer: Explorer, data: Trajectories, tolerance: flo
     starts = np.vstack(explorer.starts)
     runs = _Simulated() if task.outputs_only else _simulate(task, plant, result.acting(), data, starts, steps)
     share, limited, estimate = runs.runaways, runs.limited, report.estimated_excess
-    if isinstance(result.policy, AdaptiveLaw) and not share:
+    if isinstance(result.policy, AdaptivePolicy) and not share:
         told = _simulate(task, plant, Remembering(result.policy, runs.held_ages), data, starts, steps)
         report = replace(report, estimated_excess=estimate + max(runs.cost / told.cost - 1, 0.0))
         if report.estimated_excess > tolerance:

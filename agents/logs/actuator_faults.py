@@ -35,7 +35,7 @@ _VALVES = (
 _NARROWEST = 0.01
 # The logarithms of the gain at the top of the input's range over that in its middle.
 _CURVATURES = np.outer([-1, 1], np.geomspace(0.1, 1.2, 12)).ravel()
-# A fault is named if it lowers the deviance by this much, and the long regression's variance by this share.
+# A fault is named if it lowers the deviance by this much, and the ARX model's variance by this share.
 _CLEAR, _BEYOND_REGRESSION = 20.0, 0.01
 # The loser of the comparison still counts as possible within so many times that deviance.
 _OPEN = 2.0
@@ -203,14 +203,14 @@ class _Comparison:
 
 
 def _beats_regression(model: ProcessModel, data: Trajectories) -> bool:
-    """What a long regression explains as well is no fault, but more than a process model can do."""
+    """What an ARX model explains as well is no fault, but more than a process model can do."""
     return shortfall(model, fit_output_arx(data, usual_lags(data)), data)[0] < -_BEYOND_REGRESSION
 
 
 def find_fault(linear: ProcessModel | None, may_cycle: bool = False) -> tuple[Fault | None, Paths | None]:
     """Return the fault that the data of a model of one loop show, and the other view's plant while that is possible.
 
-    A long regression predicts any cycle, so where the loop `may_cycle`, a wide lead over the linear model is enough.
+    An ARX model predicts any cycle, so where the loop `may_cycle`, a wide lead over the linear model is enough.
     """
     # Between two levels, any actuator is linear.
     if linear is None or len(linear.data.signal_names) > 2 or len(np.unique(linear.data.stacked()[:, 1])) < 3:

@@ -1,6 +1,6 @@
 """The lead-lag blocks that leave the least error after a step of each measured disturbance.
 
-A controller's law does not see the feedforward, so that acts like a load at the input. The error is then linear in
+The feedback does not see the feedforward, so that acts like a load at the input. The error is then linear in
 each block's gain and lead, which leaves only its lag and its delay to search for.
 """
 
@@ -38,17 +38,17 @@ class FeedforwardDesign:
     left: Array
 
 
-def _load_responses(plant: Array, law: Array, steps: int) -> Array:
+def _load_responses(plant: Array, control_law: Array, steps: int) -> Array:
     """The outputs (steps, p, inputs + disturbances) after a unit step at each input and of each disturbance."""
-    p, missing = plant.shape[1], plant.shape[2] - law.shape[2]
-    # The disturbances are inputs that the law leaves at zero.
-    return step_responses(plant, np.pad(law, ((0, 0), (0, missing), (0, missing))), 2 * steps)[:steps, :p, p:]
+    p, missing = plant.shape[1], plant.shape[2] - control_law.shape[2]
+    # The disturbances are inputs that the controller leaves at zero.
+    return step_responses(plant, np.pad(control_law, ((0, 0), (0, missing), (0, missing))), 2 * steps)[:steps, :p, p:]
 
 
-def _settling_steps(plant: Array, law: Array) -> int:
+def _settling_steps(plant: Array, control_law: Array) -> int:
     steps = 256
     while steps < _MOST_STEPS:
-        responses = _load_responses(plant, law, steps)
+        responses = _load_responses(plant, control_law, steps)
         changes = np.abs(responses - responses[-1]).max(1)
         if (changes[-steps // 4 :].max(0) <= _SETTLED * changes.max(0)).all():
             break
@@ -118,15 +118,15 @@ class _Problem:
 
 
 def design_feedforward(
-    plants: Sequence[Array], law: Array, dt: float, period: float, early: float, sizes: Array, noise: Array
+    plants: Sequence[Array], control_law: Array, dt: float, period: float, early: float, sizes: Array, noise: Array
 ) -> FeedforwardDesign:
-    """For a `law` on the likeliest of some `plants`, which comes first. Their last inputs are the disturbances.
+    """For a `control_law` on the likeliest of some `plants`, which comes first. Their last inputs are the disturbances.
 
     They have steps of `dt`, and get the disturbances `early` seconds before a controller does. The blocks are to run
     every `period`. `sizes` are those of all signals, and `noise` has the deviation of each disturbance's.
     """
-    p, m, steps = plants[0].shape[1], law.shape[1], _settling_steps(plants[0], law)
-    responses = [_load_responses(plant, law, steps) * sizes[p:] / sizes[:p, None] for plant in plants]
+    p, m, steps = plants[0].shape[1], control_law.shape[1], _settling_steps(plants[0], control_law)
+    responses = [_load_responses(plant, control_law, steps) * sizes[p:] / sizes[:p, None] for plant in plants]
     later = np.minimum(np.arange(steps) + round(early / dt), steps - 1)
     parts, left = np.zeros((4, m, len(noise))), np.ones(len(noise))
     for source, size in enumerate(sizes[p + m :]):

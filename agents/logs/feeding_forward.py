@@ -1,4 +1,4 @@
-"""The feedforward for a law, from the models of a log with measured disturbances."""
+"""The feedforward for a controller, from the models of a log with measured disturbances."""
 
 import numpy as np
 
@@ -20,8 +20,8 @@ def _noise(data: Trajectories) -> Array:
     return np.sqrt(np.maximum(-products.mean(0), 0))
 
 
-def feedforward_for(models: Models, law: Array, period: float | None = None) -> FeedforwardDesign | None:
-    """`law` is for the models' own steps, or else for those of the best one `AtPeriod`."""
+def feedforward_for(models: Models, control_law: Array, period: float | None = None) -> FeedforwardDesign | None:
+    """`control_law` is for the models' own steps, or else for those of the best one `AtPeriod`."""
     if (whole := models.whole) is None:
         return None
     best = whole.process if models.best is models.process else whole.arx
@@ -34,4 +34,4 @@ def feedforward_for(models: Models, law: Array, period: float | None = None) -> 
     plants = [model.plant(), *model.draws(_DRAWS)]
     sizes = np.append(models.sizes, whole.sizes[len(models.sizes) :])
     noise = _noise(models.data) * np.sqrt(models.stride)
-    return design_feedforward(plants, law, dt, period or row, row, sizes, noise)
+    return design_feedforward(plants, control_law, dt, period or row, row, sizes, noise)

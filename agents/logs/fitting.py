@@ -46,6 +46,6 @@ def fit_log(data: Trajectories, objective: Objective, solver: Solver) -> Result:
     models, replay = models_of(data, most_samples(data, objective), objective.track, objective.fixed_window)
     result = design(models, objective, solver)
     assert result.models is not None
-    assert result.law is not None
-    feedforward = feedforward_for(result.models, result.law)
+    assert result.control_law is not None
+    feedforward = feedforward_for(result.models, result.control_law)
     return replace(result, feedforward=feedforward, notices=tuple(_notices(models, feedforward)), replay=replay)

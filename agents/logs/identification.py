@@ -106,7 +106,7 @@ def identify_log(data: Trajectories, samples: int, track: bool) -> Models:
     except LearningError as error:
         raise (_refusal(error, data, fault) if fault else with_any_fault(error, data)) from None
     doubts = list(log.doubts(fault))
-    # A test signal lets the long regression stand alone. Otherwise feedback can make nonsense look like a plant.
+    # A test signal lets the ARX model stand alone. Otherwise feedback can make nonsense look like a plant.
     if process is not None and not has_sharp_moves(means) and (fit := process.least_fit) < _POOR_FIT:
         problem = f"The model explains only {fit:.0%} of the output's motion, so loads may drown the input's effect."
         if fit < _NO_FIT:

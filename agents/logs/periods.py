@@ -30,7 +30,7 @@ def _delayed(plant: Array, steps: float) -> Array:
 class AtPeriod:
     """A `Model` with steps of `dt`, for a controller that runs every `period`.
 
-    A process model can be sampled at any period. Where `dt` is not the period, as for the long regression, the plants
+    A process model can be sampled at any period. Where `dt` is not the period, as for the ARX model, the plants
     are shifted by the difference between the lags of the two holds, which is half that between the periods.
     """
 

@@ -37,7 +37,7 @@ def _is_labelled(value: Any) -> bool:
 
 
 def _names_of(value: Any) -> tuple[str, ...]:
-    """Those of a series or a frame, if all its columns have one of their own."""
+    """Return the names in a series or a frame, if all its columns have one of their own."""
     names = tuple(name for name, _ in frame_columns(value)) if _is_labelled(value) else ()
     return names if len(set(names)) == len(names) and all(name and not name.isdecimal() for name in names) else ()
 

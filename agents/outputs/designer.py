@@ -1,4 +1,4 @@
-"""The laws for one set of models."""
+"""The controllers for one set of models."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,7 +21,7 @@ _MOST_FILTER_NUMBERS = 1_500
 
 
 @dataclass(frozen=True, eq=False)
-class Law:
+class ControlLaw:
     """The `weights` of `loop_of`, the `iterations` that they took, and the `factor` on R that gave them."""
 
     weights: Array
@@ -30,7 +30,7 @@ class Law:
 
 
 class Designer:
-    """Laws of up to `most_lags`. They are found in units of the signals' sizes, and returned in the log's."""
+    """Controllers of up to `most_lags`. They are found in units of the signals' sizes, and returned in the log's."""
 
     def __init__(self, task: Task, models: Models, solver: Solver, most_lags: int) -> None:
         self._models, self._solver, self._sizes = models, solver, models.sizes
@@ -53,29 +53,29 @@ class Designer:
     def _start(self) -> Start:
         return Start.suiting(self._predictor, self._plant, self._innovation)
 
-    def _law(self, estimator: Predictor | LoadFilter, factor: float) -> Law:
+    def _control_law(self, estimator: Predictor | LoadFilter, factor: float) -> ControlLaw:
         size = np.trace(self._R)
         K, iterations = self._solver(*self._predictor.problem(self._Q / size / factor, self._R / size))
-        return Law(estimator.law(K) / self._scale, iterations, factor)
+        return ControlLaw(estimator.control_law(K) / self._scale, iterations, factor)
 
-    def regulator(self, factor: float) -> Law:
+    def regulator(self, factor: float) -> ControlLaw:
         """For the disturbances that the data show, and `factor` times R."""
-        return self._law(self._predictor, factor)
+        return self._control_law(self._predictor, factor)
 
-    def load_regulator(self, factor: float) -> Law:
+    def load_regulator(self, factor: float) -> ControlLaw:
         """For a white load at the inputs as well."""
         white = max(self._start.white, _ASSUMED_LOAD**2)
         lags = len(self._plant), self._most_lags
-        return self._law(LoadFilter.design(self._predictor, self._innovation, 0.0, white, lags), factor)
+        return self._control_law(LoadFilter.design(self._predictor, self._innovation, 0.0, white, lags), factor)
 
-    def tracker(self, bounds: Bounds, choose_R: bool) -> Law:
+    def tracker(self, bounds: Bounds, choose_R: bool) -> ControlLaw:
         """For set points."""
         factor, load_filter = tune(
             self._predictor, self._innovation, self._ensemble, bounds, (self._Q, self._R), choose_R, self._most_lags
         )
-        law = self._law(load_filter, factor)
-        return replace(law, weights=self._start.softened(law.weights * self._scale) / self._scale)
+        control_law = self._control_law(load_filter, factor)
+        return replace(control_law, weights=self._start.softened(control_law.weights * self._scale) / self._scale)
 
-    def peak_spread(self, law: Array) -> float:
+    def peak_spread(self, control_law: Array) -> float:
         """See `Ensemble.peak_spread`."""
-        return self._ensemble.peak_spread(self._ensemble.spectra.feedback(law * self._scale))
+        return self._ensemble.peak_spread(self._ensemble.spectra.feedback(control_law * self._scale))

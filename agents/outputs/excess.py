@@ -18,26 +18,28 @@ _LONGEST_HORIZON = 2**13
 _SELECTION_SHARE = 0.3
 
 
-def excess_under_noise(arx: OutputArx, law: Array, task: Task, lags: int) -> float:
+def excess_under_noise(arx: OutputArx, control_law: Array, task: Task, lags: int) -> float:
     """Over the best controller of each drawn plant, under that plant's disturbances. The fit chose among `lags`."""
     p, size = task.n_states, task.n_states + task.n_inputs
     # A step pays for its input and for the output that it leads to.
     terms = np.array([np.diag([1.0] * p + [0.0] * (size - p)), np.diag([0.0] * p + [1.0] * (size - p))])
     cost = StepCost(terms, block_diag(task.Q, task.R), task.n_inputs)
-    forces = np.zeros((len(law), 2 * size, p))
+    forces = np.zeros((len(control_law), 2 * size, p))
     forces[0, :p] = arx.innovation
-    length = horizon(loop_of(arx.plant(), law), cost, forces, min(2 * arx.steps, _LONGEST_HORIZON))
-    loops = (loop_of(plant, law) for plant in arx.draws(DRAWS))
+    length = horizon(loop_of(arx.plant(), control_law), cost, forces, min(2 * arx.steps, _LONGEST_HORIZON))
+    loops = (loop_of(plant, control_law) for plant in arx.draws(DRAWS))
     totals, savings = np.sum([costs(loop, cost, forces, length) for loop in loops], axis=2).T
     return float(np.mean(totals / best_costs(totals, savings))) - 1 + _SELECTION_SHARE * lags * size / arx.steps
 
 
-def scatter_after_steps(model: Model, law: Array, task: Task, sizes: Array) -> float:
+def scatter_after_steps(model: Model, control_law: Array, task: Task, sizes: Array) -> float:
     """How far the cost of steps of set point and load, of the signals' `sizes`, lies from the expected one."""
     p = task.n_states
 
     def cost(plant: Array) -> Array:
-        errors = (step_responses(plant, law, response_length(law))[:, :p] - np.eye(p, len(sizes))) * sizes
+        errors = (
+            step_responses(plant, control_law, response_length(control_law))[:, :p] - np.eye(p, len(sizes))
+        ) * sizes
         return np.add.reduceat((errors * (task.Q @ errors)).sum(axis=(0, 1)), [0, p])
 
     expected = cost(model.plant())

@@ -16,15 +16,15 @@ from agents.common.result import Result
 from tddp_gym.errors import LearningError
 from tddp_gym.system import MAX_OBSERVATION_SIZE
 
-from .designer import Designer, Law
+from .designer import ControlLaw, Designer
 from .excess import excess_under_noise, scatter_after_steps
 from .models import Models, identify_env
 from .regulator import Solver
 from .robustness import Bounds
-from .taps import coarsened, refined, with_law
+from .taps import coarsened, refined, with_controller
 from .window import require_static_gain
 
-# Until a law holds, R is raised by these factors in turn, or the speed for set points lowered by the first three.
+# Until a controller holds, R is raised by these factors in turn. The first three also lower the speed for set points.
 _BACK_OFFS = (1, 4, 16, 64, 256, 1024)
 # The verdict is good only if no plausible plant's peak sensitivity is more than this many times the stated one.
 _PEAK_SPREAD = 1.35
@@ -50,13 +50,13 @@ def design(models: Models, objective: Objective, solver: Solver) -> Result:
     # The best regulator for a log without disturbances does nothing, which nobody wants of one.
     for_steps = objective.track or not (objective.fixed_window or models.shows_disturbances)
     if not for_steps:
-        # A regulator lives on the detail of the disturbances, which only the long regression has.
+        # A regulator lives on the detail of the disturbances, which only the ARX model has.
         models = models.designing_on(models.arx)
     designer = Designer(task, models, solver, models.room)
-    law, back_off = _briskest(designer, models, objective, for_steps)
+    control_law, back_off = _fastest(designer, models, objective, for_steps)
 
-    task = replace(task, R=law.factor * task.R) if objective.choose_R else task
-    shipped = refined(law.weights, p, models.stride)
+    task = replace(task, R=control_law.factor * task.R) if objective.choose_R else task
+    shipped = refined(control_law.weights, p, models.stride)
     met = coarsened(shipped, p, models.stride)
     if for_steps:
         excess = scatter_after_steps(models.best, met, task, models.sizes)
@@ -68,27 +68,27 @@ def design(models: Models, objective: Objective, solver: Solver) -> Result:
         *design_doubts(objective, back_off, stated.peak_sensitivity, designer.peak_spread(met)),
         *cost_doubts(excess, objective.tolerance),
     ]
-    report = confirmed(_own_report(models, law), stated, excess, doubts)
-    task, taps = with_law(task if objective.fixed_window else replace(task, window=0.0), shipped)
-    return Result(task, report, taps, models=models, law=met)
+    report = confirmed(_own_report(models, control_law), stated, excess, doubts)
+    task, taps = with_controller(task if objective.fixed_window else replace(task, window=0.0), shipped)
+    return Result(task, report, taps, models=models, control_law=met)
 
 
-def _briskest(designer: Designer, models: Models, objective: Objective, for_steps: bool) -> tuple[Law, int]:
-    """The briskest law up to the objective's speed that holds as it is shipped, and the back-off that this took."""
+def _fastest(designer: Designer, models: Models, objective: Objective, for_steps: bool) -> tuple[ControlLaw, int]:
+    """Return the fastest controller up to the objective's speed that holds as shipped, and its back-off."""
     p, speed = objective.task.n_states, objective.speed
     for back_off in _BACK_OFFS[:3] if objective.track else _BACK_OFFS:
         STAGES.info("Designing the controller" if back_off == 1 else "Designing a gentler one")
         with suppress(np.linalg.LinAlgError):
             if objective.track:
-                law = designer.tracker(Bounds.at_speed(speed / back_off), objective.choose_R)
+                control_law = designer.tracker(Bounds.at_speed(speed / back_off), objective.choose_R)
             elif for_steps:
-                law = designer.load_regulator(back_off / speed**2)
+                control_law = designer.load_regulator(back_off / speed**2)
             else:
-                law = designer.regulator(back_off / speed**2)
+                control_law = designer.regulator(back_off / speed**2)
             STAGES.info("Trying it on the plants that the data leave possible")
-            met = coarsened(refined(law.weights, p, models.stride), p, models.stride)
+            met = coarsened(refined(control_law.weights, p, models.stride), p, models.stride)
             if holds(met, models.plausible, unresolved_growth(models.data)):
-                return law, back_off
+                return control_law, back_off
     if objective.track:
         require_static_gain(models.arx)
     problem = (
@@ -98,14 +98,14 @@ def _briskest(designer: Designer, models: Models, objective: Objective, for_step
     raise LearningError(" ".join([problem, *models.doubts()]))
 
 
-def _own_report(models: Models, law: Law) -> Report:
+def _own_report(models: Models, control_law: ControlLaw) -> Report:
     errors = np.linalg.norm(models.best.innovation, axis=1)
     paths = [] if models.process is None else models.in_log_time(models.process.paths)
     return Report(
         "failed",
         steps=models.arx.steps * models.stride,
         converged=True,
-        iterations=law.iterations,
+        iterations=control_law.iterations,
         excitation=models.arx.excitation,
         residual=float((errors / models.arx.sizes[: len(errors)]).max()),
         processes=tuple(

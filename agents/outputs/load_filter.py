@@ -58,8 +58,8 @@ class LoadFilter:
         first[:size, :p] += driven[:, :p]
         return cls(first, estimated - estimated @ L @ C, pulses)
 
-    def law(self, K: Array) -> Array:
-        """The law of `loop_of` for u = −Kz − d."""
+    def control_law(self, K: Array) -> Array:
+        """The controller of `loop_of` for u = −Kz − d."""
         gain = np.hstack([K, np.eye(len(K))])
         return np.vstack([[gain @ self.first], gain @ self.reading @ self.pulses.swapaxes(0, 1)])
 

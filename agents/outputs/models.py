@@ -24,7 +24,7 @@ _HELD_OUT_LIMIT = 2.0
 @dataclass(frozen=True, eq=False)
 class Models:
     """- `data`: what they were fitted to. A row is the mean of `stride` rows of the log.
-    - `arx`: the long regression, which could choose from `lags`. A controller has `room` for so many.
+    - `arx`: the ARX model, which could choose from `lags`. A controller has `room` for so many.
     - `process`: the low-order model, if the log allows one. It need not explain the data.
     - `plausible`: every model that does, the best first. A controller must hold on them all.
     - `held_out`: the best one's test; None if too little moves early in the log to hold its end out.
@@ -89,11 +89,11 @@ class Models:
 
 
 def identify(data: Trajectories, samples: int, track: bool, process: ProcessModel | None, stride: int = 1) -> Models:
-    """Fit the long regression for a controller that reads up to `samples` rows, and rank it with the process model.
+    """Fit the ARX model for a controller that reads up to `samples` rows, and rank it with the process model.
 
     It raises LearningError if the data do not show the plant.
     """
-    STAGES.info("Fitting the long regression to %s rows", f"{data.steps:,}")
+    STAGES.info("Fitting the ARX model to %s rows", f"{data.steps:,}")
     room = max((samples + 1) // stride - 1, 1)
     arx, lags = choose_window(data, room, track)
     plausible, held_out = ranked(arx, process, data)

@@ -47,7 +47,7 @@ class OutputArx(Arx):
         return max(run.lead_in + 1, self.lags)
 
     def errors(self, run: Episode, known: int | None = None) -> Array:
-        """Those of the prediction of each row's outputs from the rows before it, whichever of them are `known`."""
+        """Return the errors in predicting each row's outputs from the rows before it, whichever are `known`."""
         signals = np.pad(run.signals - self.origin, ((self.lags, 0), (0, 0)), "edge")
         rows = len(run.states)
         predicted = sum(signals[-rows - 1 - lag : -1 - lag] @ weights.T for lag, weights in enumerate(self.plant()))

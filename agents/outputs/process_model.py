@@ -130,7 +130,7 @@ class ProcessModel:
 
     @cached_property
     def extreme_paths(self) -> list[Paths]:
-        """Those at the edge of what explains the data. A controller must hold on every one."""
+        """Return the plants at the edge of what explains the data. A controller must hold on every one."""
         found = [
             [*self.paths[:index], fit.processes(self.data.dt), *self.paths[index + 1 :]]
             for index, output in enumerate(self.outputs)

@@ -44,14 +44,15 @@ class HeldOut:
 
     @property
     def error_ratio(self) -> float:
-        """Those errors over the usual ones, as far as the whole fit has them too. The rest only says that the end is
-        the log's most telling part.
+        """Return those errors over the usual ones, as far as the whole fit has them too.
+
+        The rest only says that the end is the log's most telling part.
         """
         usual = (self.model.innovation**2).sum(1) + _NEGLIGIBLE_ERROR**2 * np.diff(self.run.states, axis=0).var(0)
         return float(np.sqrt(np.minimum(self.variances, replace(self, model=self.whole).variances) / usual).max())
 
     def predicted(self, horizon: int) -> Array:
-        """Those rows' outputs, each from the outputs `horizon` rows before it and from the inputs in between."""
+        """Predict these rows' outputs from those `horizon` rows before, and from the inputs in between."""
         errors, rows = np.pad(self._errors, ((horizon, 0), (0, 0))), np.arange(self.first, len(self.run.states))
         responses = enumerate(self.model.noise_response(horizon))
         return self.run.states[rows] - sum(errors[rows + horizon - lag] @ response.T for lag, response in responses)

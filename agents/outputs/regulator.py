@@ -44,7 +44,7 @@ class Predictor:
 
     @property
     def transition(self) -> Array:
-        """That of x, where the outputs are as predicted."""
+        """Return the transition of x, where the outputs are as predicted."""
         return self.shift + self.driven[:, : self.p] @ np.eye(self.p, len(self.shift))
 
     def simulating(self) -> "Predictor":
@@ -58,11 +58,11 @@ class Predictor:
         predicted = following[: self.p]
         return self.transition @ following, predicted.T @ Q @ predicted + block_diag(np.zeros((size, size)), R)
 
-    def law(self, K: Array) -> Array:
-        """The law of `loop_of` for u = −Kz, on a predictor of a window."""
+    def control_law(self, K: Array) -> Array:
+        """The controller of `loop_of` for u = −Kz, on a predictor of a window."""
         pulses = [self.driven]
         while len(pulses) < len(self.shift) // self.p:
             pulses.append(self.shift @ pulses[-1])
-        law = K @ np.array(pulses)
-        law[0, :, self.p :] = 0
-        return law
+        control_law = K @ np.array(pulses)
+        control_law[0, :, self.p :] = 0
+        return control_law

@@ -1,4 +1,4 @@
-"""Bounds on a law's peak sensitivity and jitter, on the plants that the data leave possible."""
+"""Bounds on a controller's peak sensitivity and jitter, on the plants that the data leave possible."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

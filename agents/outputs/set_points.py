@@ -56,24 +56,24 @@ class Start:
         """The input that it takes to follow a set point at the bandwidth."""
         return float(np.linalg.norm(np.linalg.pinv(self.gain), 2))
 
-    def softened(self, law: Array) -> Array:
+    def softened(self, control_law: Array) -> Array:
         """The same feedback, with a lag on the set point where its kick is too hard.
 
         The lag is a factor that the weights of the outputs share with those of the inputs.
         """
         p = len(self.gain)
-        kick = np.linalg.norm(law[:, :, :p].sum(0), 2) / self._following
+        kick = np.linalg.norm(control_law[:, :, :p].sum(0), 2) / self._following
         if kick <= _HARDEST_KICK:
-            return law
-        pole, softer = 1 - _HARDEST_KICK / kick, np.pad(law, ((0, 1), (0, 0), (0, 0)))
-        softer[1:] -= pole * law
-        softer[1, :, p:] -= pole * np.eye(law.shape[1])
+            return control_law
+        pole, softer = 1 - _HARDEST_KICK / kick, np.pad(control_law, ((0, 1), (0, 0), (0, 0)))
+        softer[1:] -= pole * control_law
+        softer[1, :, p:] -= pole * np.eye(control_law.shape[1])
         return softer
 
 
-def _errors(plant: Array, law: Array) -> tuple[float, float, float]:
+def _errors(plant: Array, control_law: Array) -> tuple[float, float, float]:
     """The integrated absolute errors after the set points' and the loads' steps, and the inputs' total motion."""
-    p, responses = plant.shape[1], step_responses(plant, law, response_length(law))
+    p, responses = plant.shape[1], step_responses(plant, control_law, response_length(control_law))
     errors = np.abs(responses[:, :p] - np.eye(*responses.shape[1:])[:p])
     # What is left at the end counts as lasting as long again.
     totals = (errors.sum(0) + len(errors) * errors[-1]).sum(0)
@@ -130,11 +130,11 @@ def tune(
     @cache
     def score(white: int, effort: int, walk: int) -> float:
         try:
-            law = start.softened(load_filter(white, walk).law(regulator(effort)))
+            control_law = start.softened(load_filter(white, walk).control_law(regulator(effort)))
         except np.linalg.LinAlgError:
             return np.inf
-        to_set_point, to_load, motion = _errors(plant, law)
-        overruns = np.maximum(ensemble.overrun(ensemble.spectra.feedback(law), bounds), 1)
+        to_set_point, to_load, motion = _errors(plant, control_law)
+        overruns = np.maximum(ensemble.overrun(ensemble.spectra.feedback(control_law), bounds), 1)
         penalty = np.log(overruns) @ [_PEAK_PRICE, _JITTER_PRICE]
         return float(np.log(to_set_point * to_load) + _EFFORT_PRICE * np.log(motion) + penalty)
 

@@ -1,4 +1,4 @@
-"""Many laws against many plants, quickly: their figures on one grid of frequencies."""
+"""Many controllers against many plants, quickly: their figures on one grid of frequencies."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,7 @@ from tddp_gym.validation import Array
 
 # The grid is finer than 3% at every frequency with one output, and than 7% with several, which take longer.
 _POINTS, _POINTS_WITH_SEVERAL_OUTPUTS = 300, 120
-# The lowest frequency has a period of this many times the longest law, and of at least this many steps.
+# The lowest frequency has a period of this many times the longest controller, and of at least this many steps.
 _PERIODS, _SHORTEST_PERIOD = 8, 4096
 
 
@@ -26,7 +26,7 @@ def _largest_gains(matrices: Array) -> Array:
 
 
 class Spectra:
-    """The frequency responses of some `plants`, for laws of up to `most_lags`. All are as in `loop_of`.
+    """The frequency responses of some `plants`, for controllers of up to `most_lags`. All are as in `loop_of`.
 
     `angles` are the frequencies in radians a step, and `gains` (plants, angles, outputs, inputs) the responses.
     """
@@ -51,10 +51,10 @@ class Spectra:
         """Of any weights by lag, at the `angles`."""
         return fft.rfft(weights, self._period, axis=0)[self._bins]
 
-    def feedback(self, law: Array) -> Array:
+    def feedback(self, control_law: Array) -> Array:
         """The response (angles, inputs, outputs) of −u to the outputs."""
-        rows = self.response(law)
-        return solve(np.eye(law.shape[1]) + rows[..., self.p :], rows[..., : self.p])
+        rows = self.response(control_law)
+        return solve(np.eye(control_law.shape[1]) + rows[..., self.p :], rows[..., : self.p])
 
     def peaks(self, feedback: Array) -> Array:
         """Shape (2, plants): the peak of the sensitivity and of its complement, at the inputs or the outputs."""

@@ -1,4 +1,4 @@
-"""Choosing the long regression's window, and refusing a log in which none shows the plant."""
+"""Choosing the ARX model's window, and refusing a log in which none shows the plant."""
 
 import numpy as np
 

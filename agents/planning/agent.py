@@ -22,7 +22,7 @@ from .step_model import Regression, StepModel
 
 
 class PlanningAgent(Learner):
-    """Model-based RL: it learns the plant's step from the window, and plans on that within the input's limit.
+    """Learns a model of the plant's step, and plans on it within the input's limit. This is model-based RL.
 
     It minimises Σ (x'Qx + u'Ru) dt. It is told Q and R, and no delay. It has the methods of `ADPAgent`. Its `report`
     gives the model's held-out error, and says when a plan leaves the data.

@@ -3,12 +3,12 @@
 import numpy as np
 
 from tddp_gym import Lag
+from tddp_gym.theory.initial_guesses import FAMILIES, run_guesses, search_guesses
 from tddp_gym.theory.lag_prediction import predicted_over_lags
-from tddp_gym.theory.openings import FAMILIES, run_openings, search_openings
 from tddp_gym.theory.planning import Runs, gains_about, improve, run
 from tddp_gym.validation import Array
 
-from .settings import BEYOND, DRIFT, EXACT, JUMP, OPENING_SHARE, PATIENCE, ROUNDS, SETBACK, SETTLED, SPANS
+from .settings import BEYOND, DRIFT, EXACT, GUESS_SHARE, JUMP, PATIENCE, ROUNDS, SETBACK, SETTLED, SPANS
 from .step_model import StepModel
 
 # Bounds the working memory of iterative LQR, in entries of the Jacobians.
@@ -46,14 +46,14 @@ class PlanFollower:
         """The best of several local optima."""
         model, steps, K = self.model, self.horizon, self._K
 
-        def openings(start: Array) -> Array:
+        def guesses(start: Array) -> Array:
             def costs(tried: Array) -> Array:
-                return run_openings(model, np.tile(start, (tried.shape[1], 1)), tried, K, steps).costs
+                return run_guesses(model, np.tile(start, (tried.shape[1], 1)), tried, K, steps).costs
 
-            return search_openings(costs, model, round(OPENING_SHARE * steps), steps * np.array(SPANS), ROUNDS)
+            return search_guesses(costs, model, round(GUESS_SHARE * steps), steps * np.array(SPANS), ROUNDS)
 
-        found = np.hstack([openings(start) for start in starts])
-        return improve(model, run_openings(model, starts.repeat(FAMILIES, 0), found, K, steps), SETTLED).best(
+        found = np.hstack([guesses(start) for start in starts])
+        return improve(model, run_guesses(model, starts.repeat(FAMILIES, 0), found, K, steps), SETTLED).best(
             len(starts)
         )
 
@@ -124,7 +124,7 @@ class PlanFollower:
         off_plan = np.abs(now - self._plans.states[self._steps, every]) > DRIFT * self._range
         drifted = off_plan[:, self.model.newest].any(1) & (self._steps % PATIENCE == 0)
         # The end of a plan is short-sighted.
-        if len(rows := np.flatnonzero(fresh | drifted | (self._steps >= OPENING_SHARE * self.horizon))):
+        if len(rows := np.flatnonzero(fresh | drifted | (self._steps >= GUESS_SHARE * self.horizon))):
             plans, self._gains[:, rows] = self.plan(*self._resumed(now[rows], rows, fresh[rows]))
             self._plans.put(rows, plans)
             self._steps[rows] = 0

@@ -16,7 +16,7 @@ from tddp_gym.lags import Lags
 
 from .controller import PlanFollower
 from .regression import fit_regression
-from .settings import BUMPS, DOUBTFUL_ERROR, HOLD_OUT_EVERY, STEPS_PER_WEIGHT, TRIAL_PLANS, USELESS_ERROR
+from .settings import DOUBTFUL_ERROR, HOLD_OUT_EVERY, RBFS, STEPS_PER_WEIGHT, TRIAL_PLANS, USELESS_ERROR
 from .step_model import StepModel
 
 LEFT_THE_DATA = (
@@ -35,7 +35,7 @@ _NOT_AT_REST = (
 
 
 def fewest_steps(task: Task) -> int:
-    return STEPS_PER_WEIGHT * (task.window_size + task.n_inputs + BUMPS)
+    return STEPS_PER_WEIGHT * (task.window_size + task.n_inputs + RBFS)
 
 
 def fit_planner(task: Task, data: Trajectories, horizon: int, tries_plans: bool = True) -> Result:

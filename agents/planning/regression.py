@@ -1,4 +1,4 @@
-"""Fitting the step: linear in the whole window, with Gaussian bumps on the few entries that held-out error chooses."""
+"""Fitting the step: linear in the whole window, with radial basis functions (RBFs) on a few chosen entries."""
 
 from dataclasses import dataclass, replace
 
@@ -10,18 +10,18 @@ from agents.common.identify.regression import whitener
 from tddp_gym.validation import Array
 
 from .settings import (
-    BUMPS,
-    BUMPS_TO_SCREEN,
     EXACT,
     FURTHER_WIDTH,
     METRIC_ITERATIONS,
     MOST_ENTRIES,
+    RBFS,
+    RBFS_TO_SCREEN,
     RIDGES,
     ROWS_TO_SCREEN,
     WIDTH,
     WORTH_AN_ENTRY,
 )
-from .step_model import Regression, bumps
+from .step_model import Regression, radial_basis
 
 
 def _spread_out(places: Array, count: int) -> np.ndarray:
@@ -35,7 +35,7 @@ def _spread_out(places: Array, count: int) -> np.ndarray:
 
 
 class _Problem:
-    """Least squares for the bumps' heights, with the linear part taken out of both sides.
+    """Least squares for the basis functions' heights, with the linear part taken out of both sides.
 
     The `rows` and `targets` have unit variance. Those that are `held_out` only measure the error.
     """
@@ -72,7 +72,7 @@ class _Problem:
         return float(np.log(np.abs(missed[self.held_out]).mean(0) + EXACT).sum())
 
     def features(self, entries: list[int], metric: Array, centres: Array) -> Array:
-        return bumps(self.rows[:, entries] @ metric, centres @ metric)
+        return radial_basis(self.rows[:, entries] @ metric, centres @ metric)
 
     def centres(self, entries: list[int], metric: Array, count: int) -> Array:
         chosen = self.rows[:, entries]
@@ -80,37 +80,37 @@ class _Problem:
 
 
 @dataclass(frozen=True, eq=False)
-class _Bumps:
+class _RadialBasis:
     entries: list[int]
     metric: Array
     centres: Array
     score: float
 
 
-def _with_entry(problem: _Problem, screening: _Problem, known: _Bumps) -> _Bumps:
-    """The known bumps with the entry that adds most, and then fitted anew."""
-    # The known bumps may have narrowed to follow what was missing. A further entry mostly shifts or scales what the
-    # others do, which wide bumps follow best.
+def _with_entry(problem: _Problem, screening: _Problem, known: _RadialBasis) -> _RadialBasis:
+    """The known basis functions with the entry that adds most, and then fitted anew."""
+    # The known RBFs may have narrowed to follow what was missing. A further entry mostly shifts or scales what the
+    # others do, which wide basis functions follow best.
     directions, sharpness, _ = np.linalg.svd(known.metric)
     metric = block_diag(directions * np.minimum(sharpness, 1 / WIDTH), 1 / (FURTHER_WIDTH if known.entries else WIDTH))
 
     def score(entries: list[int]) -> float:
-        centres = screening.centres(entries, metric, BUMPS_TO_SCREEN)
+        centres = screening.centres(entries, metric, RBFS_TO_SCREEN)
         return screening.score(screening.solve(screening.features(entries, metric, centres), RIDGES[1])[1])
 
     others = (entry for entry in range(problem.rows.shape[1]) if entry not in known.entries)
     entries = min(([*known.entries, entry] for entry in others), key=score)
     # The first metric tells where the centres are needed.
     for _ in range(2):
-        centres = problem.centres(entries, metric, BUMPS)
+        centres = problem.centres(entries, metric, RBFS)
         metric = _fitted_metric(problem, problem.rows[:, entries], centres, metric)
     missed = problem.solve(problem.features(entries, metric, centres), RIDGES[1])[1]
-    return _Bumps(entries, metric, centres, problem.score(missed))
+    return _RadialBasis(entries, metric, centres, problem.score(missed))
 
 
-def _chosen_bumps(problem: _Problem, screening: _Problem) -> _Bumps:
+def _chosen_basis(problem: _Problem, screening: _Problem) -> _RadialBasis:
     """One more entry at a time. A product shows only once both its factors are in, so a second is always tried."""
-    best = latest = _Bumps([], np.zeros((0, 0)), np.zeros((0, 0)), problem.score(problem.rest))
+    best = latest = _RadialBasis([], np.zeros((0, 0)), np.zeros((0, 0)), problem.score(problem.rest))
     for count in range(min(MOST_ENTRIES, problem.rows.shape[1]) if np.abs(problem.rest).max() > EXACT else 0):
         latest = _with_entry(problem, screening, latest)
         if latest.score < best.score - WORTH_AN_ENTRY:
@@ -121,11 +121,11 @@ def _chosen_bumps(problem: _Problem, screening: _Problem) -> _Bumps:
 
 
 def _fitted_metric(problem: _Problem, chosen: Array, centres: Array, start: Array) -> Array:
-    """It turns and stretches the bumps along what the step depends on, such as a difference of two entries."""
+    """It turns and stretches the RBFs along what the step depends on, such as a difference of two entries."""
 
     def loss(flat: Array) -> tuple[float, Array]:
         metric = flat.reshape(start.shape)
-        features = bumps(chosen @ metric, centres @ metric)
+        features = radial_basis(chosen @ metric, centres @ metric)
         heights, missed = problem.solve(features, RIDGES[1])
         missed, places = missed[problem.used], chosen[problem.used]
         squares = np.mean(missed**2, axis=0) + RIDGES[1] * np.sum(heights**2, axis=0) + EXACT**2
@@ -147,7 +147,7 @@ def fit_regression(rows: Array, samples: Array, present: slice, held_out: np.nda
     mean, size, unit = rows.mean(0), rows.std(0), changes.std(0)
     size, unit = np.where(size > 0, size, 1.0), np.where(unit > 0, unit, 1.0)
     problem, every = _Problem((rows - mean) / size, changes / unit, held_out), len(rows) // ROWS_TO_SCREEN + 1
-    best = _chosen_bumps(problem, _Problem(problem.rows[::every], changes[::every] / unit, held_out[::every]))
+    best = _chosen_basis(problem, _Problem(problem.rows[::every], changes[::every] / unit, held_out[::every]))
     entries, features = np.array(best.entries, dtype=int), problem.features(best.entries, best.metric, best.centres)
     ridge = min(RIDGES, key=lambda ridge: problem.score(problem.solve(features, ridge)[1]))
     missed = problem.solve(features, ridge)[1]

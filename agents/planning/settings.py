@@ -13,27 +13,27 @@ STEPS_PER_WEIGHT = 4
 # An error below this share of a signal's change is not worth fitting.
 EXACT = 1e-4
 
-# A plan evaluates the bumps a million times, so they are few. So many cover a smooth function of up to four entries.
-BUMPS, MOST_ENTRIES = 100, 4
+# A plan evaluates the RBFs a million times, so they are few. So many cover a smooth function of up to four entries.
+RBFS, MOST_ENTRIES = 100, 4
 
-# Every entry is tried on this many rows, with this many bumps.
-ROWS_TO_SCREEN, BUMPS_TO_SCREEN = 1_500, 60
+# Every entry is tried on this many rows, with this many basis functions.
+ROWS_TO_SCREEN, RBFS_TO_SCREEN = 1_500, 60
 
-# The bumps' width, in deviations, before it is fitted: along the first entry, and along each further one.
+# The basis functions' width, in deviations, before it is fitted: along the first entry, and along each further one.
 WIDTH, FURTHER_WIDTH = 0.5, 4.0
 
 # An entry must lower the logarithm of the held-out error by this much. Chance alone gives a few hundredths.
 WORTH_AN_ENTRY = 0.15
 
-# The penalties on the bumps' heights that held-out error chooses from. The second serves until then.
+# The penalties on the basis functions' heights that held-out error chooses from. The second serves until then.
 RIDGES = (1e-10, 1e-8, 1e-6, 1e-4)
 
 METRIC_ITERATIONS = 30
 
-# The steps of a plan, and the share of them that an opening may set. The regulator's value stands for what follows.
-HORIZON, OPENING_SHARE = 150, 0.7
+# The steps of a plan, and the share of them that an initial guess sets. The regulator's value covers the rest.
+HORIZON, GUESS_SHARE = 150, 0.7
 
-# The steps that the moves of each family of openings last, as shares of the horizon, and the rounds of the search.
+# The steps that the moves of each family of guesses last, as shares of the horizon, and the rounds of the search.
 SPANS, ROUNDS = (0.05, 0.08, 0.11, 0.15, 0.2, 0.3), 4
 
 # Iterative LQR stops at an iteration that saves less than this share.

@@ -10,7 +10,7 @@ from tddp_gym.theory.riccati import discrete_riccati, improved_feedback
 from tddp_gym.validation import Array
 
 
-def bumps(places: Array, centres: Array) -> Array:
+def radial_basis(places: Array, centres: Array) -> Array:
     """Gaussians of unit width, shape (places, centres)."""
     exponents = places @ centres.T
     exponents -= np.vecdot(centres, centres) / 2
@@ -20,9 +20,9 @@ def bumps(places: Array, centres: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """The next sample from r = [window; u]: offset + r @ linear + bumps(r[entries] @ metric, centres) @ heights.
+    """The next sample from r = [window; u]: offset + r @ linear + rbf(r[entries] @ metric, centres) @ heights.
 
-    `lowest` and `highest` are the range of r in the data. Beyond it, the bumps keep their values at its edge.
+    `lowest` and `highest` are the range of r in the data. Beyond it, the basis functions keep their values at its edge.
     `errors` is the root mean square of what it misses of each signal on held-out steps.
     """
 
@@ -46,14 +46,14 @@ class Regression:
 
     def __call__(self, rows: Array) -> Array:
         samples = self.offset + rows @ self.linear
-        return samples if self.is_linear else samples + bumps(self._places(rows), self.centres) @ self.heights
+        return samples if self.is_linear else samples + radial_basis(self._places(rows), self.centres) @ self.heights
 
     def slopes(self, rows: Array) -> Array:
         """Shape (batch, signals, entries of r)."""
         slopes = np.tile(self.linear.T, (len(rows), 1, 1))
         if not self.is_linear:
             places, chosen = self._places(rows), rows[:, self.entries]
-            weighted = bumps(places, self.centres)[:, None] * self.heights.T
+            weighted = radial_basis(places, self.centres)[:, None] * self.heights.T
             in_places = weighted @ self.centres - weighted.sum(2, keepdims=True) * places[:, None]
             inside = (chosen >= self.lowest[self.entries]) & (chosen <= self.highest[self.entries])
             slopes[:, :, self.entries] += np.where(inside[:, None], in_places @ self.metric.T, 0.0)

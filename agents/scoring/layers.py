@@ -104,7 +104,7 @@ class Layers:
 
     @property
     def wrappers(self) -> list[Any]:
-        """Those of the first copy and of the vector env that may change what happens, innermost first."""
+        """Return the wrappers of the first copy and of the vector env that may change what happens, innermost first."""
         return list(filter(_acts, [*self.copies[0][1:], *self.vector[1:]]))
 
     @property

@@ -17,7 +17,7 @@ from agents.common.io.progress import progress_bar
 from tddp_gym import Lag, envs
 from tddp_gym.envs.base import DelayEnv
 from tddp_gym.envs.keywords import Keyed
-from tddp_gym.envs.linear_loop import linear_law
+from tddp_gym.envs.linear_loop import linear_policy
 from tddp_gym.envs.vector import DelayVectorEnv
 from tddp_gym.errors import TddpError
 
@@ -115,27 +115,29 @@ def _hidden_keywords(plant: DelayEnv, episodes: int, seed: int) -> list[dict[str
     return keywords
 
 
-def _told_laws(plant: DelayEnv, episodes: int, seed: int) -> list[Any]:
-    """Return the best law for each episode's own plant and lags."""
-    laws, is_slow = [], bool(plant.reference_label or plant.task.action_memory or len(plant.system.delays) > 1)
+def _told_policies(plant: DelayEnv, episodes: int, seed: int) -> list[Any]:
+    """Return the best controller for each episode's own plant and lags."""
+    control_laws, is_slow = [], bool(plant.reference_label or plant.task.action_memory or len(plant.system.delays) > 1)
     with progress_bar("reference", episodes, is_slow and bool(plant.spreads)) as advance:
         for keywords in _hidden_keywords(plant, episodes, seed):
             known = plant.with_keywords(**keywords)
-            laws.append(
-                known.reference() if known.reference_label and not known.task.outputs_only else linear_law(known)
+            control_laws.append(
+                known.reference() if known.reference_label and not known.task.outputs_only else linear_policy(known)
             )
             advance(1)
-    return laws
+    return control_laws
 
 
 def _unclipped_actions(plant: Any, episodes: int, seed: int) -> Act:
     if not (isinstance(plant, DelayEnv) and (plant.spreads or plant.hides_lags)):
         agent = OptimalAgent(plant)
         return lambda observations: agent.inputs_for(observations) / agent.task.max_input
-    laws, (low, high) = _told_laws(plant, episodes, seed), plant.followed_inputs or (-np.inf, np.inf)
+    control_laws, (low, high) = _told_policies(plant, episodes, seed), plant.followed_inputs or (-np.inf, np.inf)
 
     def act(observations: np.ndarray) -> np.ndarray:
-        inputs = np.vstack([law(row[None]) for law, row in zip(laws, observations, strict=True)])
+        inputs = np.vstack(
+            [control_law(row[None]) for control_law, row in zip(control_laws, observations, strict=True)]
+        )
         return np.clip(inputs, low, high) / plant.input_limit
 
     return act

@@ -35,7 +35,7 @@ QUICK_STEPS = dict.fromkeys(ALGORITHMS, 100_000) | dict.fromkeys(("sac", "td3", 
 
 
 def _default_agents(env: EnvSpec, task: Task | None, among: Sequence[str]) -> list[str]:
-    """Those that are installed and that suit the env."""
+    """Return the agents that are installed and that suit the env."""
     unfit = set() if optimum_label(env) else {"optimal", "dlqr"}
     from_states = {"dlqr", "discrete-adp", "adp-paper", "adp-rewards", "planning"}
     unfit |= from_states if task is not None and task.outputs_only else {"ppo_lstm"}

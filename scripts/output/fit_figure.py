@@ -88,7 +88,7 @@ def _draw_responses(panels: list[Axes], responses: Array, names: tuple[str, ...]
 
 
 def _draw_process(panels: list[Axes], models: Models, process: ProcessModel) -> None:
-    """The open loop's response to a step of each input. The long regression's is dashed."""
+    """The open loop's response to a step of each input. The ARX model's is dashed."""
     data, p, paths = models.data, models.data.n_states, models.in_log_time(process.paths)
     duration = np.clip(max(path.settling_time for row in paths for path in row), 5 * data.dt, data.steps * data.dt)
     fine, rows = duration / _MOST_SHOWN, max(int(duration / data.dt), 2)
@@ -98,7 +98,7 @@ def _draw_process(panels: list[Axes], models: Models, process: ProcessModel) -> 
             curve = path.step_response(fine, _MOST_SHOWN)
             (line,) = panel.plot(fine * np.arange(_MOST_SHOWN), curve, label=as_text(f"{path.input}, process model"))
             times = data.dt * np.arange(rows) - models.averaging_lag
-            label = "long regression" if source == len(row) - 1 else None
+            label = "ARX model" if source == len(row) - 1 else None
             panel.plot(times, regression[:, output, source], "--", color=line.get_color(), linewidth=1, label=label)
     for panel in panels[p:]:
         panel.plot([0, 0, duration], [0, 1, 1], **_MEASURED)
@@ -130,9 +130,9 @@ def _panels(rows: int, columns: int) -> tuple[Figure, Any]:
     return figure, axes
 
 
-def _within(bounds: Mapping[str, Any], step: UsualStep, models: Models, law: Array, steps: int) -> Array:
+def _within(bounds: Mapping[str, Any], step: UsualStep, models: Models, control_law: Array, steps: int) -> Array:
     """Return the responses (plants, steps, signals, set points) to each set point's usual step, within the bounds."""
-    controller = Controller(-law, models.data.dt, models.data.signal_names, True, **bounds)
+    controller = Controller(-control_law, models.data.dt, models.data.signal_names, True, **bounds)
     plants, outputs = (
         (models.best.plant(), *models.best.draws(_LIMITED_DRAWS)),
         range(min(len(step.sizes), _MOST_SIGNALS)),
@@ -146,9 +146,9 @@ def fit_figure(result: Result, log: Trajectories, track: bool, bounds: Mapping[s
 
     With `bounds` on the inputs, the set points make their usual steps within them.
     """
-    models, law = result.models, result.law
+    models, control_law = result.models, result.control_law
     assert models is not None
-    assert law is not None
+    assert control_law is not None
     data, dt = models.data, models.data.dt
     p, m = min(data.n_states, _MOST_SIGNALS), min(data.n_inputs, _MOST_SIGNALS)
     drawn = np.append(np.arange(p), data.n_states + np.arange(m))
@@ -157,13 +157,13 @@ def fit_figure(result: Result, log: Trajectories, track: bool, bounds: Mapping[s
     steps["Load of 1 at the input"] = slice(p, None)
     figure, axes = _panels(len(names), len(steps) + (2 if models.process else 1))
     plants = (models.best.plant(), *models.best.draws(_DRAWS))
-    steps_of_all = (step_responses(plant, law, 6 * len(law) + 256) for plant in plants)
+    steps_of_all = (step_responses(plant, control_law, 6 * len(control_law) + 256) for plant in plants)
     responses = np.array([each[:, drawn[:, None], drawn] for each in steps_of_all])
     for panels, (title, sources) in zip(axes.T[-len(steps) :], steps.items(), strict=True):
         shown = responses[:, : _settling_steps(responses[0, :, :, sources], p), :, sources]
         if bounds and sources.stop == p:
             step = UsualStep.of(log)
-            shown = _within(bounds, step, models, law, 2 * shown.shape[1])[:, :, drawn]
+            shown = _within(bounds, step, models, control_law, 2 * shown.shape[1])[:, :, drawn]
             title = f"Set point up by {', '.join(f'{size:g}' for size in step.sizes[:p])}, within the limits"
         else:
             title = f"{title}, with a 90% band"

@@ -155,7 +155,7 @@ def _within(bounds: Mapping[str, Any], step: UsualStep, each: Performance, tunin
     assert each.controller is not None
     controller: Controller | PIDController
     if tuning is None:
-        controller = Controller(-each.controller.law, each.dt, ("y", "u"), True, **bounds)
+        controller = Controller(-each.controller.control_law, each.dt, ("y", "u"), True, **bounds)
     else:
         gains = tuning.gains.at(each.dt)
         times = gains.ti if gains.ti > 0 else np.inf, gains.td, gains.derivative_filter

@@ -65,9 +65,9 @@ def explore(example: Example, seed: int, runs: int, **changes: float) -> Traject
     return Trajectories(tuple(Episode.from_lockstep(task, first, states[1:], inputs)), task.dt, task=task)
 
 
-def controller(env: EnvSpec, law: Gain | Array) -> LinearAgent:
+def controller(env: EnvSpec, control_law: Gain | Array) -> LinearAgent:
     agent = LinearAgent(env.make())
-    agent.use(law)
+    agent.use(control_law)
     return agent
 
 

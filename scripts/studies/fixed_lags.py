@@ -8,8 +8,8 @@ import numpy as np
 
 from agents import excess_cost
 from agents.env_spec import EnvSpec
-from tddp_gym.envs.linear_loop import linear_law
-from tddp_gym.theory.jump import ModeLaw
+from tddp_gym.envs.linear_loop import linear_policy
+from tddp_gym.theory.jump import ModePolicy
 
 from ..output.numbers import percent
 
@@ -19,9 +19,9 @@ LAGGED_ENVS = ("tddp/NetworkedStick-v0", "tddp/RadioTraffic-v0")
 def fixed_lag_excess(env: EnvSpec, action_lag: int, sensor_lag: int, episodes: int = 100) -> float:
     """Of the optimum for those fixed lags, which takes every message to be that old."""
     plant: Any = env.make().unwrapped
-    law = linear_law(plant.with_keywords(action_lag=action_lag, sensor_lag=sensor_lag))
-    assert isinstance(law, ModeLaw)
-    blind = replace(law, gains=law.gains[-1:, :, -1:])
+    control_law = linear_policy(plant.with_keywords(action_lag=action_lag, sensor_lag=sensor_lag))
+    assert isinstance(control_law, ModePolicy)
+    blind = replace(control_law, gains=control_law.gains[-1:, :, -1:])
     return excess_cost(lambda seen: np.clip(blind(seen) / plant.task.max_input, -1, 1), env, episodes)
 
 

@@ -53,8 +53,8 @@ class SimplePID:
 
 def true_performance(process: Process, gains: Gains) -> tuple[float, float, float]:
     """See `Process.performance`."""
-    law = polynomials(gains, 1.0)
-    return process.performance(Controller(-law.law, 1.0, ("y", "u"), True), law.T)
+    control_law = polynomials(gains, 1.0)
+    return process.performance(Controller(-control_law.control_law, 1.0, ("y", "u"), True), control_law.T)
 
 
 def quantiles(values: list[float], form: str = ".2f") -> str:

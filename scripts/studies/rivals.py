@@ -64,15 +64,15 @@ def subspace_model(y: Array, u: Array) -> tuple[Array, Array, Array]:
     return weights, np.array([[deviation]]), sizes
 
 
-def _controller(law: Array, sizes: Array, track: bool, limits: tuple[float, float] | None) -> Controller:
-    return Controller(-law * sizes[1] / sizes, 1.0, ("y", "u"), track, limits)
+def _controller(control_law: Array, sizes: Array, track: bool, limits: tuple[float, float] | None) -> Controller:
+    return Controller(-control_law * sizes[1] / sizes, 1.0, ("y", "u"), track, limits)
 
 
 def subspace_regulator(y: Array, u: Array, R: float) -> Controller:
     weights, _, sizes = subspace_model(y, u)
     state = Predictor.of(weights)
     K, _ = riccati_solver(*state.problem(np.diag(sizes[:1] ** 2), R * np.diag(sizes[1:] ** 2)))
-    return _controller(state.law(K), sizes, False, None)
+    return _controller(state.control_law(K), sizes, False, None)
 
 
 def subspace_tracker(y: Array, u: Array, limits: tuple[float, float] | None = None) -> Controller:
@@ -83,8 +83,8 @@ def subspace_tracker(y: Array, u: Array, limits: tuple[float, float] | None = No
     certain = Arx(regressors, weights.reshape(-1, 1), np.zeros((1, 2 * _LAGS, 2 * _LAGS)), one, innovation, len(y))
     ensemble = Ensemble([certain], np.ones(2), 1_500)
     factor, load_filter = tune(state, innovation, ensemble, Bounds.at_speed(1), (one, one), True, 1_500)
-    law = load_filter.law(riccati_solver(*state.problem(one, factor * one))[0])
-    return _controller(Start.suiting(state, weights, innovation).softened(law), sizes, True, limits)
+    control_law = load_filter.control_law(riccati_solver(*state.problem(one, factor * one))[0])
+    return _controller(Start.suiting(state, weights, innovation).softened(control_law), sizes, True, limits)
 
 
 def fitted_pi(y: Array, u: Array, limits: tuple[float, float] | None = None) -> Controller:

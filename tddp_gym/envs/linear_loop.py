@@ -12,14 +12,14 @@ from ..core.episodes import Episodes
 from ..core.plant import Plant
 from ..core.rules import Objective
 from ..histories import sampled_values
-from ..theory.jump import ModeLaw, optimal_gains
+from ..theory.jump import ModePolicy, optimal_gains
 from ..theory.lqg import Sensing, estimating_plant, output_taps
 from ..theory.sampled import optimal_taps, sampled_plant
 from ..validation import Array
 from .base import DelayEnv
 from .keywords import Keyed
 
-Law: TypeAlias = Callable[[Array], Array]
+ControlLaw: TypeAlias = Callable[[Array], Array]
 """From observations (batch, size) to inputs (batch, m)."""
 
 # Enough for a mean cost within some percent. Two controllers see the same episodes, so their ratio is much closer.
@@ -48,23 +48,23 @@ def discounted_taps(plant: DelayEnv, discount: float = 1.0) -> Array:
     return output_taps(plant.nominal_system, plant.task, _sensing(plant, plant.output_matrix), discount)
 
 
-def linear_law(plant: DelayEnv, discount: float = 1.0) -> Law:
+def linear_policy(plant: DelayEnv, discount: float = 1.0) -> ControlLaw:
     """The same controller, but the best under the plant's lags."""
     if plant.task.action_memory:
-        return _lagged_law(Keyed.of(plant), discount)
+        return _lagged_policy(Keyed.of(plant), discount)
     taps = discounted_taps(plant, discount)
     return lambda observations: -observations[:, : taps.shape[1]] @ taps.T
 
 
 @lru_cache(maxsize=16)
-def _lagged_law(keyed: Keyed[DelayEnv], discount: float) -> ModeLaw:
+def _lagged_policy(keyed: Keyed[DelayEnv], discount: float) -> ModePolicy:
     plant, task = keyed.plant, keyed.plant.task
     if plant.output_matrix is None:
         sampled = sampled_plant(plant.nominal_system, task, discount)
     else:
         sampled = estimating_plant(plant.nominal_system, task, _sensing(plant, plant.output_matrix))
     gains = optimal_gains(sampled.transition[None], sampled.weight[None], plant.lags, task.action_memory, discount)
-    return ModeLaw(task, sampled.reading, gains)
+    return ModePolicy(task, sampled.reading, gains)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,14 +86,14 @@ def fixed_episodes(plant: Plant, objective: Objective, count: int = _EPISODES) -
     return episodes
 
 
-def linear_motion(plant: DelayEnv, law: Law, limit: float = np.inf) -> Motion:
-    """Run whole episodes of the linearisation under the law, clipped at ±`limit`."""
+def linear_motion(plant: DelayEnv, control_law: ControlLaw, limit: float = np.inf) -> Motion:
+    """Run whole episodes of the linearisation under the controller, clipped at ±`limit`."""
     task, episodes = plant.task, fixed_episodes(plant.plant(linearised=True), plant.objective)
     observations = episodes.observations()
     signals = np.mean(task.split(observations)[0] ** 2, axis=(0, 1))
     push, costs = 0.0, []
     for _ in range(plant.episode_steps):
-        inputs = np.clip(law(observations), -limit, limit)
+        inputs = np.clip(control_law(observations), -limit, limit)
         observations, rewards, _, _ = episodes.step(inputs)
         costs.append(-rewards.mean())
         if episodes.diverged.any():

@@ -126,7 +126,7 @@ class MackeyGlassEnv(DelayEnv):
         return SampledFeedback.of(self.task, partial(_feedback, beta, gamma, equilibrium(beta, gamma)), gamma, tau)
 
     def reference(self) -> Callable[[Array], Array]:
-        """The best input sequence that iterative LQR finds from several openings."""
+        """The best input sequence that iterative LQR finds from several initial guesses."""
         model, steps = self.sampled(), min(self.episode_steps, 400)
         planner = Planner(model, lambda starts: model.guess(starts, steps), tolerance=0.02)
 

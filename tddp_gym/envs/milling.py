@@ -15,7 +15,7 @@ from ..core.step_map import Channels, StepMap
 from ..errors import InvalidInputError
 from ..histories import MotionHistory, RandomHistory
 from ..system import DelaySystem
-from ..theory.jump import ModeLaw, optimal_gains
+from ..theory.jump import ModePolicy, optimal_gains
 from ..theory.periodic import periodic_steps
 from ..validation import Array
 from .base import DelayEnv
@@ -137,7 +137,7 @@ class MillingEnv(DelayEnv):
         task, size = self.task, 2 * self._count + 2
         task.require_window_covers([self._period])
         reading = np.eye(size, task.window_size, 2 * task.n_samples - size)
-        return ModeLaw(task, reading, optimal_gains(*self.sampled_steps(), self.lags, task.action_memory))
+        return ModePolicy(task, reading, optimal_gains(*self.sampled_steps(), self.lags, task.action_memory))
 
     def draw(self, axes: Axes, moment: Moment) -> None:
         """From above. A tooth turns red while it cuts."""

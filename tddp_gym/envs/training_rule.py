@@ -14,7 +14,7 @@ from ..system import Task, Units
 from ..units import Scaling, observation_units
 from .base import DelayEnv
 from .keywords import Keyed
-from .linear_loop import Law, Motion, fixed_episodes, linear_law, linear_motion, whole_window
+from .linear_loop import ControlLaw, Motion, fixed_episodes, linear_motion, linear_policy, whole_window
 from .rescaled import two_digits
 
 # A state's unit, in its largest root mean square under the optimum. An episode ends at so many units.
@@ -57,17 +57,17 @@ def _with_known_optimum(plant: DelayEnv) -> DelayEnv:
     return plant.variant(stamps=True, **fixed)
 
 
-def _law(plant: DelayEnv, discount: float = 1.0) -> Law:
+def _control_law(plant: DelayEnv, discount: float = 1.0) -> ControlLaw:
     with warnings.catch_warnings():
         # A window that is short for the filter matters to a score, which warns of it, and not to scales.
         warnings.simplefilter("ignore", TddpWarning)
-        return linear_law(plant, discount)
+        return linear_policy(plant, discount)
 
 
-def _input_unit(plant: DelayEnv, law: Law, best: Motion) -> float:
+def _input_unit(plant: DelayEnv, control_law: ControlLaw, best: Motion) -> float:
     enough = _CLIPS[0]
     for clip in _CLIPS[1:]:
-        if linear_motion(plant, law, clip * best.push).costs.sum() > (1 + _CLIPPING_LOSS) * best.costs.sum():
+        if linear_motion(plant, control_law, clip * best.push).costs.sum() > (1 + _CLIPPING_LOSS) * best.costs.sum():
             break
         enough = clip
     return min(two_digits(2 * enough * best.push) or np.inf, plant.task.max_input)
@@ -96,13 +96,13 @@ def _episode_steps(plant: DelayEnv, best: Motion) -> int:
 @lru_cache(maxsize=64)
 def _scales(keyed: Keyed[DelayEnv], whole: bool) -> Scales:
     plant = keyed.plant
-    law = _law(plant)
-    best = linear_motion(plant, law)
+    control_law = _control_law(plant)
+    best = linear_motion(plant, control_law)
     if not 0 < best.costs.sum() < np.inf:
         raise StabilityError("The plant's optimal loop rests or diverges, so it has no scales. Use the id with -v0.")
     # What never moves can have any unit.
     states = [two_digits(_STATE_SPAN * size) or 1.0 for size in best.signals]
-    push, quadratic_up_to = _input_unit(plant, law, best), two_digits(_QUADRATIC_SPAN * best.costs.max())
+    push, quadratic_up_to = _input_unit(plant, control_law, best), two_digits(_QUADRATIC_SPAN * best.costs.max())
     steps = plant.episode_steps if whole else _episode_steps(plant, best)
     with np.errstate(over="ignore", invalid="ignore"):
         untrained = _untrained_cost(plant, Units(states, push, 1.0), quadratic_up_to, steps)
@@ -123,11 +123,11 @@ def sufficient_discount(plant: DelayEnv) -> float:
 @lru_cache(maxsize=64)
 def _discount(keyed: Keyed[DelayEnv]) -> float:
     plant = keyed.plant
-    bound = (1 + _DISCOUNT_LOSS) * linear_motion(plant, _law(plant)).costs.sum()
+    bound = (1 + _DISCOUNT_LOSS) * linear_motion(plant, _control_law(plant)).costs.sum()
     for discount in _DISCOUNTS:
         # Where the reference is not the linearisation's optimum, it may look as far ahead as the episode lasts.
         if plant.reference_label and discount < 1 - 1 / plant.episode_steps:
             continue
-        if linear_motion(plant, _law(plant, discount)).costs.sum() < bound:
+        if linear_motion(plant, _control_law(plant, discount)).costs.sum() < bound:
             return discount
     return _DISCOUNTS[-1]

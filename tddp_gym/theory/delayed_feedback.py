@@ -11,7 +11,7 @@ from ..basis import gauss_rule
 from ..errors import InvalidInputError
 from ..system import Task
 from ..validation import Array, steps_covering
-from .openings import FAMILIES, run_openings, search_openings
+from .initial_guesses import FAMILIES, run_guesses, search_guesses
 from .planning import Runs, derivative
 from .sampled import discrete_lqr
 
@@ -58,16 +58,16 @@ class SampledFeedback:
         jacobian[:, -1, :4] += self.weights * derivative(self.feedback, states[:, :4])
         return jacobian
 
-    def _costs(self, start: Array, K: Array, steps: int, openings: Array) -> Array:
-        """Those of `run_openings` for one start, in a fraction of its time."""
-        openings, size = openings[..., 0], len(start)
-        levels, produced = np.empty((2, size + steps, openings.shape[1]))
-        levels[:size], effort = start[:, None], np.zeros(openings.shape[1])
+    def _costs(self, start: Array, K: Array, steps: int, guesses: Array) -> Array:
+        """Return the costs of `run_guesses` for one start, in a fraction of its time."""
+        guesses, size = guesses[..., 0], len(start)
+        levels, produced = np.empty((2, size + steps, guesses.shape[1]))
+        levels[:size], effort = start[:, None], np.zeros(guesses.shape[1])
         produced[:size] = self.feedback(levels[:size])
         for k in range(steps):
             u = np.minimum(np.maximum(-K @ levels[k : k + size], -self.limit), self.limit)
-            if k < len(openings):
-                u = np.where(np.isnan(openings[k]), u, openings[k])
+            if k < len(guesses):
+                u = np.where(np.isnan(guesses[k]), u, guesses[k])
             levels[k + size] = now = (
                 self.decay * levels[k + size - 1] + self.weights @ produced[k : k + 4] + self.push * u
             )
@@ -82,6 +82,6 @@ class SampledFeedback:
         K = discrete_lqr(transition, transition.T @ self.Q @ transition + self.R * np.diag(np.eye(size + 1)[-1]))[0]
         length, spans = min(6 * size, steps), np.full(FAMILIES, size)
         found = [
-            search_openings(partial(self._costs, start, K, steps), self, length, spans, _ROUNDS) for start in starts
+            search_guesses(partial(self._costs, start, K, steps), self, length, spans, _ROUNDS) for start in starts
         ]
-        return run_openings(self, starts.repeat(FAMILIES, 0), np.hstack(found), K[None], steps)
+        return run_guesses(self, starts.repeat(FAMILIES, 0), np.hstack(found), K[None], steps)

@@ -266,7 +266,7 @@ def _units(P: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class ModeLaw:
+class ModePolicy:
     """The `gains` of a `JumpSystem` as a controller for the observations of `task`. `reading` gives z from a window."""
 
     task: Task

@@ -63,11 +63,11 @@ def _optimal_loop(system: DelaySystem, task: Task, sensing: Sensing, discount: f
     on_states = replace(task, n_states=n, Q=C.T @ task.Q @ C, initial_gain=None, units=None, window=0.0)
     model, transition, weight = held_step(system, on_states, resolving_basis(system), disturbed=True)
     size = len(transition)
-    A, B, gusts = np.hsplit(transition, [size, size + m])
+    A, B, noise_inputs = np.hsplit(transition, [size, size + m])
     H, weight = np.pad(C @ model.lift[:n], ((0, 0), (0, size - len(model.F)))), weight[:-n, :-n]
     K = discrete_lqr(np.sqrt(discount) * transition[:, :-n], weight)
     jumps = np.pad(model.restrict[:, :n], ((0, size - len(model.F)), (0, 0)))
-    process = gusts * sensing.disturbance**2 / task.dt @ gusts.T + jumps @ sensing.kicks @ jumps.T
+    process = noise_inputs * sensing.disturbance**2 / task.dt @ noise_inputs.T + jumps @ sensing.kicks @ jumps.T
     return _Loop(A, B, H, K, weight, *_kalman_filter(A, H, process, sensing.sensor_noise, task.n_samples))
 
 

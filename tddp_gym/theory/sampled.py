@@ -59,13 +59,13 @@ def held_step(
     model = reduce(prompt, HistorySpace(n, prompt.n_inputs, basis), state_units(system, task.Q, task.R))
     size, oldest = len(model.F), steps_covering(max(system.input_delays), dt)
     count = m * (oldest - ahead + 1)
-    z, inputs, gust = np.split(np.eye(size + count + n * disturbed), [size, size + count])
+    z, inputs, noise = np.split(np.eye(size + count + n * disturbed), [size, size + count])
     # An input is charged in full when it is chosen, however little of it acts in this step.
     weight = dt * inputs[-m:].T @ task.R @ inputs[-m:]
     late = np.round(np.divide(system.input_delays, dt), 9)
     for start, end in pairwise(np.unique([0.0, *late % 1, 1.0])):
         firsts = m * (oldest + np.floor((start + end) / 2 - late).astype(int))
-        acting = np.vstack([z, *(inputs[first : first + m] for first in firsts), gust])
+        acting = np.vstack([z, *(inputs[first : first + m] for first in firsts), noise])
         step, cost = propagate(model, task.Q, (end - start) * dt)
         z, weight = step @ acting, weight + acting.T @ cost @ acting
     return replace(model, space=HistorySpace(n, m, basis)), np.vstack([z, inputs[m:]]), weight

@@ -67,7 +67,7 @@ class Iterate:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """The optimum of a known plant.
+    """Holds the optimal gain and value of a known plant.
 
     Attributes:
         gain: the optimal `Gain`.

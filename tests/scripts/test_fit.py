@@ -66,7 +66,7 @@ def test_a_fit_says_what_it_is_doing(tmp_path, monkeypatch, capsys):
     save(0, inputs=np.random.default_rng(1).normal(size=500))
     with pytest.raises(SystemExit, match="no clear effect"):
         fit.main(["log.dat", "--time", "1", "--outputs", "2", "--inputs", "3"])
-    assert "Fitting the long regression to 499 rows...\n" in capsys.readouterr().err
+    assert "Fitting the ARX model to 499 rows...\n" in capsys.readouterr().err
 
 
 def test_names_and_plain_words_are_not_taken_for_arguments():

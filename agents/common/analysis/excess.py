@@ -1,4 +1,4 @@
-"""How far above the best a stable law's cost may be, on the plants that the data leave possible."""
+"""How far above the best a stable controller's cost may be, on the plants that the data leave possible."""
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -37,7 +37,7 @@ def _step_cost(survey: Survey) -> StepCost:
     return StepCost(terms, block_diag(survey.between.mean_square(task.Q), task.R), task.n_inputs)
 
 
-def excess_from_histories(arx: StateArx, law: Array, survey: Survey) -> tuple[float, float]:
+def excess_from_histories(arx: StateArx, control_law: Array, survey: Survey) -> tuple[float, float]:
     """The expected excess from the recorded histories, and in one more case. That is from the histories that the runs
     begin with if they are many, and else under the disturbance, if the data show one.
     """
@@ -55,10 +55,10 @@ def excess_from_histories(arx: StateArx, law: Array, survey: Survey) -> tuple[fl
         return from_starts if many_runs else np.dstack([from_starts, innovations])
 
     def figures(plant: Array) -> tuple[Array, Array]:
-        loop = loop_of(plant, law)
+        loop = loop_of(plant, control_law)
         return costs(loop, cost, forces(loop), length)
 
-    likeliest = loop_of(arx.plant(), law)
+    likeliest = loop_of(arx.plant(), control_law)
     # Noisy data say little of what is slower than they are long. Exact ones leave no scatter to draw from.
     known, draws = (_LONGEST_HORIZON, 0) if arx.exact else (2 * arx.steps, DRAWS)
     length = horizon(

@@ -1,4 +1,4 @@
-"""A law in closed loop with an ARX plant: stability, responses, cost and margins.
+"""A controller in closed loop with an ARX plant: stability, responses, cost and margins.
 
 Everything is computed on the unit circle, so the work grows with the number of signals rather than with the
 length of their window. A loop is the array M (lags, n + m, n + m) of Σ M[lag] w[k − lag] = 0, where w = [x; u].
@@ -22,13 +22,13 @@ _REFINEMENTS = 12
 _COARSE, _FINE = 1.5, 0.03
 
 
-def loop_of(plant: Array, law: Array) -> Array:
-    """`plant` (lags, n, n + m) weighs [x; u] at k − lag in x[k + 1], and `law` (lags, m, n + m) in −u[k]."""
+def loop_of(plant: Array, control_law: Array) -> Array:
+    """`plant` (lags, n, n + m) weighs [x; u] at k − lag in x[k + 1], and `control_law` (lags, m, n + m) in −u[k]."""
     n, size = plant.shape[1:]
-    loop = np.zeros((max(len(plant) + 1, len(law)), size, size))
+    loop = np.zeros((max(len(plant) + 1, len(control_law)), size, size))
     loop[0] = np.eye(size)
     loop[1 : len(plant) + 1, :n] = -plant
-    loop[: len(law), n:] += law
+    loop[: len(control_law), n:] += control_law
     return loop
 
 
@@ -90,16 +90,16 @@ def is_stable(loop: Array, rate: float = 0.0) -> bool:
     return growing_modes(loop, rate) == 0
 
 
-def response_length(law: Array) -> int:
-    """Steps enough for a response to settle under a law."""
-    return 4 * len(law) + 256
+def response_length(control_law: Array) -> int:
+    """Steps enough for a response to settle under a controller."""
+    return 4 * len(control_law) + 256
 
 
-def step_responses(plant: Array, law: Array, length: int) -> Array:
+def step_responses(plant: Array, control_law: Array, length: int) -> Array:
     """[y; u] (length, p + m, p + m) after a unit step of each set point, and then of a load at each input."""
-    p, loop = plant.shape[1], loop_of(plant, law)
+    p, loop = plant.shape[1], loop_of(plant, control_law)
     forces = np.zeros_like(loop)
-    forces[0, p:, :p], forces[1 : len(plant) + 1, :p, p:] = law[:, :, :p].sum(0), plant[:, :, p:]
+    forces[0, p:, :p], forces[1 : len(plant) + 1, :p, p:] = control_law[:, :, :p].sum(0), plant[:, :, p:]
     return np.cumsum(
         forced_response(loop, forces, fft.next_fast_len(max(length, len(loop)), real=True))[:length], axis=0
     )

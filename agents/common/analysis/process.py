@@ -58,7 +58,7 @@ def sampled(poles: Sequence[complex], dead_time: float) -> tuple[int, Array, Arr
 
 @dataclass(frozen=True)
 class Process:
-    """How one input moves one output. Times are in seconds::
+    """Describes how one input moves one output. Times are in seconds::
 
         gain (1 + zero s) e^{−dead_time s} / (Π (1 + T s) (1 + 2 damping s / frequency + s² / frequency²))
 

@@ -19,9 +19,9 @@ DEFAULT_TOLERANCE_FROM_OUTPUTS = 0.1
 # This excess is over a controller that is told the lag, which none can reach.
 DEFAULT_TOLERANCE_WITHOUT_STAMPS = 0.3
 _PROCESS_ROLES = {
-    "design": "The controller was designed on this model, and holds on a long regression too.",
-    "check": "The controller was designed on a long regression, and holds on this model too.",
-    "none": "The plant does more than this model can, so the controller rests on a long regression alone.",
+    "design": "The controller was designed on this model, and holds on an ARX model too.",
+    "check": "The controller was designed on an ARX model, and holds on this model too.",
+    "none": "The plant does more than this model can, so the controller rests on an ARX model alone.",
 }
 
 
@@ -35,7 +35,7 @@ def percent(share: float) -> str:
 
 @dataclass(frozen=True)
 class Margins:
-    """How far the loop is from instability, at the plant's input. With several inputs, the worst one counts.
+    """Tells how far the loop is from instability, at the plant's input. With several inputs, the worst one counts.
 
     Attributes:
         gain: the factor nearest to 1 that destabilises it. It is below 1 where too little gain is the nearer danger.
@@ -66,7 +66,7 @@ def _finite(fields: list[tuple[str, Any]]) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Report:
-    """The verdict on a learned controller, from the data and from trying it, but never from the true plant.
+    """Tells whether a learned controller can be trusted, from the data and from trying it, never from the true plant.
 
     Attributes:
         status: "good", "doubtful" (in use, with a warning) or "failed" (not in use). The first two mean that stability

@@ -1,4 +1,4 @@
-"""One verdict for every learner: its law in closed loop with every plant that the data leave possible."""
+"""One verdict for every learner: its controller in closed loop with every plant that the data leave possible."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -14,7 +14,7 @@ from .report import Margins, Report, percent
 
 # So many plants are drawn, this much wider than the posterior, so that a few of them reach its tails.
 _DRAWS, _WIDENING = 24, 1.5
-# Those tails have no end, so a law may fail on this many.
+# Those tails have no end, so a controller may fail on this many.
 OUTLIERS = 1
 # A drifting load and a drifting sensor, or one undamped oscillation.
 _DRIFTS_PER_OUTPUT = 2
@@ -42,18 +42,18 @@ def unresolved_growth(data: Trajectories) -> float:
     return float(max(3 / lengths.sum(), 2 * lengths.sum() / (lengths @ lengths)))
 
 
-def holds(law: Array, models: Sequence[Model], rate: float = 0.0, best_first: bool = True) -> bool:
-    """Whether the law stabilises each model's plants. The best model's draws are widened.
+def holds(control_law: Array, models: Sequence[Model], rate: float = 0.0, best_first: bool = True) -> bool:
+    """Whether the controller stabilises each model's plants. The best model's draws are widened.
 
     Where a model has drifts among its modes, those may grow by up to `rate` a step.
     """
 
     def fails(plant: Array, model: Model) -> bool:
-        return not is_stable(loop_of(plant, law), rate if model.has_drifts else 0.0)
+        return not is_stable(loop_of(plant, control_law), rate if model.has_drifts else 0.0)
 
     likeliest = models[0].plant()
-    # A long law can make a whole ring of modes grow that slowly, and those are no drifts.
-    if growing_modes(loop_of(likeliest, law)) > _DRIFTS_PER_OUTPUT * likeliest.shape[1]:
+    # A long controller can make a whole ring of modes grow that slowly, and those are no drifts.
+    if growing_modes(loop_of(likeliest, control_law)) > _DRIFTS_PER_OUTPUT * likeliest.shape[1]:
         return False
     if any(fails(plant, model) for model in models for plant in (model.plant(), *model.extremes())):
         return False
@@ -83,7 +83,7 @@ def verdict(evidence: Report, doubts: Sequence[str] = ()) -> Report:
 
 
 def confirmed(own: Report, margins: Margins | None, excess: float, doubts: Sequence[str]) -> Report:
-    """Return the verdict on a law that `holds`, from the learner's `own` evidence."""
+    """Return the verdict on a controller that `holds`, from the learner's `own` evidence."""
     return verdict(
         replace(own, value_positive=True, value_decreasing=True, estimated_excess=excess, margins=margins), doubts
     )

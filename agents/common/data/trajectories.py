@@ -26,7 +26,7 @@ def known_delay(delay: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Episode:
-    """An unbroken run.
+    """Holds the states and inputs of one unbroken run.
 
     Attributes:
         states: shape (rows, n).
@@ -89,7 +89,7 @@ class Episode:
 
 @dataclass(frozen=True, eq=False)
 class Trajectories:
-    """Runs of one plant, in physical units.
+    """Holds the recorded runs of one plant, in physical units.
 
     Attributes:
         episodes: the runs.

@@ -1,4 +1,4 @@
-"""Telling a long regression that a slow mode is a disturbance's.
+"""Telling an ARX model that a slow mode is a disturbance's.
 
 A drifting load is a factor that the weights of all signals share. Left to chance, its copies differ a little, which
 reads as a slow pole and zero of the plant, often unstable ones, and leaves the static gain open even in sign.

@@ -1,4 +1,4 @@
-"""A Gaussian prior on a long regression's coefficients, with its shape taken from the data.
+"""A Gaussian prior on an ARX model's coefficients, with its shape taken from the data.
 
 A signal's coefficients, lag by lag, are a sum of pulses that fade. A component of the prior lets pulses of one shape
 start from one lag on, ever smaller. Dead times, echoes and slow filters then each need only a component or two, and
@@ -150,7 +150,7 @@ def _is_late(lags: int) -> np.ndarray:
 
 
 def _first_weights(lags: int) -> Array:
-    """Those of one signal's components (shapes, envelopes × onsets)."""
+    """Return the first weights of one signal's components (shapes, envelopes × onsets)."""
     return np.tile(np.where(_is_late(lags), _FIRST_LATE_WEIGHT / lags, _FIRST_WEIGHT), (len(_PULSE_DECAYS), 1))
 
 

@@ -34,7 +34,7 @@ class Origin(NamedTuple):
 
 
 class Interface(NamedTuple):
-    """What a header holds whatever its law; see `SampledController`."""
+    """What a header holds whatever its controller; see `SampledController`."""
 
     n_outputs: int
     dt: float
@@ -45,7 +45,7 @@ class Interface(NamedTuple):
     origin: Origin
 
 
-class CLaw(NamedTuple):
+class CCode(NamedTuple):
     """A control law: its file in `templates`, the constants that it names, and the count of numbers in its state."""
 
     template: str
@@ -98,7 +98,7 @@ def _filled_in(template: str, fields: Mapping[str, object]) -> str:
     return Template(text).substitute(fields)
 
 
-def write_header(path: Path, interface: Interface, law: CLaw, c_type: CType) -> Footprint:
+def write_header(path: Path, interface: Interface, control_law: CCode, c_type: CType) -> Footprint:
     if c_type not in _BYTES:
         raise InvalidInputError(f'c_type must be "double" or "float", got {c_type!r:.80}.')
     p, dt, names, track, actuator, feedforward, origin = interface
@@ -111,9 +111,9 @@ def write_header(path: Path, interface: Interface, law: CLaw, c_type: CType) -> 
         "feedforward_gain": feedforward.gain,
         "feedforward_jump": feedforward.jump,
         "feedforward_share": feedforward.share,
-        **law.constants,
+        **control_law.constants,
     }
-    state_size = law.state_size + 2 * p + 3 * m + q * (1 + feedforward.lags + 2 * m)
+    state_size = control_law.state_size + 2 * p + 3 * m + q * (1 + feedforward.lags + 2 * m)
     constants_size = sum(np.size(values) for values in constants.values())
     counters = _COUNTER_BYTES * (2 if q else 1)
     footprint = Footprint(state_size * _BYTES[c_type] + counters, constants_size * _BYTES[c_type], c_type)
@@ -143,7 +143,7 @@ def write_header(path: Path, interface: Interface, law: CLaw, c_type: CType) -> 
         "input_names": ", ".join(map(_literal, names[p : p + m])),
         "disturbance_names": ", ".join(map(_literal, names[p + m :])),
     }
-    fields["law"] = _filled_in(law.template, fields)
+    fields["law"] = _filled_in(control_law.template, fields)
     fields["feedforward_part"] = _filled_in("feedforward" if q else "no_feedforward", fields)
     # Odd, so that it differs from a macro that is not defined.
     fields["fingerprint"] = f"0x{zlib.crc32(repr(fields).encode()) | 1:08x}"

@@ -9,14 +9,16 @@ from numpy.typing import ArrayLike
 from tddp_gym.validation import Array
 
 from .actuator import Actuator
-from .c_header import CLaw
+from .c_header import CCode
 from .feedforward import Feedforward
 from .python_control import DifferenceEquation
 from .sampled import SampledController
 
 
 class Controller(SampledController):
-    """What an agent's `controller` returns. Call it with each reading, once every `dt`. About an operating point::
+    """Runs an agent's controller sample by sample. Call it with each reading, once every `dt`.
+
+    About an operating point::
 
         u[k] = Σ weights[lag] @ [y − setpoint; u][k − lag]
 
@@ -62,7 +64,7 @@ class Controller(SampledController):
         steady = np.append(np.zeros(self.n_outputs), applied - self._operating_input)
         self._history = np.tile(steady, (len(self.weights), 1))
 
-    def _law(self, applied: Array) -> Array:
+    def _control_law(self, applied: Array) -> Array:
         p, history = self.n_outputs, self._history
         history[0, p:] = applied - self._operating_input
         history[1:] = history[:-1]
@@ -70,9 +72,9 @@ class Controller(SampledController):
         feedback = self._taps @ history.ravel() + self.setpoint_gain @ (self.setpoint - self._origin)
         return self._operating_input + feedback
 
-    def _c_law(self) -> CLaw:
+    def _c_code(self) -> CCode:
         lags, m, signals = self.weights.shape
-        return CLaw("window", {"weights": self.weights}, state_size=lags * m + signals + self.n_outputs)
+        return CCode("window", {"weights": self.weights}, state_size=lags * m + signals + self.n_outputs)
 
     def _difference_equation(self) -> DifferenceEquation:
         on_outputs, on_inputs = np.split(self.weights, [self.n_outputs], axis=2)

@@ -32,7 +32,7 @@ class Gains:
         return self.kd / self.kp if self.kd else 0.0
 
     def at(self, dt: float, least_filter: float = 0.0) -> "Gains":
-        """Those that act most alike at another period. A backward difference lags by half a period."""
+        """Return the gains that act most alike at another period. A backward difference lags by half a period."""
         shift = (self.dt - dt) / 2
         lag = max(self.derivative_filter + shift, least_filter) if self.kd else 0.0
         return Gains(self.kp + self.ki * shift, self.ki, self.kd, lag, dt, self.setpoint_weight)

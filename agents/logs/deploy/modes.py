@@ -18,7 +18,7 @@ from .sampled import SampledController
 
 
 class ModeController(SampledController):
-    """Builds an agent's observations from single readings. Call it once every `dt`, with the newest that has arrived.
+    """Runs a controller for a periodic plant or for lags. Call it once every `dt`, with the newest reading.
 
     On a periodic plant, the first call after `reset` is at the phase zero. Under fixed or hidden lags, the reading is
     enough. Under other lags, give its stamps too.
@@ -91,7 +91,7 @@ class ModeController(SampledController):
         self._applied = np.vstack([self._applied, self._sent[::-1][sent_at]])[-len(self._applied) :]
         self._read_at += steps
 
-    def _law(self, applied: Array) -> Array:
+    def _control_law(self, applied: Array) -> Array:
         task, memory = self._task, self._task.action_memory
         self._sent = np.vstack([self._sent[1:], applied - self._operating_input])
         if self._step - self._age > self._read_at:
@@ -106,7 +106,7 @@ class ModeController(SampledController):
         self._step += 1
         return self._operating_input + self._act(observation[None])[0]
 
-    def _c_law(self) -> NoReturn:
+    def _c_code(self) -> NoReturn:
         raise InvalidInputError("This controller's gain changes from step to step, so it runs only in Python.")
 
-    _difference_equation = _c_law
+    _difference_equation = _c_code

@@ -11,7 +11,7 @@ from tddp_gym.errors import InvalidInputError
 from tddp_gym.validation import Array
 
 from .actuator import Actuator
-from .c_header import CLaw
+from .c_header import CCode
 from .feedforward import Feedforward
 from .gains import Gains
 from .python_control import DifferenceEquation
@@ -19,7 +19,7 @@ from .sampled import SampledController
 
 
 class PIDController(SampledController):
-    """What `PID.controller` returns. It has the methods of a `Controller`. With s = (1 − 1/z) / dt::
+    """Runs a `PID` sample by sample, with the methods of a `Controller`. With s = (1 − 1/z) / dt::
 
         u = kp (b setpoint − y) + kp / (ti s) (setpoint − y) − kp td s / (1 + derivative_filter s) y + the feedforward
 
@@ -73,7 +73,7 @@ class PIDController(SampledController):
         self._integral, self._derivative = applied, np.zeros(1)
         self._last_reading, self._origin, self._withheld = self._reading, self._reading, np.zeros(1)
 
-    def _law(self, applied: Array) -> Array:
+    def _control_law(self, applied: Array) -> Array:
         feedback = applied - self._derivative + self._withheld
         self._integral = self._integral + self._reset_share * (feedback - self._integral)
         change = (self._reading - self._last_reading) / (self._missed + 1)
@@ -84,9 +84,9 @@ class PIDController(SampledController):
         self._withheld = self.kp * (1 - self.setpoint_weight) * (self.setpoint - self._origin)
         return self._error_gain * (self.setpoint - self._reading) + self._integral + self._derivative - self._withheld
 
-    def _c_law(self) -> CLaw:
+    def _c_code(self) -> CCode:
         constants = {"kp": self.kp, "ti": self.ti, "td": self.td, "filter": self.derivative_filter}
-        return CLaw("pid", constants | {"setpoint_weight": self.setpoint_weight}, state_size=6)
+        return CCode("pid", constants | {"setpoint_weight": self.setpoint_weight}, state_size=6)
 
     def _difference_equation(self) -> DifferenceEquation:
         gains = Gains(

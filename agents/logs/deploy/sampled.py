@@ -14,7 +14,7 @@ from tddp_gym.errors import InvalidInputError
 from tddp_gym.validation import Array
 
 from .actuator import OVERLOAD, Actuator, one_or_each
-from .c_header import CLaw, CType, Footprint, Interface, Origin, write_header
+from .c_header import CCode, CType, Footprint, Interface, Origin, write_header
 from .feedforward import Feedforward
 from .python_control import DifferenceEquation, state_space
 
@@ -41,8 +41,8 @@ class SampledController(ABC):
     """Call it once every `dt`. `templates/header.h.in` does the same in C.
 
     `names` are those of the outputs, the inputs and the measured disturbances. The `feedforward` of each
-    disturbance's change since its first reading is added to what the law wants, and the law never sees it. A header
-    records the `origin`.
+    disturbance's change since its first reading is added to what the feedback wants, and the feedback never sees it.
+    A header records the `origin`.
     """
 
     origin = Origin()
@@ -76,16 +76,16 @@ class SampledController(ABC):
         """Remember a plant that has long been at `_reading` under `applied`."""
 
     @abstractmethod
-    def _law(self, applied: Array) -> Array:
+    def _control_law(self, applied: Array) -> Array:
         """The inputs wanted for `_reading`, where `applied` acted since the last call."""
 
     @abstractmethod
-    def _c_law(self) -> CLaw:
-        """`_settle` and `_law` in C."""
+    def _c_code(self) -> CCode:
+        """`_settle` and `_control_law` in C."""
 
     @abstractmethod
     def _difference_equation(self) -> DifferenceEquation:
-        """The law where nothing is limited or missing."""
+        """The controller where nothing is limited or missing."""
 
     def reset(self, y: ArrayLike | None = None, u: ArrayLike = 0.0) -> None:
         """Take over without a bump from a plant that is steady at `y` under `u`. They become the operating point.
@@ -137,7 +137,7 @@ class SampledController(ABC):
             self._last_feedforward = feedforward
             self._settle(acted - feedforward)
         with np.errstate(over="ignore", invalid="ignore"):
-            wanted = self._law(acted - self._last_feedforward) + feedforward
+            wanted = self._control_law(acted - self._last_feedforward) + feedforward
         self._last_feedforward = feedforward
         if complete and np.abs(wanted).max() < OVERLOAD:
             self._missed = 0
@@ -161,7 +161,7 @@ class SampledController(ABC):
         Its functions are named after the file, and compute in `c_type`: "double" or "float".
         """
         interface = Interface(self.n_outputs, self.dt, self.names, self.track, self.actuator, self._blocks, self.origin)
-        return write_header(Path(path), interface, self._c_law(), c_type)
+        return write_header(Path(path), interface, self._c_code(), c_type)
 
     def to_control(self) -> Any:
         """A python-control state space from the readings, and then any set points and disturbances, to the inputs.

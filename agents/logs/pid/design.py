@@ -41,7 +41,7 @@ _TERM_PRICE = 0.01
 # The set-point weight is lowered until a step overshoots by no more than this share.
 _OVERSHOOT = 0.1
 _WORST = 1e6
-_LONGEST_LAW = 1_024
+_LONGEST_CONTROLLER = 1_024
 
 
 def polynomials(gains: Gains, dt: float) -> Polynomials:
@@ -54,12 +54,16 @@ class _Plants:
     """One model's plants, on a grid of frequencies."""
 
     def __init__(self, model: AtPeriod, sizes: Array) -> None:
-        self.dt, self.ensemble, self._scale = model.dt, Ensemble([model], sizes, _LONGEST_LAW), sizes[0] / sizes[1]
+        self.dt, self.ensemble, self._scale = (
+            model.dt,
+            Ensemble([model], sizes, _LONGEST_CONTROLLER),
+            sizes[0] / sizes[1],
+        )
         self._waves = np.exp(-1j * np.outer(self.ensemble.spectra.angles, np.arange(3)))
 
     def feedback(self, gains: Gains) -> Array:
-        law = polynomials(gains, self.dt)
-        return (self._scale * (self._waves @ law.S) / (self._waves @ law.R))[:, None, None]
+        control_law = polynomials(gains, self.dt)
+        return (self._scale * (self._waves @ control_law.S) / (self._waves @ control_law.R))[:, None, None]
 
     def overrun(self, gains: Gains, bounds: Bounds) -> tuple[float, float]:
         return self.ensemble.overrun(self.feedback(gains), bounds)
@@ -125,7 +129,7 @@ class PIDDesigner:
     def _is_stable(self, point: _Point) -> bool:
         dt = self._best.dt
         return is_stable(
-            loop_of(self._plant, polynomials(self._gains(point), dt).law),
+            loop_of(self._plant, polynomials(self._gains(point), dt).control_law),
             self._growth * dt if self._models[0].has_drifts else 0.0,
         )
 
@@ -199,7 +203,7 @@ class PIDDesigner:
     def holds(self, gains: Gains) -> bool:
         """See `verdict.holds`."""
         return all(
-            holds(polynomials(gains, model.dt).law, [model], self._growth * model.dt, model is self._models[0])
+            holds(polynomials(gains, model.dt).control_law, [model], self._growth * model.dt, model is self._models[0])
             for model in self._models
         )
 

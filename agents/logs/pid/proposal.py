@@ -92,7 +92,7 @@ class Tuning:
 
 @dataclass(frozen=True, eq=False)
 class PID(Tuning):
-    """The tuning that an agent's `pid` proposes. It is confirmed as stable. With e = setpoint − y::
+    """A PID holds the gains that an agent's `pid` proposes, which are confirmed as stable. With e = setpoint − y::
 
         u = kp (b setpoint − y + ∫ e dt / ti − td dy/dt) = kp (b setpoint − y) + ki ∫ e dt − kd dy/dt
 
@@ -166,7 +166,7 @@ def models_for_pid(data: Trajectories) -> Models:
 def fit_pid(
     data: Trajectories, objective: Objective, models: Models, full: Array | None, period: float, derivative: bool
 ) -> PID:
-    """`models` are those of the `data`, and `full` is a law for the data's period to compare with."""
+    """`models` are those of the `data`, and `full` is a controller for the data's period to compare with."""
     views = [AtPeriod(models, model, period) for model in models.plausible]
     growth = unresolved_growth(models.data) / models.data.dt
     designer = PIDDesigner(views, models.sizes, growth)
@@ -177,7 +177,9 @@ def fit_pid(
 
     of_full, dt = None, models.data.dt
     if full is not None:
-        of_full = performance(models.best, Polynomials.of_law(coarsened(full, 1, models.stride)), dt, growth * dt)
+        of_full = performance(
+            models.best, Polynomials.of_controller(coarsened(full, 1, models.stride)), dt, growth * dt
+        )
     ran, names = present_tuning(data), (*data.signal_names, *data.disturbance_names)
     present = None if ran is None else Tuning(ran.at(period), on_best(ran.at(period)))
 
@@ -188,7 +190,7 @@ def fit_pid(
                 own = on_best(gains)
                 peak = np.inf if own.margins is None else own.margins.peak_sensitivity
                 problems = (*models.doubts(), *design_doubts(objective, back_off, peak, designer.peak_spread(gains)))
-                feedforward = feedforward_for(models, polynomials(gains, views[0].dt).law, period)
+                feedforward = feedforward_for(models, polynomials(gains, views[0].dt).control_law, period)
                 return PID(gains, own, problems, present, of_full, feedforward, names, source=data.source)
         return None
 

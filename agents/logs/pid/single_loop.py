@@ -24,17 +24,17 @@ class Polynomials:
     T: Array
 
     @classmethod
-    def of_law(cls, law: Array) -> "Polynomials":
-        """For a law of `loop_of`, which takes the present set point from the outputs of all lags."""
-        on_outputs, on_inputs = law[:, 0].T
+    def of_controller(cls, control_law: Array) -> "Polynomials":
+        """For a controller of `loop_of`, which takes the present set point from the outputs of all lags."""
+        on_outputs, on_inputs = control_law[:, 0].T
         return cls(polyadd([1.0], on_inputs), on_outputs, on_outputs.sum(keepdims=True))
 
     @property
-    def law(self) -> Array:
+    def control_law(self) -> Array:
         """As for `loop_of`."""
-        law = np.zeros((max(len(self.R), len(self.S)), 1, 2))
-        law[: len(self.S), 0, 0], law[1 : len(self.R), 0, 1] = self.S, self.R[1:]
-        return law
+        control_law = np.zeros((max(len(self.R), len(self.S)), 1, 2))
+        control_law[: len(self.S), 0, 0], control_law[1 : len(self.R), 0, 1] = self.S, self.R[1:]
+        return control_law
 
 
 class SingleLoop:
@@ -98,7 +98,7 @@ class Performance:
 def performance(model: Model, controller: Polynomials, dt: float, rate: float) -> Performance:
     """`rate` is the growth a step that counts as none, in a model that has drifts."""
     plant = model.plant()
-    closed = loop_of(plant, controller.law)
+    closed = loop_of(plant, controller.control_law)
     if not is_stable(closed, rate if model.has_drifts else 0.0):
         return Performance()
     loop = SingleLoop(plant, controller)

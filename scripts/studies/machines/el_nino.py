@@ -8,7 +8,7 @@ import numpy as np
 from tddp_gym import DelaySystem
 from tddp_gym.envs.base import DelayEnv
 from tddp_gym.histories import MotionHistory, RandomHistory
-from tddp_gym.theory.openings import FAMILIES, run_openings, search_openings
+from tddp_gym.theory.initial_guesses import FAMILIES, run_guesses, search_guesses
 from tddp_gym.theory.planning import Planner, Runs
 from tddp_gym.theory.sampled import discrete_lqr
 from tddp_gym.validation import Array
@@ -58,11 +58,11 @@ class _Sampled:
 
         def openings(start: Array) -> Array:
             def costs(tried: Array) -> Array:
-                return run_openings(self, np.tile(start, (tried.shape[1], 1)), tried, K, steps).costs
+                return run_guesses(self, np.tile(start, (tried.shape[1], 1)), tried, K, steps).costs
 
-            return search_openings(costs, self, 4 * size, np.full(FAMILIES, size / 2), _ROUNDS)
+            return search_guesses(costs, self, 4 * size, np.full(FAMILIES, size / 2), _ROUNDS)
 
-        return run_openings(self, starts.repeat(FAMILIES, 0), np.hstack([*map(openings, starts)]), K, steps)
+        return run_guesses(self, starts.repeat(FAMILIES, 0), np.hstack([*map(openings, starts)]), K, steps)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

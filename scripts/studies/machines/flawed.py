@@ -199,7 +199,7 @@ class Log:
         return self.machine.excess_from(self._controller(taps), states, self.data.episodes[0].inputs)
 
     def steady_excess(self, taps: Array) -> float:
-        """That of the mean cost under the load and the sensors' noise."""
+        """Return the excess of the mean cost under the load and the sensors' noise."""
         return self.machine.steady_excess(self._controller(taps))
 
 

@@ -9,7 +9,7 @@ from support import FALLING, LINEAR
 
 from agents import ADPAgent, excess_cost, load_agent
 from agents.evaluation import evaluate, optimal_score
-from agents.scoring.reference import _told_laws
+from agents.scoring.reference import _told_policies
 from tddp_gym import Lag
 from tddp_scripts.studies.hidden_lags import unstable_plant
 
@@ -32,9 +32,10 @@ def costs_from_one_start(act, keywords, count=60):
 
 def test_the_lower_bound_has_the_values_of_another_solver():
     shown = HIDDEN | {"stamps": True}
-    laws = _told_laws(gym.make(LINEAR, **shown).unwrapped, 60, 0)
+    control_laws = _told_policies(gym.make(LINEAR, **shown).unwrapped, 60, 0)
     costs, lags = costs_from_one_start(
-        lambda seen: [law(row[None])[0] / 1e4 for law, row in zip(laws, seen, strict=True)], shown
+        lambda seen: [control_law(row[None])[0] / 1e4 for control_law, row in zip(control_laws, seen, strict=True)],
+        shown,
     )
     assert costs == pytest.approx(np.array([6.876, 8.723, 11.208, 14.552, 19.058])[lags - 2], rel=2e-4)
 

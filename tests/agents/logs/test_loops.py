@@ -128,11 +128,11 @@ def test_an_output_that_returns_by_itself_is_held_at_no_set_point():
 
 def test_many_slowly_growing_modes_do_not_pass_for_a_drift():
     arx = fit_output_arx(load_data(*np.random.default_rng(0).standard_normal((2, 100)), dt=1), 2)
-    law = np.zeros((1001, 1, 2))
-    law[-1, 0, 1] = 2
-    assert growing_modes(loop_of(arx.plant(), law)) == 1000
-    assert is_stable(loop_of(arx.plant(), law), rate=0.01)
-    assert not holds(law, [arx], rate=0.01)
+    control_law = np.zeros((1001, 1, 2))
+    control_law[-1, 0, 1] = 2
+    assert growing_modes(loop_of(arx.plant(), control_law)) == 1000
+    assert is_stable(loop_of(arx.plant(), control_law), rate=0.01)
+    assert not holds(control_law, [arx], rate=0.01)
 
 
 def test_a_plant_that_changes_in_the_held_out_part_is_doubted():

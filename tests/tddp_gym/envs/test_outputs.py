@@ -41,9 +41,9 @@ class KalmanRegulator:
         n, dt, back, late = system.n_states, task.dt, round(system.tau / task.dt), round(system.input_delay / task.dt)
         cut = n * (back + 1)
         size = cut + late
-        state, gust = np.split(np.eye(size + 1 + n), [size + 1])
+        state, noise = np.split(np.eye(size + 1 + n), [size + 1])
         oldest, older = state[:n], state[n : 2 * n] if back else state[:n]
-        start = np.vstack([state[cut - n : cut], oldest, (older - oldest) / dt, state[cut : cut + 1], gust])
+        start = np.vstack([state[cut - n : cut], oldest, (older - oldest) / dt, state[cut : cut + 1], noise])
         rate = np.zeros((len(start), len(start)))
         rate[:n], rate[n : 2 * n, 2 * n : 3 * n] = (
             np.hstack([system.A, system.Ad, 0 * system.A, system.B, np.eye(n)]),
@@ -52,10 +52,10 @@ class KalmanRegulator:
         outputs = [C @ (expm(rate * time) @ start)[:n, : size + 1] for time in dt * (np.arange(20) + 0.5) / 20]
         weight = dt * (sum(y.T @ task.Q @ y for y in outputs) / 20 + block_diag(np.zeros((size, size)), task.R))
         step = np.vstack([state[n:cut], (expm(rate * dt) @ start)[:n], state[cut + 1 :]])
-        self.A, self.B, gusts = np.hsplit(step, [size, size + 1])
+        self.A, self.B, noise_inputs = np.hsplit(step, [size, size + 1])
         self.H, noise = C @ state[cut - n : cut, :size], np.diag(env.sensor_noise**2)
         P = solve_discrete_are(self.A, self.B, weight[:size, :size], weight[size:, size:], s=weight[:size, size:])
-        S = solve_discrete_are(self.A.T, self.H.T, gusts * env.disturbance**2 / dt @ gusts.T, noise)
+        S = solve_discrete_are(self.A.T, self.H.T, noise_inputs * env.disturbance**2 / dt @ noise_inputs.T, noise)
         self.K = np.linalg.solve(
             weight[size:, size:] + self.B.T @ P @ self.B, weight[size:, :size] + self.B.T @ P @ self.A
         )

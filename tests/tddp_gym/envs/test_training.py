@@ -12,8 +12,8 @@ from agents import excess_cost
 from agents.baselines.vec_env import SB3VecEnv
 from agents.env_spec import EnvSpec
 from tddp_gym import DelaySystem, TddpError
-from tddp_gym.envs.linear_loop import discounted_taps, linear_law
-from tddp_gym.theory.jump import JumpSystem, ModeLaw
+from tddp_gym.envs.linear_loop import discounted_taps, linear_policy
+from tddp_gym.theory.jump import JumpSystem, ModePolicy
 
 LINEAR_PLANTS = [name for name in ALL_ENVS if gym.make(name).unwrapped.is_linear]
 # The users' own plants: unstable with a late input, slow, and known by a noisy output.
@@ -48,9 +48,10 @@ def mean_return(env_id, act, **keywords):
 
 
 def discounted_optimum(env, discount):
-    law = linear_law(env.physical, discount)
+    control_law = linear_policy(env.physical, discount)
     return lambda observations: (
-        law(np.atleast_2d(observations * env.scaling.divisors)).reshape(*observations.shape[:-1], -1) / env.input_limit
+        control_law(np.atleast_2d(observations * env.scaling.divisors)).reshape(*observations.shape[:-1], -1)
+        / env.input_limit
     )
 
 
@@ -88,7 +89,7 @@ def test_so_does_the_periodic_optimum_on_milling():
     env = gym.make("tddp-rl/Milling-v1").unwrapped
     plant = env.physical
     gains = JumpSystem(*plant.sampled_steps(), plant.lags, 0, env.discount).policy_iteration()[-1].improved
-    best = ModeLaw(plant.task, np.eye(plant.task.window_size), gains)
+    best = ModePolicy(plant.task, np.eye(plant.task.window_size), gains)
     assert excess_cost(lambda seen: best(seen) / env.max_input, plant, 30) < 0.05
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm, solve_continuous_are, solve_continuous_lyapunov
 from support import CUTTING, TRAFFIC, acting, episode_cost, linear_env, problem, relative
 
-from agents import InitialGainAgent
+from agents import InitialGainAgent, OptimalAgent
 from tddp_gym import DelaySystem, Gain, TddpError, Value, theory
 from tddp_gym.theory.closed_form import cascade_gain
 from tddp_scripts.studies.plants import random_plant
@@ -65,6 +65,18 @@ def test_traffic_matches_its_closed_form(keywords):
     best, closed = theory.solve_lqr(*posed).gain, cascade_gain(*posed, 2)
     assert relative(best.K0, closed.K0) < 1e-9
     assert relative(best.K1(theta), closed.K1(theta)) < 1e-6
+
+
+def test_the_gains_decay_along_a_string_as_ge_and_orosz_found():
+    """Ge and Orosz (2017) give the factors from one vehicle's gains to the next one's in closed form."""
+    # Their cost weighs the speed that the headway asks for, and that of the vehicle ahead, against the own speed.
+    errors = np.pad([[0, np.pi / 2, -1], [1, 0, -1]], ((0, 0), (7, 0)))
+    weights = errors.T @ np.diag([0.04, 0.30]) @ errors
+    env = gym.make(TRAFFIC, n_drivers=4, alpha=0.6, beta=0.9, tau=0.4, range_slope=np.pi / 2, Q=weights)
+    gains = OptimalAgent(env).gain.K0.reshape(5, 2)[3::-1]
+    recurrence = np.linalg.lstsq(np.column_stack([gains[1:3].ravel(), gains[:2].ravel()]), gains[2:].ravel())[0]
+    factors = np.sort_complex(np.roots([1, *-recurrence]))
+    assert factors == pytest.approx([0.689105 - 0.146639j, 0.689105 + 0.146639j], abs=1e-5)
 
 
 @pytest.mark.parametrize("optimal", [False, True])
