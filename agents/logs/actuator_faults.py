@@ -60,13 +60,15 @@ class Stiction:
         return _positions(inputs, [self])
 
     def extremes(self, paths: Paths, dt: float) -> list[Paths]:
-        """Return the plant with its dead time at each of the next two whole rows.
+        """Return the plant with its dead time at each of the next two whole rows, and also with a sharper response.
 
         The row in which a valve slips is only estimated, which blurs the response and hides its gain at the highest
         frequencies.
         """
         ((path,),) = paths
-        return [[[replace(path, dead_time=dt * (path.dead_time // dt + rows))]] for rows in (1, 2)]
+        later = [replace(path, dead_time=dt * (path.dead_time // dt + rows)) for rows in (1, 2)]
+        sharper = tuple(max(lag - dt, lag / 4) for lag in path.time_constants)
+        return [[[plant]] for plant in (*later, replace(later[0], time_constants=sharper))]
 
     def described(self, name: str) -> str:
         return (
@@ -232,5 +234,6 @@ def find_fault(linear: ProcessModel | None, may_cycle: bool = False) -> tuple[Fa
     gained, model = tried.gains[tried.best], tried.models[tried.best]
     is_open = gained < _OPEN * _CLEAR
     if gained > _CLEAR and ((may_cycle and not is_open) or _beats_regression(model, data)):
-        return tried.best, linear.paths if is_open else None
+        # A wide band can mimic dynamics that the linear model missed, so that model stays possible beside a valve.
+        return tried.best, linear.paths if is_open or isinstance(tried.best, Stiction) else None
     return None, model.paths if gained > -_CLEAR else None

@@ -10,7 +10,7 @@ from agents.outputs.models import Models, identify
 from agents.outputs.output_arx import fit_output_arx
 from agents.outputs.process_model import ProcessModel, fit_process
 from agents.outputs.timescale import MOST_LAGS, choose_stride, usual_lags
-from agents.outputs.window import FEEDBACK_ONLY, LEAST_EXCITATION, STEP_THE_SET_POINT, require_usable
+from agents.outputs.window import CLEAR_EFFECT, FEEDBACK_ONLY, LEAST_EXCITATION, STEP_THE_SET_POINT, require_usable
 from tddp_gym.errors import LearningError
 
 from .actuator_faults import Fault, Stiction, behind, find_fault
@@ -71,7 +71,8 @@ def _only_cycles(log: Trajectories, means: Trajectories) -> bool:
     """Tell whether nothing but feedback moves the input. Behind a sticky valve, its jumps would pass for a test."""
     if log.episodes[0].setpoints is not None:
         return not moves_its_set_points(log)
-    return fit_output_arx(means, usual_lags(means)).excitation < LEAST_EXCITATION
+    arx = fit_output_arx(means, usual_lags(means))
+    return arx.excitation < LEAST_EXCITATION or arx.effects.min() < CLEAR_EFFECT
 
 
 def with_any_fault(error: LearningError, data: Trajectories) -> LearningError:

@@ -20,7 +20,7 @@ from .machines import flawed, loops
 from .machines.plant import Plant
 
 # The verdict was developed, and is tested, on lower seeds.
-FIRST_SEED = 2_000
+FIRST_SEED = 3_000
 # A stated peak sensitivity holds if the true one is within this share of it.
 _WITHIN = 0.3
 # The word by which a message names what is wrong with a log.

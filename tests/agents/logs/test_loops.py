@@ -41,6 +41,19 @@ def test_the_stated_margin_is_the_true_one_and_faults_are_named(test, shape, sta
     assert found.load_error < 1.5
 
 
+@pytest.mark.parametrize(
+    "case",
+    [
+        (2014, "actuator lag", "set point"),
+        (2014, "fixed set point", "lag-dominant"),
+        (2007, "sticky valve", "nearly pure dead time"),
+    ],
+)
+def test_a_band_that_is_mistaken_or_blurs_the_response_gives_no_unsafe_controller(case):
+    found = proof.outcome(proof.Case(*case))
+    assert found.status == "failed" or found.true_peak < 2.5
+
+
 def test_steps_of_the_set_point_are_no_misplaced_input():
     assert proof.outcome(proof.Case(4, "set-point steps", "two lags")).status == "good"
 
