@@ -45,7 +45,7 @@ class MetalCuttingEnv(DelayEnv):
 
         p'' = −k p − (c / m) p' + (F / m) (p(t − τ) − p) + u / m
 
-    This is the model as Cui, Pang and Jiang print it, with A₂₁ = −(k + F / m). Newton's controller would
+    This is the model as Cui, Pang and Jiang print it, with A₂₁ = −(k + F / m). Newton's law would
     give −(k + F) / m, a plant that is already stable; the printed one chatters.
 
     ## Spaces, reward and end
@@ -92,7 +92,7 @@ class MetalCuttingEnv(DelayEnv):
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class MetalCuttingNonlinearEnv(MetalCuttingEnv):
-    """Cutting with a power-controller force that vanishes when the tool leaves the cut.
+    """Cutting with a power-law force that vanishes when the tool leaves the cut.
 
     The chip is h = feed + p(t − τ) − p. The linear force F (h − feed) becomes
     (F · feed / exponent) ((max(h, 0) / feed)^exponent − 1), which has the same slope at h = feed.

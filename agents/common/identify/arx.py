@@ -143,7 +143,7 @@ class Moments:
             if drifts:
                 place = index, self.regressors.reach, self.count
                 mean = given_drift(mean, spread * noise, *place, RULED_OUT)[0]
-                # Slow modes scatter more than a normal controller says, and in the draws would raise false alarms.
+                # Slow modes scatter more than a normal distribution says, and in the draws would raise false alarms.
                 wide = given_drift(wide_mean, wide * noise, *place, RULED_OUT**2)[1] / noise
             parts.append((mean, wide, noise))
         means, spreads, noises = zip(*parts, strict=True)
