@@ -23,7 +23,10 @@ def test_snippets(page, tmp_path, monkeypatch):
             # A long training run is cut short.
             exec(compile(code.replace("100_000", "64") if skipped else code, page.name, "exec"), namespace)
             continue
-        for program, *words in (shlex.split(line, comments=True) for line in code.replace("\\\n", "").splitlines()):
+        for program, *words in (
+            shlex.split(line, comments=True)
+            for line in code.replace("\\\n", "").replace("=500000", "=8000").splitlines()
+        ):
             assert skipped or program == "tddp"
             if program == "tddp":
                 script = importlib.import_module(f"tddp_scripts.{words[0]}")

@@ -49,10 +49,10 @@ class Agent(Model):
         # A controller that is not one matrix of taps, from observations (batch, size) to inputs.
         self._policy: Callable[[Array], Array] | None = None
 
-    def use(self, control_law: Gain | Array) -> None:
+    def use(self, law: Gain | Array) -> None:
         """Act by a continuous-time gain, sampled and held as it is, or by a matrix of taps."""
-        self._policy, self.gain = None, control_law if isinstance(control_law, Gain) else None
-        taps = control_law.taps(self.task) if isinstance(control_law, Gain) else control_law
+        self._policy, self.gain = None, law if isinstance(law, Gain) else None
+        taps = law.taps(self.task) if isinstance(law, Gain) else law
         self._taps = validation.matrix("The taps", taps, self._taps.shape)
 
     @property

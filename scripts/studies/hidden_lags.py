@@ -22,7 +22,7 @@ _MIDDLE_LAG = 4
 def unstable_plant(seed: int) -> EnvSpec:
     """Draw a plant of 2 to 4 states whose fastest mode grows at 1 to 3 a second. Its lag is 2 to 6 steps."""
     random = np.random.default_rng([seed, 2])
-    n, m = random.integers(2, 5), random.integers(1, 3)
+    n, m = int(random.integers(2, 5)), int(random.integers(1, 3))
     A, B = random.normal(0, 1.5, (n, n)), random.normal(0, 1, (n, m))
     A += (random.uniform(1, 3) - np.linalg.eigvals(A).real.max()) * np.eye(n)
     system = DelaySystem(A, random.normal(0, 0.3, (n, n)), B, 0.4) if seed % 3 == 0 else DelaySystem(A, B=B)

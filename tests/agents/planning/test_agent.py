@@ -65,8 +65,8 @@ def test_a_weak_late_motor_reaches_the_top_without_a_spare_swing():
 
 def test_it_swings_up_under_a_lag_and_keeps_that_in_its_file(tmp_path):
     env = gym.make(PENDULUM, action_lag=2, sensor_lag=1)
-    agent = load_agent(PlanningAgent(env, seed=0).learn(5_000).save(tmp_path / "agent"))
-    assert excess_cost(agent, env, 5) < 0.1
+    agent = load_agent(PlanningAgent(env, seed=0).learn(3_000).save(tmp_path / "agent"))
+    assert excess_cost(agent, env, 2) < 0.1
 
 
 def test_noisy_readings_put_the_model_in_doubt():

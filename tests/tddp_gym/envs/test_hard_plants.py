@@ -150,7 +150,7 @@ def test_a_reference_is_saved_and_serves_either_id_but_has_no_taps(tmp_path):
     agent = load_agent(OptimalAgent("tddp-rl/Milling-v0").save(tmp_path / "best"))
     assert excess_cost(agent, MILLING, 5) == pytest.approx(0, abs=1e-6)
     with pytest.raises(TddpError, match="no taps"):
-        agent.controller()
+        agent.export_taps(tmp_path / "taps.csv")
 
 
 @pytest.mark.parametrize(
