@@ -49,8 +49,12 @@ class OutputArx(Arx):
     def errors(self, run: Episode, known: int | None = None) -> Array:
         """Return the errors in predicting each row's outputs from the rows before it, whichever are `known`."""
         signals = np.pad(run.signals - self.origin, ((self.lags, 0), (0, 0)), "edge")
-        rows = len(run.states)
-        predicted = sum(signals[-rows - 1 - lag : -1 - lag] @ weights.T for lag, weights in enumerate(self.plant()))
+        rows, past = len(run.states), signals[:-1].T
+        by_output = (
+            sum(np.convolve(signal, kernel, "valid")[-rows:] for signal, kernel in zip(past, kernels, strict=True))
+            for kernels in self.plant().transpose(1, 2, 0)
+        )
+        predicted = np.column_stack(list(by_output))
         return signals[self.lags :, : len(self.offset)] - predicted - self.offset
 
     def _response(self, forces: Array) -> Array:
