@@ -66,9 +66,11 @@ def descend(rows: Any, learner: Any, batch: jax.Array) -> tuple[Any, None]:
 
 def update(carry: Any, key: jax.Array) -> tuple[Any, None]:
     """Collect a rollout, and learn from it for some epochs."""
-    (learner, running), keys = carry, jax.random.split(key, EPOCHS + HORIZON)
-    running, rollout = jax.lax.scan(partial(act, learner[0]), running, keys[EPOCHS:])
-    batches = jax.vmap(partial(jax.random.permutation, x=COPIES * HORIZON))(keys[:EPOCHS]).reshape(-1, BATCH)
+    (learner, running), keys = carry, jax.random.split(key, 1 + HORIZON)
+    running, rollout = jax.lax.scan(partial(act, learner[0]), running, keys[1:])
+    # An odd stride shuffles a power of two of rows. A full permutation needs a sort, which is slow on a CPU.
+    strides, shifts = jax.random.randint(keys[0], (2, EPOCHS, 1), 0, COPIES * HORIZON)
+    batches = (((strides | 1) * jnp.arange(COPIES * HORIZON) + shifts) % (COPIES * HORIZON)).reshape(-1, BATCH)
     learner = jax.lax.scan(partial(descend, with_advantages(learner[0], rollout)), learner, batches)[0]
     return (learner, running), None
 
