@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are, solve_discrete_lyapunov
 
 from agents.logs.deploy.controller import Controller
+from tddp_gym.theory.riccati import discrete_riccati
 from tddp_gym.validation import Array
 
 from .plant import Plant
@@ -23,7 +24,11 @@ class NoisyPlant(Plant):
         """The value and the gain of the best controller that sees all of x."""
         size = len(self.A)
         Q, R, cross = self.cost[:size, :size], self.cost[size:, size:], self.cost[:size, size:]
-        P = solve_discrete_are(self.A, self.B, Q, R, s=cross, balanced=False)
+        try:
+            P = solve_discrete_are(self.A, self.B, Q, R, s=cross, balanced=False)
+        except ValueError:
+            # SciPy cannot always order the many eigenvalues at zero that a dead time brings. Doubling needs no order.
+            P = discrete_riccati(np.hstack([self.A, self.B]), self.cost)
         return P, np.linalg.solve(R + self.B.T @ P @ self.B, self.B.T @ P @ self.A + cross.T)
 
     def kalman_filter(self, input_variance: float = 0.0) -> tuple[Array, Array]:
