@@ -85,7 +85,7 @@ def _safe_logs() -> str:
     unstable = total["Unstable"] if total["Unstable"] != "0" else "none"
     return (
         f"From {total['Logs']} simulated logs, many of them with faults, it handed out {total['Handed out']} "
-        f"controllers, and {unstable} destabilised its plant. In further studies, a `doubtful` one did now and then."
+        f"controllers, and {unstable} destabilised its plant. In further studies, a few did."
     )
 
 
