@@ -101,11 +101,12 @@ def _fit_at(
     iterates = tuple(
         Iterate(None, None, _start_cost(step.P, source), step.change, misfit, np.nan, 0.0) for step in path
     )
-    if task.stamps and not _estimated_lags(data).are_per_episode:
+    lags = estimate_lags(data.age_changes)
+    if task.stamps and not lags.are_per_episode:
         return Result(task, report, details=iterates, policy=ModePolicy(task, source.reading, path[-1].improved))
     gains = predicting_gains(system.transitions, system.weights, task.action_memory)[:, 0, 0]
     gains = np.delete(gains, len(source.reading) + np.arange(task.n_inputs), axis=-1)
-    prior = np.pad(_estimated_lags(data).action.chances, (0, task.action_memory))[: task.action_memory + 1] + UNSEEN_LAG
+    prior = np.pad(lags.action.chances, (0, task.action_memory))[: task.action_memory + 1] + UNSEEN_LAG
     control_law = AdaptivePolicy(task, source.reading, gains, prior / prior.sum(), NextSample.of(task, data))
     return Result(task, report, details=iterates, policy=control_law)
 
@@ -123,13 +124,9 @@ def _surveys(task: Task, data: Trajectories) -> list[Survey]:
     return [survey_data(task, part) for part in parts]
 
 
-def _estimated_lags(data: Trajectories, deviations: float = 0.0) -> Lags:
-    return Lags() if data.age_changes is None else estimate_lags(data.age_changes, deviations)
-
-
 def _lags(data: Trajectories, deviations: float = 0.0) -> Lags:
     """Of the lags that an episode may draw, the longest are the hardest to hold the plant under."""
-    lags = _estimated_lags(data, deviations)
+    lags = estimate_lags(data.age_changes, deviations)
     return Lags(Lag.fixed(lags.action.longest), Lag.fixed(lags.sensor.longest)) if lags.are_per_episode else lags
 
 

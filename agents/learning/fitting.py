@@ -40,7 +40,7 @@ def needed_steps(task: Task, method: Method) -> int:
 
 def _over_fixed_lags(data: Trajectories, objective: Objective, method: Method, from_outputs: OutputFit) -> Result:
     """To an agent that sees outputs, fixed lags are a dead time between what it sends and what it reads."""
-    lags, m = estimate_lags(data.age_changes), data.n_inputs  # type: ignore[arg-type]
+    lags, m = estimate_lags(data.age_changes), data.n_inputs
     lag, memory = lags.action.longest + lags.sensor.longest, objective.task.action_memory
     runs = (replace(run[: len(run.states) - lag], inputs=run.inputs[lag:]) for run in data.episodes)
     as_sent = replace(data, episodes=tuple(run for run in runs if run.usable_steps(0) and len(run.inputs)))
@@ -65,7 +65,7 @@ def fit(data: Trajectories, objective: Objective, method: Method, from_outputs: 
     try:
         if objective.task.action_memory and data.age_changes is not None:
             data = with_held_inputs(objective.task, data)
-            require_learnable(objective.task, estimate_lags(data.age_changes))  # type: ignore[arg-type]
+            require_learnable(objective.task, estimate_lags(data.age_changes))
         if objective.task.outputs_only and objective.task.action_memory:
             return _over_fixed_lags(data, objective, method, from_outputs)
         if objective.task.outputs_only:

@@ -124,8 +124,7 @@ class Learner(Agent):
         return Trajectories(runs, self.task.dt, *self._names, disturbance_names=measured, age_changes=changes)
 
     def _lags(self) -> Lags:
-        changes = self.data.age_changes
-        return Lags() if changes is None else estimate_lags(changes)
+        return estimate_lags(self.data.age_changes)
 
     def _keep(self, data: Trajectories) -> None:
         self._episodes, self._names = list(data.episodes), (data.state_names, data.input_names)

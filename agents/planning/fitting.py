@@ -12,7 +12,6 @@ from agents.common.identify.next_sample import step_table
 from agents.common.io.progress import STAGES
 from agents.common.result import Result
 from tddp_gym import Task
-from tddp_gym.lags import Lags
 
 from .controller import PlanFollower
 from .regression import fit_regression
@@ -48,7 +47,7 @@ def fit_planner(task: Task, data: Trajectories, horizon: int, tries_plans: bool 
     if steps < needed:
         problem = f"The data are too short: {steps:,} steps have a whole window before them, and {needed:,} are needed."
         return Result(task, replace(report, problems=(problem,)))
-    lags = Lags() if data.age_changes is None else estimate_lags(data.age_changes)
+    lags = estimate_lags(data.age_changes)
     if lags.are_per_episode:
         return Result(task, replace(report, problems=("The planner takes no lag that each episode draws.",)))
     rows, samples, labels = step_table(task, data)

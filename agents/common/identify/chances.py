@@ -6,8 +6,10 @@ from tddp_gym.lags import Lag, Lags
 from tddp_gym.validation import Array
 
 
-def estimate_lags(age_changes: Array, deviations: float = 0.0) -> Lags:
-    """With every message later by so many standard `deviations` of the estimate."""
+def estimate_lags(age_changes: Array | None, deviations: float = 0.0) -> Lags:
+    """With every message later by so many standard `deviations` of the estimate. Data without counts had no lags."""
+    if age_changes is None:
+        return Lags()
     action, sensor = (_lag(counts, deviations) for counts in age_changes)
     return Lags(action, sensor)
 
