@@ -14,7 +14,7 @@ import gymnasium as gym
 import numpy as np
 
 from agents.common.io.tables import markdown
-from tddp_gym.envs import named_plants
+from tddp_gym.envs import named_plants, open_task_ids, plant_ids
 from tddp_scripts.envs import envs_table
 from tddp_scripts.harness.runs import RunResult
 from tddp_scripts.harness.statistics import group, summarise
@@ -68,7 +68,8 @@ def _sweep(name: str) -> str:
 
 
 MADE: dict[str, Callable[[], str]] = {
-    "envs": envs_table,
+    "envs": partial(envs_table, plant_ids()),
+    "open-envs": partial(envs_table, open_task_ids()),
     "settings": _settings,
     "suite": lambda: markdown(*excess_table(_suite())),
     "overall": lambda: markdown(*overall_table(_suite())),

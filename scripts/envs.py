@@ -5,8 +5,8 @@ from typing import Any
 
 from agents.common.io.tables import markdown
 from agents.env_spec import EnvSpec
-from tddp_gym.envs import plant_ids
-from tddp_scripts.harness.comparison import optimum_label
+from tddp_gym.envs import open_task_ids, plant_ids
+from tddp_scripts.harness.comparison import reference_label
 from tddp_scripts.output.command import run_command
 
 
@@ -29,18 +29,18 @@ def _row(spec: EnvSpec) -> dict[str, str]:
         "dt": f"{task.dt:g} {unit}",
         "Observation": str(task.observation_size),
         "Steps": str(env.episode_steps),
-        "Reference": optimum_label(spec) or "–",
+        "Reference": reference_label(spec) or "–",
     }
 
 
-def envs_table() -> str:
-    rows = [_row(EnvSpec(name)) for name in plant_ids()]
+def envs_table(names: Sequence[str]) -> str:
+    rows = [_row(EnvSpec(name)) for name in names]
     return markdown(list(rows[0]), (list(row.values()) for row in rows))
 
 
 def envs() -> None:
     """List the environments, with their delays and sizes. Each also has the id tddp-rl/…-v1, for deep RL."""
-    print(envs_table())
+    print(envs_table(plant_ids()), "The open tasks:", envs_table(open_task_ids()), sep="\n\n")
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -146,13 +146,25 @@ class Lag:
         """What multiplies the `chances` after each age that matters. The last age stands for all older ones too."""
         return np.ones(len(self.chances))
 
-    def age_transitions(self) -> tuple[Array, Array]:
-        """Row i has the chances of the next age after the age i: with a newer message, and without one."""
-        ages = np.arange(len(self.arrival_factors))
-        arriving = np.tril(np.outer(self.arrival_factors, np.pad(self.chances, (0, 1))[ages]))
+    def age_transitions(self, oldest: int = 0) -> tuple[Array, Array]:
+        """Row i has the chances of the next age after the age i: with a newer message, and without one.
+
+        The ages reach at least to `oldest`.
+        """
+        factors = np.pad(self.arrival_factors, (0, max(oldest + 1 - len(self.arrival_factors), 0)), "edge")
+        ages = np.arange(len(factors))
+        arriving = np.tril(np.outer(factors, np.pad(self.chances, (0, len(ages)))[ages]))
         waiting, left = np.zeros_like(arriving), 1 - arriving.sum(1)
         waiting[ages, np.minimum(ages + 1, ages[-1])] = np.where(left > _ROUNDING, left, 0.0)
         return arriving, waiting
+
+    def markov_chain(self, oldest: int) -> tuple[Array, Array, np.ndarray]:
+        """Return the chances of the link's states before an episode, their transitions, and each one's age.
+
+        Older ages count as `oldest`.
+        """
+        transitions = np.add(*self.age_transitions(oldest))
+        return np.eye(len(transitions))[0], transitions, np.minimum(np.arange(len(transitions)), oldest)
 
     def draws(self, uniform: Array, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Turn uniform numbers (episodes, steps) into lags. `memory` (episodes, 1) is passed from call to call."""
@@ -203,6 +215,10 @@ class _PerEpisode(Lag):
     def older_than(self, age: int) -> float:
         return float(sum(self.chances[age + 1 :]))
 
+    def markov_chain(self, oldest: int) -> tuple[Array, Array, np.ndarray]:
+        lags = np.flatnonzero(self.chances)
+        return np.take(self.chances, lags), np.eye(len(lags)), lags
+
     def draws(self, uniform: Array, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The memory is the episode's lag."""
         drawn = np.minimum(super().draws(uniform[:, :1], memory)[0], self.longest)
@@ -233,6 +249,10 @@ class _Trace(Lag):
 
     def older_than(self, age: int) -> float:
         return float(np.mean(self._ages > age))
+
+    def markov_chain(self, oldest: int) -> tuple[Array, Array, np.ndarray]:
+        count = len(self.lags)
+        return np.full(count, 1 / count), np.roll(np.eye(count), 1, axis=1), np.minimum(self._ages, oldest)
 
     def draws(self, uniform: Array, memory: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The memory is the next place in the trace."""

@@ -15,6 +15,7 @@ from tddp_gym.envs.linear_loop import ControlLaw, discounted_taps, linear_policy
 from tddp_gym.errors import InvalidInputError
 from tddp_gym.lags import Lags
 from tddp_gym.theory.jump import ModePolicy
+from tddp_gym.theory.memory import RecurrentPolicy, Remembering
 from tddp_gym.theory.sampled import dlqr_taps, optimal_taps
 from tddp_gym.units import observation_units, taps_in, task_in, unit_ratio
 from tddp_gym.validation import Array
@@ -54,13 +55,13 @@ def _filter_taps(plant: Any, task: Task) -> Array:
 
 def _reference(plant: DelayEnv, task: Task) -> ControlLaw | None:
     """The best controller in the units of `task`, if it is not one matrix of taps."""
+    if plant.own_label:
+        return _in_units(plant.reference(), task)
     if plant.hides_lags:
         raise InvalidInputError(
             "No optimum is known under a lag for each episode or with stamps=False. There, excess_cost measures "
             "against a lower bound: the optimum that is told the lags."
         )
-    if plant.reference_label and not task.outputs_only:
-        return _InUnits(plant.reference(), task)
     return _InUnits(linear_policy(plant), task) if task.action_memory else None
 
 
@@ -79,13 +80,33 @@ class _InUnits:
         return self.control_law(observations / observation_units(self.task, None)) * unit_ratio(self.task, None).input
 
 
+@dataclass(frozen=True)
+class _RecurrentInUnits(RecurrentPolicy):
+    """The same for a controller with a memory, which stays in physical units."""
+
+    policy: RecurrentPolicy
+    task: Task
+
+    def first_memory(self, observations: Array) -> Array:
+        return self.policy.first_memory(observations / observation_units(self.task, None))
+
+    def advance(self, observations: Array, memory: Array) -> tuple[Array, Array]:
+        inputs, memory = self.policy.advance(observations / observation_units(self.task, None), memory)
+        return inputs * unit_ratio(self.task, None).input, memory
+
+
+def _in_units(policy: ControlLaw, task: Task) -> ControlLaw:
+    return _RecurrentInUnits(policy, task) if isinstance(policy, RecurrentPolicy) else _InUnits(policy, task)
+
+
 class OptimalAgent(LinearAgent):
     """Computes the best controller from the env's true model. Scores are measured against it.
 
     Where only outputs are measured, it is a Kalman filter and a regulator. On a periodic plant and under lags, it has
     a gain for each phase and each age of the messages. On `PendulumSwingUp` and `MackeyGlass` it plans, and is the
-    best known. On any other nonlinear or varied plant it is the optimum of the nominal linearisation, and no bound.
-    It has the methods of `ADPAgent` for acting and saving.
+    best known. On the open tasks it is the best known too, and needs the `state` of `predict` passed on. On any other
+    nonlinear or varied plant it is the optimum of the nominal linearisation, and no bound. It has the methods of
+    `ADPAgent` for acting and saving.
 
     Args:
         env, task: as for `ADPAgent`. The env must have a `system`.
@@ -118,6 +139,10 @@ class OptimalAgent(LinearAgent):
 
     def inputs_for(self, observation: Array) -> Array:
         return np.clip(super().inputs_for(observation), *self._followed_inputs or (-np.inf, np.inf))
+
+    def acting(self) -> ControlLaw:
+        """Return the unclipped controller for one run of a batch of episodes."""
+        return Remembering(self._policy) if isinstance(self._policy, RecurrentPolicy) else self.inputs_for
 
     def _store(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         header["reference"], header["followed_inputs"] = self._policy is not None, self._followed_inputs

@@ -5,14 +5,14 @@ Its curvature is the same for every lag. So the input that minimises the mixture
 best inputs, weighted by how well each lag has predicted the episode so far.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from agents.common.identify.hidden_lags import NextSample
 from agents.common.identify.next_sample import causes
 from tddp_gym import Task
+from tddp_gym.theory.memory import RecurrentPolicy
 from tddp_gym.validation import Array
 
 # Errors follow Student's distribution with so many degrees of freedom, so that one surprise rules no lag out.
@@ -22,7 +22,7 @@ _SAME_INPUT = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
-class AdaptivePolicy:
+class AdaptivePolicy(RecurrentPolicy):
     """`gains[k]` acts on [z; the sent inputs, newest first], where z = `reading` @ window lies k steps before arrival.
 
     `prior` has the chances of the action lags. The sensor's lag shows by itself, since the first reading stays until
@@ -35,11 +35,13 @@ class AdaptivePolicy:
     prior: Array
     model: NextSample
 
-    def first_memory(self, observations: Array, lags: np.ndarray | None = None) -> Array:
-        """Return the memory before an episode's first observation. With `lags`, each episode's lag is known."""
-        chances = self.prior if lags is None else np.eye(len(self.prior))[lags]
+    def told(self, lags: np.ndarray) -> "AdaptivePolicy":
+        """Return the controller for a batch of episodes whose lags are known."""
+        return replace(self, prior=np.eye(len(self.prior))[lags])
+
+    def first_memory(self, observations: Array) -> Array:
         with np.errstate(divide="ignore"):
-            beliefs = np.broadcast_to(np.log(chances), (len(observations), len(self.prior)))
+            beliefs = np.broadcast_to(np.log(self.prior), (len(observations), self.prior.shape[-1]))
         return np.hstack([beliefs, np.tile([-1.0, 0.0], (len(observations), 1)), observations])
 
     def _evidence(self, before: Array, observations: Array, ahead: np.ndarray) -> Array:
@@ -54,12 +56,11 @@ class AdaptivePolicy:
             squares += np.square((in_flight[:, -1:] - held) / (_SAME_INPUT * task.max_input)).sum(-1)
         return -(_FREEDOM + task.n_states) / 2 * np.log1p(squares / _FREEDOM)
 
-    def step(self, observations: Array, memory: Array | None, starts: np.ndarray | None = None) -> tuple[Array, Array]:
-        """Return the inputs and the new memory. Rows begin anew where `starts` says so, or nothing has been sent."""
-        task, count, first = self.task, len(self.prior), self.first_memory(observations)
+    def advance(self, observations: Array, memory: Array) -> tuple[Array, Array]:
+        """A row in which nothing has been sent begins anew."""
+        task, count, first = self.task, self.prior.shape[-1], self.first_memory(observations)
         sent = task.sent(observations)[:, ::-1].reshape(len(observations), -1)
-        memory = first if memory is None else memory
-        restarts = ((memory[:, count] >= 0) & ~sent.any(1)) | (False if starts is None else starts)
+        restarts = (memory[:, count] >= 0) & ~sent.any(1)
         memory = np.where(restarts[:, None], first, memory)
         beliefs, age, has_moved, before = np.split(memory, [count, count + 1, count + 2], axis=1)
         moves = (observations != before)[:, : task.window_size].any(1, keepdims=True)
@@ -72,28 +73,5 @@ class AdaptivePolicy:
         inputs = -np.einsum("bl,blms,bs->bm", np.exp(beliefs), self.gains[ahead], states)
         return inputs, np.hstack([beliefs, age, has_moved, observations])
 
-    def __call__(self, observations: Array) -> Array:
-        """Return the inputs for the first observations of episodes."""
-        return self.step(observations, None)[0]
-
     def to_arrays(self) -> dict[str, Array]:
         return {"prior": self.prior, "weights": self.model.weights, "whitening": self.model.whitening}
-
-
-class Remembering:
-    """An adaptive controller that keeps its own memory, for the steps of episodes in their order."""
-
-    def __init__(self, control_law: AdaptivePolicy, lags: np.ndarray | None = None) -> None:
-        self._control_law, self._lags = control_law, lags
-        self._memory: Array | None = None
-
-    def __call__(self, observations: Array) -> Array:
-        if self._memory is None:
-            self._memory = self._control_law.first_memory(observations, self._lags)
-        inputs, self._memory = self._control_law.step(observations, self._memory)
-        return inputs
-
-
-def with_own_memory(policy: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """Return any policy as a function of observations alone."""
-    return Remembering(policy) if isinstance(policy, AdaptivePolicy) else policy

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from tddp_gym import Gain, Task
+from tddp_gym.theory.memory import with_own_memory
 from tddp_gym.validation import Array
 
-from .adaptive import with_own_memory
 from .analysis.report import Report
 
 if TYPE_CHECKING:

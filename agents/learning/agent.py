@@ -8,7 +8,6 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agents.common.adaptive import AdaptivePolicy
 from agents.common.data.trajectories import signal_names
 from agents.common.interface.arguments import SETTINGS, require_known
 from agents.common.interface.model import Model
@@ -25,6 +24,7 @@ from tddp_gym import Gain, Task, validation
 from tddp_gym.basis import HistorySpace
 from tddp_gym.errors import InvalidInputError
 from tddp_gym.lags import Lags
+from tddp_gym.theory.memory import RecurrentPolicy
 from tddp_gym.validation import Array
 
 Self = TypeVar("Self", bound="Agent")
@@ -100,7 +100,8 @@ class Agent(Model):
     ) -> tuple[np.ndarray, Any]:
         """Return the action for one observation or a batch, and the recurrent state, as SB3 does.
 
-        The action is always deterministic. The state is None, except under a hidden lag. There, pass it on.
+        The action is always deterministic. The state is None, except where the controller has to estimate
+        something over the episode, such as a hidden lag. There, pass it on.
         """
         observation = validation.finite_array("The observation", observation)
         if observation.shape[-1:] != (self.task.observation_size,):
@@ -108,7 +109,7 @@ class Agent(Model):
                 f"The observation must have {self.task.observation_size} entries, got shape {observation.shape}. "
                 f"The agent was made for dt = {self.task.dt:g} and a window of {self.task.window:g} s."
             )
-        if isinstance(control_law := self.preview()._policy, AdaptivePolicy):
+        if isinstance(control_law := self.preview()._policy, RecurrentPolicy):
             starts = None if episode_start is None else np.ravel(episode_start).astype(bool)
             rows = observation.reshape(-1, observation.shape[-1])
             inputs, memory = control_law.step(rows, None if state is None else state[0], starts)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from agents.common.adaptive import AdaptivePolicy, Remembering
+from agents.common.adaptive import AdaptivePolicy
 from agents.common.analysis.loop import forced_response, loop_of
 from agents.common.analysis.report import Report, percent
 from agents.common.analysis.runaways import runs_away
@@ -18,6 +18,7 @@ from agents.common.identify.regression import regress
 from agents.common.result import Result
 from tddp_gym import Task
 from tddp_gym.core.link import Link
+from tddp_gym.theory.memory import Remembering
 from tddp_gym.validation import Array
 
 from .exploration import Explorer
@@ -142,8 +143,8 @@ def tried(result: Result, explorer: Explorer, data: Trajectories, tolerance: flo
     starts = np.vstack(explorer.starts)
     runs = _Simulated() if task.outputs_only else _simulate(task, plant, result.acting(), data, starts, steps)
     share, limited, estimate = runs.runaways, runs.limited, report.estimated_excess
-    if isinstance(result.policy, AdaptivePolicy) and not share:
-        told = _simulate(task, plant, Remembering(result.policy, runs.held_ages), data, starts, steps)
+    if isinstance(result.policy, AdaptivePolicy) and runs.held_ages is not None and not share:
+        told = _simulate(task, plant, Remembering(result.policy.told(runs.held_ages)), data, starts, steps)
         report = replace(report, estimated_excess=estimate + max(runs.cost / told.cost - 1, 0.0))
         if report.estimated_excess > tolerance:
             doubts.append(

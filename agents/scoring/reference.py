@@ -1,9 +1,9 @@
 """The reference of a score: what it costs, and what trying it shows that it is."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import count
 from typing import Any
 
@@ -17,9 +17,11 @@ from agents.common.io.progress import progress_bar
 from tddp_gym import Lag, envs
 from tddp_gym.envs.base import DelayEnv
 from tddp_gym.envs.keywords import Keyed
-from tddp_gym.envs.linear_loop import linear_policy
+from tddp_gym.envs.linear_loop import ControlLaw, linear_policy
 from tddp_gym.envs.vector import DelayVectorEnv
 from tddp_gym.errors import TddpError
+from tddp_gym.theory.holding import ForeseeingPolicy
+from tddp_gym.theory.memory import with_own_memory
 
 from .episodes import Score, run_plant
 from .policies import Act
@@ -68,12 +70,12 @@ def design_label(plant: Any) -> str | None:
     system, task, is_linear = link.optional("system"), link.optional("task"), link.optional("is_linear") is not False
     if system is None or task is None or not task.window_covers(system.delays):
         return None
-    if link.optional("hides_lags") or link.optional("added_lags") is not None:
+    if link.optional("added_lags") is not None:
         return None
-    if task.outputs_only and link.optional("output_matrix") is None:
-        return None
-    if not task.outputs_only and (own := link.optional("reference_label")):
+    if own := link.optional("own_label"):
         return own
+    if link.optional("hides_lags") or (task.outputs_only and link.optional("output_matrix") is None):
+        return None
     if task.action_memory and (task.outputs_only or not is_linear):
         return "Best known"
     if task.action_memory and link.attribute("lags").replay_a_trace:
@@ -90,14 +92,35 @@ def _told_lags(plant: DelayEnv, action: int, sensor: int) -> dict[str, Any]:
     return {"stamps": True, "action_memory": plant.task.action_memory, **fixed}
 
 
+def _foresees(plant: Any) -> bool:
+    """Tell whether the reference is told where a hidden trace will go."""
+    if not (isinstance(plant, DelayEnv) and plant.lags.replay_a_trace and plant.hides_lags):
+        return False
+    is_plain = not (plant.task.outputs_only or plant.spreads or plant.is_forced)
+    return is_plain and plant.lags.sensor == Lag()
+
+
 def intended_label(plant: Any) -> str | None:
     """Return what the reference is made to be. It is told each episode's plant and lags, if those are hidden."""
-    told = ["the plant"] if getattr(plant, "spreads", None) else []
-    if isinstance(plant, DelayEnv) and plant.hides_lags:
-        plant, told = plant.variant(**_told_lags(plant, 0, 0)), [*told, "the lags"]
-    if (label := design_label(plant)) is None or not told:
-        return label
-    return LOWER_BOUND if label == OPTIMUM else f"{label}, told {' and '.join(told)}"
+    if not isinstance(plant, DelayEnv):
+        return design_label(plant)
+    if _foresees(plant):
+        return LOWER_BOUND
+    hidden = {
+        "the plant": {"variation": 0.0, "window": plant.task.window} if plant.spreads else {},
+        "the lags": _told_lags(plant, 0, 0) if plant.hides_lags else {},
+        "the state": plant.revealing_keywords(),
+    }
+    if not (told := [name for name, keywords in hidden.items() if keywords]):
+        return design_label(plant)
+    label = design_label(plant.variant(**{name: own[name] for own in hidden.values() for name in own}))
+    return LOWER_BOUND if label == OPTIMUM else label and f"{label}, told {' and '.join(told)}"
+
+
+def _ages(batch: DelayVectorEnv, steps: int) -> np.ndarray:
+    """Run the next steps, and return the ages (links, steps, episodes) of the held action and of the reading."""
+    infos = [batch.step(np.zeros(batch.action_space.shape or ()))[4] for _ in range(steps)]
+    return np.array([[info[name] for info in infos] for name in ("applied_age", "reading_age")])
 
 
 def _hidden_keywords(plant: DelayEnv, episodes: int, seed: int) -> list[dict[str, Any]]:
@@ -108,9 +131,8 @@ def _hidden_keywords(plant: DelayEnv, episodes: int, seed: int) -> list[dict[str
     keywords = [{"variation": 0.0, **{name: values[name][index] for name in values}} for index in range(episodes)]
     if plant.lags.are_per_episode:
         # The ages grow until they reach the lags.
-        steps = min(plant.task.action_memory, plant.episode_steps)
-        *_, info = (batch.step(np.zeros(batch.action_space.shape or ()))[4] for _ in range(steps))
-        for own, action, sensor in zip(keywords, info["applied_age"], info["reading_age"], strict=True):
+        ages = _ages(batch, min(plant.task.action_memory, plant.episode_steps))[:, -1]
+        for own, action, sensor in zip(keywords, *ages, strict=True):
             own |= _told_lags(plant, action, sensor)
     return keywords
 
@@ -121,26 +143,35 @@ def _told_policies(plant: DelayEnv, episodes: int, seed: int) -> list[Any]:
     with progress_bar("reference", episodes, is_slow and bool(plant.spreads)) as advance:
         for keywords in _hidden_keywords(plant, episodes, seed):
             known = plant.with_keywords(**keywords)
-            control_laws.append(
-                known.reference() if known.reference_label and not known.task.outputs_only else linear_policy(known)
-            )
+            control_laws.append(known.reference() if known.own_label else linear_policy(known))
             advance(1)
     return control_laws
 
 
-def _unclipped_actions(plant: Any, episodes: int, seed: int) -> Act:
+def _reference_policy(plant: Any, episodes: int, seed: int) -> Callable[[], Act]:
+    """Return what makes the reference for one run of the episodes. Its actions are not clipped."""
     if not (isinstance(plant, DelayEnv) and (plant.spreads or plant.hides_lags)):
         agent = OptimalAgent(plant)
-        return lambda observations: agent.inputs_for(observations) / agent.task.max_input
+        return lambda: _as_actions(agent.acting(), agent.task.max_input)
     control_laws, (low, high) = _told_policies(plant, episodes, seed), plant.followed_inputs or (-np.inf, np.inf)
 
-    def act(observations: np.ndarray) -> np.ndarray:
-        inputs = np.vstack(
-            [control_law(row[None]) for control_law, row in zip(control_laws, observations, strict=True)]
-        )
-        return np.clip(inputs, low, high) / plant.input_limit
+    def inputs(own: list[ControlLaw], observations: np.ndarray) -> np.ndarray:
+        return np.vstack([policy(row[None]) for policy, row in zip(own, observations, strict=True)]).clip(low, high)
 
-    return act
+    return lambda: _as_actions(partial(inputs, list(map(with_own_memory, control_laws))), plant.input_limit)
+
+
+def _foreseeing_policy(plant: DelayEnv, episodes: int, seed: int) -> Callable[[], Act]:
+    # The ages do not depend on the plant, which must not diverge while they are recorded.
+    batch = DelayVectorEnv(plant.variant(process_noise=0.0), episodes, AutoresetMode.NEXT_STEP)
+    batch.reset(seed=seed, options={"history": np.zeros(plant.task.n_states)})
+    ages = np.minimum(_ages(batch, plant.episode_steps)[0], plant.task.action_memory)
+    policy = ForeseeingPolicy(plant.nominal_system, plant.task, ages)
+    return lambda: _as_actions(with_own_memory(policy), plant.input_limit)
+
+
+def _as_actions(policy: ControlLaw, limit: float) -> Act:
+    return lambda observations: policy(observations) / limit
 
 
 def _resting(act: Act, from_step: int) -> Act:
@@ -148,26 +179,28 @@ def _resting(act: Act, from_step: int) -> Act:
     return lambda observations: act(observations) * (next(clock) < from_step)
 
 
-def _rivals(plant: Any, act: Act, profile: np.ndarray) -> Iterator[tuple[str, Any]]:
+def _rivals(plant: Any, acting: Callable[[], Act], profile: np.ndarray) -> Iterator[tuple[str, Any]]:
     """Yield simple controllers that beat a reference wherever it is known to fail."""
     task = plant.get_wrapper_attr("task")
     yield "doing nothing", lambda observations: np.zeros((len(observations), task.n_inputs))
     for steps in _LAST_STEPS:
         if steps < len(profile) and profile[-steps:].sum() > _NOTABLE * profile.sum():
-            yield f"resting for the last {steps} steps", _resting(act, len(profile) - steps)
+            yield f"resting for the last {steps} steps", _resting(acting(), len(profile) - steps)
     if 1 < task.n_samples <= _COARSE_WINDOW and not (task.outputs_only or task.has_modes):
         with suppress(TddpError):
             yield "DLQRAgent", DLQRAgent(plant)
         for strength in _STRENGTHS:
-            yield f"{strength:g} times its input", lambda observations, strength=strength: strength * act(observations)
+            yield f"{strength:g} times its input", _as_actions(acting(), 1 / strength)
 
 
 def _tried(testbed: Testbed, episodes: int, seed: int) -> Reference:
     label = intended_label(plant := testbed.single()) or "Reference"
-    if isinstance(plant, DelayEnv) and not plant.task.stamps:
-        testbed = Testbed(plant.variant(stamps=True), sensor_noise=True).for_reference()
+    foresees = _foresees(plant)
+    if isinstance(plant, DelayEnv) and (not plant.task.stamps or plant.revealing_keywords()):
+        testbed = Testbed(plant.variant(stamps=True, **plant.revealing_keywords()), sensor_noise=True).for_reference()
         plant = testbed.single()
-    act = _unclipped_actions(plant, episodes, seed)
+    acting = (_foreseeing_policy if foresees else _reference_policy)(plant, episodes, seed)
+    act = acting()
     # This is the action of `OptimalAgent.predict`, so that its own excess is exactly zero.
     score = testbed.run(lambda observations: np.clip(act(observations), -1, 1).astype(np.float32), episodes, seed)
     if score.runaways:
@@ -181,14 +214,14 @@ def _tried(testbed: Testbed, episodes: int, seed: int) -> Reference:
         return reference
     if score.saturation:
         free = plant.variant(max_input=_UNLIMITED * plant.input_limit)
-        gap = -run_plant(free, lambda observations: act(observations) / _UNLIMITED, episodes, seed).excess_over(score)
+        gap = -run_plant(free, _as_actions(acting(), _UNLIMITED), episodes, seed).excess_over(score)
         if gap > _NOTABLE:
             flaw = (
                 f"The reference is the optimum without a limit, clipped at {percent(score.saturation)} of the steps. A "
                 f"controller that plans for the limit may cost less, by at most {percent(gap)}."
             )
             return _labelled(score, "Clipped optimum", flaw)
-    for name, rival in _rivals(plant, act, score.profile) if episodes >= _FEWEST_EPISODES else ():
+    for name, rival in _rivals(plant, acting, score.profile) if episodes >= _FEWEST_EPISODES else ():
         if (reference := reference.beaten_by(testbed.run(rival, episodes, seed), name)).flaw:
             break
     return reference

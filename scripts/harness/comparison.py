@@ -27,7 +27,8 @@ def optimum_label(env: EnvSpec) -> str | None:
     plant = Testbed(env).for_reference().single()
     if (label := design_label(plant)) is None or env.make().observation_space.shape != plant.observation_space.shape:
         return None
-    is_varied = getattr(plant, "spreads", None) and label in ("Optimum", "Best known")
+    # An open task's own controller may be made for the variation.
+    is_varied = getattr(plant, "spreads", None) and label in (OPTIMUM, plant.reference_label)
     return f"Nominal {label.lower()}" if is_varied else label
 
 
@@ -47,7 +48,7 @@ def references(env: EnvSpec) -> dict[str, Policy]:
 def reference_note(reference: Reference) -> str:
     """Return what a table must say of its reference, as a sentence that begins with "The reference", or nothing."""
     if reference.label == LOWER_BOUND:
-        return "The reference is a lower bound: the optimum that is told each episode's plant and lags."
+        return "The reference is a lower bound: the optimum that is told what each episode hides."
     return reference.flaw
 
 

@@ -21,7 +21,7 @@ from tddp_gym import Task, validation
 from tddp_gym.errors import InvalidInputError
 
 from .comparison import optimum_label
-from .registry import NOTHING, agent_kind, algorithm_of, is_installed, require_installed
+from .registry import NOTHING, agent_kind, algorithm_of, build_agent, is_installed, require_installed
 from .runs import TRAINED_ON, RunConfig
 
 PAPER_ENVS = ("tddp/MetalCutting-v0", "tddp/MixedTraffic-v0")
@@ -31,7 +31,18 @@ ALL_AGENTS = (
 )
 QUICK_AGENTS = tuple(name for name in ALL_AGENTS if name not in ("dlqr", "discrete-adp", "adp-paper"))
 SUITE_AGENTS = (NOTHING, "adp", "adp-rewards", "identified-lqr", "planning", "ppo", "ppo_lstm", "sac", "ars")
+OPEN_AGENTS = (NOTHING, "optimal", "adp")
 QUICK_STEPS = dict.fromkeys(ALGORITHMS, 100_000) | dict.fromkeys(("sac", "td3", "ddpg", *DELAY_METHODS), 8_000)
+
+
+def _takes(name: str, env: EnvSpec) -> bool:
+    """Tell whether an agent accepts the env. Only our learners are tried, since they are quick to make."""
+    if (kind := agent_kind(name)).path and kind.steps:
+        try:
+            build_agent(name, env, 0, None, {})
+        except InvalidInputError:
+            return False
+    return True
 
 
 def _default_agents(env: EnvSpec, task: Task | None, among: Sequence[str]) -> list[str]:
@@ -51,7 +62,7 @@ def _default_agents(env: EnvSpec, task: Task | None, among: Sequence[str]) -> li
         unfit |= {"planning", "adp-rewards"}
     if task is not None and task.action_memory:
         unfit |= {"planning", "identified-lqr", "discrete-adp", "adp-paper"}
-    return [name for name in among if name not in unfit and is_installed(name)]
+    return [name for name in among if name not in unfit and is_installed(name) and _takes(name, env)]
 
 
 def _distinct(names: Sequence[str], task: Task | None) -> list[str]:
@@ -116,7 +127,7 @@ def plan(
     episodes: int,
     steps: Mapping[str, Any],
     hyperparams: Path | None,
-    suite: bool = False,
+    suite: bool | str = False,
     scaled: bool = False,
     options: Sequence[str] = (),
 ) -> list[RunConfig]:
@@ -129,7 +140,7 @@ def plan(
         agent_kind(name)
     files = {} if hyperparams is None else _settings_files(hyperparams, agents)
     given = options_by_agent(options, agents)
-    defaults = SUITE_AGENTS if suite else QUICK_AGENTS if quick else ALL_AGENTS
+    defaults = OPEN_AGENTS if suite == "open" else SUITE_AGENTS if suite else QUICK_AGENTS if quick else ALL_AGENTS
     configs = []
     for env in envs:
         task = link_to(env.make()).optional("task")
@@ -142,7 +153,7 @@ def plan(
             if file is not None:
                 chosen |= (read_settings if algorithm else read_entry)(file, own.name)
             elif algorithm is not None:
-                chosen |= _shipped_options(algorithm, env, suite)
+                chosen |= _shipped_options(algorithm, env, bool(suite))
             chosen |= given.get(name, {})
             if algorithm is None:
                 budget = chosen.pop("n_timesteps", budget)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from itertools import chain, cycle
 from typing import Any
 
@@ -106,6 +107,15 @@ def excess_table(results: Sequence[RunResult]) -> Table:
     )
 
 
+def best_known_table(results: Sequence[RunResult]) -> Table:
+    """Return the other agents' excess over the best known controller, on the envs where that has been run."""
+    best = {
+        str(run.config.env): run.costs for run in results if run.config.agent == "optimal" and run.label == "Best known"
+    }
+    others = [run for run in results if str(run.config.env) in best and run.config.agent != "optimal"]
+    return _by_plant([replace(run, reference_costs=best[str(run.config.env)]) for run in others], excess_cell)
+
+
 def budget_table(results: Sequence[RunResult]) -> Table:
     return _by_plant([run for run in results if run.config.steps], _budget_cell)
 
@@ -127,12 +137,14 @@ def told_table(results: Sequence[RunResult]) -> Table:
 
 
 def suite_tables(results: Sequence[RunResult]) -> dict[str, Table]:
-    """By title."""
-    return {
+    """Return the tables that have rows, by title."""
+    tables = {
         "Cost above the reference, as the median over seeds": excess_table(results),
+        "Cost above the best known controller": best_known_table(results),
         "J(reference) / J(agent) over all runs": overall_table(results),
         "Seeds × steps": budget_table(results),
     }
+    return {title: (header, rows) for title, (header, rows) in tables.items() if rows}
 
 
 def _legend_label(results: Sequence[RunResult], agent: str, label: str) -> str:

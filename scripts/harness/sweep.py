@@ -17,7 +17,7 @@ from tddp_gym.errors import InvalidInputError, StabilityError
 from tddp_gym.lags import Lag
 
 from ..output.plots import as_text, new_figure, save_for_paper
-from .comparison import reference_label
+from .comparison import optimum_label, reference_label
 from .runs import SCORED_AT, TRAINED_AT, RunConfig, RunResult
 from .store import write_results
 from .suite import Table, agent_colours, agent_labels, excess_cell, reference_note, told_table
@@ -61,7 +61,7 @@ def sweep_envs(env: EnvSpec, keyword: str, values: Sequence[str]) -> list[EnvSpe
         raise InvalidInputError("A sweep needs two values or more, and no two at the same place on the axis.")
     for point in envs:
         try:
-            if reference_label(point):
+            if optimum_label(point):
                 OptimalAgent(point.make())
         except StabilityError as error:
             raise StabilityError(f"At {keyword}={point.keywords[keyword]}: {error}") from None

@@ -81,10 +81,21 @@ class Episodes:
         if plant.names_lags:
             info["undelayed"] = self._shown(self.simulation.readings() if link is None else self._readings)
             info["applied_action"] = self._applied / self.objective.input_limit
-            ages = np.zeros((2, *self._batch), dtype=int) if link is None else (link.held_age, link.age)
-            info["applied_age"], info["reading_age"] = np.array(ages) if self._batch else map(int, ages)
+            info["applied_age"], info["reading_age"] = np.array(self._ages) if self._batch else map(int, self._ages)
         return info
 
-    def moments(self) -> tuple[Array, Array, Any, Array]:
+    @property
+    def _ages(self) -> Any:
+        """The ages of the held action and of the newest reading."""
+        link = self._link
+        return np.zeros((2, *self._batch), dtype=int) if link is None else (link.held_age, link.age)
+
+    def moments(self) -> tuple[Any, ...]:
         """Return what `DelayEnv.show` draws."""
-        return self.simulation.readings(), self._applied, self.simulation.steps, self.physical_observations()
+        return (
+            self.simulation.readings(),
+            self._applied,
+            self.simulation.steps,
+            self.physical_observations(),
+            *self._ages,
+        )

@@ -34,12 +34,29 @@ _PLANTS = (
     "pendulum_swing_up:PendulumSwingUpEnv",
     "mackey_glass:MackeyGlassEnv",
 )
+_OPEN_TASKS = (
+    "open_tasks:HiddenLagStickEnv",
+    "open_tasks:UnknownSpindleEnv",
+    "open_tasks:OutageCuttingEnv",
+    "open_tasks:TruckTrafficEnv",
+    "open_tasks:RemotePendulumEnv",
+    "open_tasks:BufferbloatStickEnv",
+)
 registered_plants: set[type[DelayEnv]] = set()
 
 
+def _name(plant: str) -> str:
+    return plant.partition(":")[2].removesuffix("Env")
+
+
 def plant_ids() -> list[str]:
-    """Return the physical ids of the built-in plants."""
-    return [f"{PHYSICAL_NAMESPACE}/{plant.partition(':')[2].removesuffix('Env')}-v0" for plant in _PLANTS]
+    """Return the physical ids of the built-in plants, without the open tasks."""
+    return [f"{PHYSICAL_NAMESPACE}/{_name(plant)}-v0" for plant in _PLANTS]
+
+
+def open_task_ids() -> list[str]:
+    """Return the physical ids of the open tasks."""
+    return [f"{PHYSICAL_NAMESPACE}/{_name(plant)}-v0" for plant in _OPEN_TASKS]
 
 
 def named_plants() -> list[str]:
@@ -70,6 +87,6 @@ def register_ids(name: str, plant: type[DelayEnv], entry_point: str | None = Non
 
 
 def register() -> None:
-    for plant in _PLANTS:
+    for plant in (*_PLANTS, *_OPEN_TASKS):
         entry_point = f"{__name__}.{plant}"
-        register_ids(plant.partition(":")[2].removesuffix("Env"), pkgutil.resolve_name(entry_point), entry_point)
+        register_ids(_name(plant), pkgutil.resolve_name(entry_point), entry_point)

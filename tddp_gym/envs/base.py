@@ -318,8 +318,13 @@ class DelayEnv(Restorable, PlantDefinition, gym.Env[Array, np.ndarray]):
             return None
         return self.show(*self._current.moments())
 
-    def show(self, observation: Array, inputs: Array, steps: int, seen: Array | None = None) -> np.ndarray | None:
-        """Draw one moment of an episode, given in physical units. Under lags, `seen` is the agent's observation."""
+    def show(
+        self, observation: Array, inputs: Array, steps: int, seen: Array | None = None, held_age: int = 0, age: int = 0
+    ) -> np.ndarray | None:
+        """Draw one moment of an episode, given in physical units.
+
+        Under lags, `seen` is the agent's observation, and the ages are those of the held action and of its reading.
+        """
         if self._viewer is None:
             from .rendering import Viewer
 
@@ -328,7 +333,7 @@ class DelayEnv(Restorable, PlantDefinition, gym.Env[Array, np.ndarray]):
             draw = plant.draw if plant._has_default("outputs") else partial(DelayEnv.draw, plant)
             names = [*plant.observed_names, *plant.input_names]
             self._viewer = Viewer(plant.task, names, self.time_unit, draw, self.render_mode == "human")
-        return self._viewer.show(observation, inputs, steps, seen)
+        return self._viewer.show(observation, inputs, steps, seen, held_age, age)
 
     def close(self) -> None:
         if self._viewer is not None:

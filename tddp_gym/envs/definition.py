@@ -91,8 +91,17 @@ class PlantDefinition(Changeable):
         return self.random_history()
 
     def reference(self) -> Callable[[Array], Array]:
-        """Return the best inputs (batch, m) for observations (batch, size), on a plant with a `reference_label`."""
+        """Return the best inputs (batch, m) for observations (batch, size), on a plant with an `own_label`."""
         raise NotImplementedError
+
+    @property
+    def own_label(self) -> str | None:
+        """What `reference` is known to be under the present keywords. None says that it does not apply."""
+        return None if self.task.outputs_only or self.hides_lags else self.reference_label
+
+    def revealing_keywords(self) -> dict[str, Any]:
+        """Return the keywords that show the state, if the reference of a score is to be told it."""
+        return {}
 
     def positive(self, *names: str) -> list[float]:
         """Return the values of keywords that must be positive numbers."""
@@ -105,6 +114,12 @@ class PlantDefinition(Changeable):
     @property
     def input_names(self) -> list[str]:
         return list(self.named_inputs or (f"u{index + 1}" for index in range(self.task.n_inputs)))
+
+    @property
+    def state_weight(self) -> Array:
+        """The cost's weight of the states, also where Q is that of the outputs."""
+        C = self.output_matrix
+        return self.task.Q if C is None else C.T @ self.task.Q @ C
 
     @property
     def is_forced(self) -> bool:
@@ -282,7 +297,7 @@ class PlantDefinition(Changeable):
         task, C, is_forced = self.task, self.output_matrix, self.is_forced and not linearised
         step_map = build_step_map(
             self.system,
-            task.Q if C is None else C.T @ task.Q @ C,
+            self.state_weight,
             task.R,
             task.dt,
             nodes=self.nodes,

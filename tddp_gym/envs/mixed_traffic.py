@@ -22,6 +22,13 @@ _PAPER_GAIN = (-0.0897, -0.2772, -0.3, 0.5196)
 _MAX_DRIVERS = 50
 
 
+def swaying_vehicles(count: int) -> MotionHistory:
+    """Each vehicle is up to 3 m out of place, and sways by 1.5 m at 0.3 to 0.8 rad/s."""
+    own, ahead = np.eye(count), np.eye(count, k=-1)
+    headways, speeds = np.kron(ahead - own, [[1], [0]]), np.kron(own, [[0], [1]])
+    return MotionHistory(headways, speeds, sway=1.5, offset=3.0, band=(0.3, 0.8))
+
+
 @dataclass(kw_only=True, eq=False, repr=False)
 class VehicleString(DelayEnv):
     """A lead vehicle, `n_drivers` humans and the controlled vehicle; see `MixedTrafficEnv`."""
@@ -243,9 +250,7 @@ class MixedTrafficNonlinearEnv(VehicleString):
         return self.acceleration_limits
 
     def random_history(self) -> RandomHistory:
-        own, ahead = np.eye(self.n_drivers + 1), np.eye(self.n_drivers + 1, k=-1)
-        headways, speeds = np.kron(ahead - own, [[1], [0]]), np.kron(own, [[0], [1]])
-        return MotionHistory(headways, speeds, sway=1.5, offset=3.0, band=(0.3, 0.8))
+        return swaying_vehicles(self.n_drivers + 1)
 
     def external_term(self, times: Array, inputs: Array) -> Array:
         term = super().external_term(times, inputs)

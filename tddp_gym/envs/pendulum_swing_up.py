@@ -1,7 +1,8 @@
 """Gymnasium's pendulum in continuous time, with a weak motor that acts late."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from .. import validation
 from ..core.plant import Step
 from ..core.step_map import Channels
+from ..errors import StabilityError
 from ..histories import MotionHistory, RandomHistory
 from ..system import DelaySystem
 from ..theory.lag_prediction import predicted_over_lags
@@ -17,9 +19,12 @@ from ..theory.planning import Planner, run
 from ..validation import Array
 from .base import DelayEnv
 from .drawing import BRASS, INK, STEEL, Axes, Moment, draw_input, draw_label
+from .linear_loop import linear_policy
 
 # Gravity's torque, as a share of its largest. Its slope at the top is one.
 _PULL = np.sin
+# This is a share of the largest angle that the motor can hold.
+_NEAR_THE_TOP = 0.75
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -68,7 +73,13 @@ class PendulumSwingUpEnv(DelayEnv):
     def sampled(self) -> SampledOscillator:
         task, system = self.task, self.nominal_system
         return SampledOscillator(
-            _PULL, system.A[1, 0], system.B[1, 0], task.dt, task.dt * task.Q, task.dt * task.R, task.max_input
+            _PULL,
+            system.A[1, 0],
+            system.B[1, 0],
+            task.dt,
+            task.dt * self.state_weight,
+            task.dt * task.R,
+            task.max_input,
         )
 
     def predicted(self, observations: Array) -> Array:
@@ -84,10 +95,27 @@ class PendulumSwingUpEnv(DelayEnv):
     def reference(self) -> Callable[[Array], Array]:
         """Dynamic programming on the predicted state chooses the swings, and iterative LQR refines them."""
         model, steps = self.sampled(), min(self.episode_steps, 400) + 20
+        if not self.lags.are_fixed:
+            # The linear optimum exists unless so many messages are lost that nothing holds the rod.
+            with suppress(StabilityError):
+                return self._cautious_reference(model, steps)
         grid = model.grid_policy(steps)
         tolerance = 0.01 if self.lags.action.is_fixed else 0.5
         planner = Planner(model, lambda starts: run(model, starts, lambda _, now: grid(now), steps), tolerance)
         return lambda observations: planner(self.predicted(observations))
+
+    def _cautious_reference(self, model: SampledOscillator, steps: int) -> Callable[[Array], Array]:
+        """Under random lags, a brisk controller drops the rod. So swing gently, and hold it by the linear optimum."""
+        holding, heaviest = linear_policy(self), min(model.limit * model.motor / model.gravity, 1.0)
+        # The full torque costs at least as much as the largest angle that it can hold.
+        gentle = np.maximum(model.R, model.Q[0, 0] * (heaviest / model.limit) ** 2)
+        swinging = replace(model, R=gentle).grid_policy(steps)
+
+        def inputs(observations: Array) -> Array:
+            states = self.predicted(observations)
+            return np.where(np.abs(states[:, :1]) < _NEAR_THE_TOP * heaviest, holding(observations), swinging(states))
+
+        return inputs
 
     def draw(self, axes: Axes, moment: Moment) -> None:
         angle = moment.now[0]

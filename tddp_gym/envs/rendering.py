@@ -21,6 +21,10 @@ _MOST_STATES, _INPUT_STYLES = 10, ("--", ":")
 _TRAIL_STEPS = 20
 
 
+def _late(steps: int) -> str:
+    return f"{steps} step{'' if steps == 1 else 's'} late"
+
+
 class Viewer:
     def __init__(
         self, task: Task, names: Sequence[str], time_unit: str, draw: Callable[[Axes, Moment], None], on_screen: bool
@@ -56,7 +60,7 @@ class Viewer:
         ]
         self._seen = [
             panel.plot([], [], ":", color=curve.get_color(), marker="o", markevery=[-1], ms=7, fillstyle="none")[0]
-            for curve in (self._curves if task.action_memory and task.stamps else ())
+            for curve in (self._curves if task.action_memory else ())
         ]
         title = "history window" if task.n_samples > 1 else "the state (●), and how it got there"
         panel.set(
@@ -79,7 +83,9 @@ class Viewer:
         shown_at, states = map(np.array, zip(*self._trail, strict=True))
         return self._task.dt * (shown_at - steps), states
 
-    def show(self, observation: Array, inputs: Array, steps: int, seen: Array | None) -> np.ndarray | None:
+    def show(
+        self, observation: Array, inputs: Array, steps: int, seen: Array | None, held_age: int, age: int
+    ) -> np.ndarray | None:
         task, canvas = self._task, self._figure.canvas
         window, past = task.split(observation)
         sizes = np.append(np.abs(window).max(0), np.abs(past).max(0, initial=0.0))
@@ -96,11 +102,10 @@ class Viewer:
         for stairs, values in zip(self._stairs, (past / input_reach).T, strict=False):
             stairs.set_ydata(np.append(values, values[-1]))
         if self._seen and seen is not None:
-            self._show_reading(seen, reach)
+            self._show_reading(seen, int(age), reach)
         self._panel.set_xlim(-1.03 * task.dt * self._span, 0.03 * task.dt * self._span)
-        self._clock.set_text(
-            f"t = {steps * task.dt:.{max(-math.floor(math.log10(task.dt) + 1e-9), 0)}f} {self._time_unit}"
-        )
+        time = f"t = {steps * task.dt:.{max(-math.floor(math.log10(task.dt) + 1e-9), 0)}f} {self._time_unit}"
+        self._clock.set_text(f"{time}, the action {_late(held_age)}" if held_age else time)
         for artist in (*self._scene.patches, *self._scene.lines, *self._scene.texts):
             artist.remove()
         self._scene.set(xlim=(0, 10), ylim=(-3.4, 3.4), aspect="equal")
@@ -113,14 +118,14 @@ class Viewer:
             canvas.start_event_loop(min(max(task.dt, 0.002), 0.1) / 2)
         return None
 
-    def _show_reading(self, seen: Array, reach: Array) -> None:
-        """At the time when it was taken."""
-        task, age = self._task, int(self._task.messages(seen).age)
+    def _show_reading(self, seen: Array, age: int, reach: Array) -> None:
+        """Draw the reading at the time when it was taken."""
+        task = self._task
         theta = task.dt * (np.arange(1 - task.n_samples, 1) - age)
         for curve, values in zip(self._seen, (task.split(seen)[0] / reach).T, strict=False):
             curve.set_data(theta, values)
         self._span = max(self._span, task.n_samples - 1 + age)
-        self._panel.set_title(f"true (●), and seen (○) {age} step{'' if age == 1 else 's'} late")
+        self._panel.set_title(f"true (●), and seen (○) {_late(age)}")
 
     def close(self) -> None:
         if self._on_screen:

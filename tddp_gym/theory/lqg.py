@@ -53,7 +53,18 @@ class Sensing:
     sensor_noise: Array
 
 
-def _optimal_loop(system: DelaySystem, task: Task, sensing: Sensing, discount: float) -> _Loop:
+@dataclass(frozen=True, eq=False)
+class SensedPlant:
+    """z⁺ = transition @ [z; u] and y = Hz, with the covariances in z of a step's `disturbance` and of the `kicks`."""
+
+    transition: Array
+    weight: Array
+    H: Array
+    disturbance: Array
+    kicks: Array
+
+
+def sensed_plant(system: DelaySystem, task: Task, sensing: Sensing) -> SensedPlant:
     n, m, C = system.n_states, system.n_inputs, sensing.C
     if task.window_size > 2 * MAX_AUGMENTED_SIZE:
         raise InvalidInputError(
@@ -63,12 +74,19 @@ def _optimal_loop(system: DelaySystem, task: Task, sensing: Sensing, discount: f
     on_states = replace(task, n_states=n, Q=C.T @ task.Q @ C, initial_gain=None, units=None, window=0.0)
     model, transition, weight = held_step(system, on_states, resolving_basis(system), disturbed=True)
     size = len(transition)
-    A, B, noise_inputs = np.hsplit(transition, [size, size + m])
-    H, weight = np.pad(C @ model.lift[:n], ((0, 0), (0, size - len(model.F)))), weight[:-n, :-n]
-    K = discrete_lqr(np.sqrt(discount) * transition[:, :-n], weight)
+    step, noise_inputs = np.hsplit(transition, [size + m])
+    H = np.pad(C @ model.lift[:n], ((0, 0), (0, size - len(model.F))))
     jumps = np.pad(model.restrict[:, :n], ((0, size - len(model.F)), (0, 0)))
-    process = noise_inputs * sensing.disturbance**2 / task.dt @ noise_inputs.T + jumps @ sensing.kicks @ jumps.T
-    return _Loop(A, B, H, K, weight, *_kalman_filter(A, H, process, sensing.sensor_noise, task.n_samples))
+    disturbance = noise_inputs * sensing.disturbance**2 / task.dt @ noise_inputs.T
+    return SensedPlant(step, weight[:-n, :-n], H, disturbance, jumps @ sensing.kicks @ jumps.T)
+
+
+def _optimal_loop(system: DelaySystem, task: Task, sensing: Sensing, discount: float) -> _Loop:
+    plant = sensed_plant(system, task, sensing)
+    A, B = np.hsplit(plant.transition, [len(plant.transition)])
+    K = discrete_lqr(np.sqrt(discount) * plant.transition, plant.weight)
+    estimator = _kalman_filter(A, plant.H, plant.disturbance + plant.kicks, sensing.sensor_noise, task.n_samples)
+    return _Loop(A, B, plant.H, K, plant.weight, *estimator)
 
 
 def estimating_plant(system: DelaySystem, task: Task, sensing: Sensing) -> SampledPlant:

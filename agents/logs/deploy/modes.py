@@ -6,11 +6,11 @@ from typing import Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agents.common.adaptive import with_own_memory
 from tddp_gym import Task, validation
 from tddp_gym.core.rules import lagged_observation
 from tddp_gym.errors import InvalidInputError
 from tddp_gym.lags import Lags
+from tddp_gym.theory.memory import with_own_memory
 from tddp_gym.validation import Array
 
 from .actuator import Actuator
