@@ -154,7 +154,7 @@ class TruckTrafficEnv(MixedTrafficEnv):
     Q: ArrayLike = 10.0
     initial_gain: ArrayLike | None = None
     outputs: Sequence[str] | ArrayLike | None = ("cav_headway", "cav_speed")
-    observation_noise: ArrayLike = 0.2
+    observation_noise: ArrayLike = 0.5
     n_drivers: int = 2
 
     def start_history(self) -> RandomHistory:

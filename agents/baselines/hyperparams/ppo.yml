@@ -168,3 +168,19 @@ tddp-rl/RadioTraffic-v1:
   <<: *string
   gamma: 0.98
   env_kwargs: {max_episode_steps: 60}
+
+# The open tasks.
+
+tddp-rl/HiddenLagStick-v1: &hidden
+  <<: *network
+  n_timesteps: 2000000
+  gamma: 0.99
+  gae_lambda: 0.95
+  batch_size: 1024
+  env_kwargs: {max_episode_steps: 150}
+
+tddp-rl/BufferbloatStick-v1: *hidden
+tddp-rl/UnknownSpindle-v1: &normalised {<<: *hidden, normalize: true, env_kwargs: {max_episode_steps: 200}}
+tddp-rl/OutageCutting-v1: {<<: *normalised, gamma: 0.96, gae_lambda: 0.9}
+tddp-rl/TruckTraffic-v1: {<<: *normalised, gamma: 0.97, env_kwargs: {max_episode_steps: 120}}
+tddp-rl/RemotePendulum-v1: *exploring

@@ -243,3 +243,33 @@ tddp-rl/RadioTraffic-v1:
   <<: *string
   gamma: 0.97
   env_kwargs: {max_episode_steps: 40, quadratic_up_to: 300}
+
+# The open tasks.
+
+tddp-rl/HiddenLagStick-v1: &hidden
+  <<: *network
+  n_timesteps: 400000
+  gamma: 0.985
+  n_envs: 64
+  batch_size: 256
+  n_steps: 6
+  target_entropy: -1.0
+  env_kwargs: {max_episode_steps: 150, quadratic_up_to: 0.005}
+
+tddp-rl/BufferbloatStick-v1: *hidden
+tddp-rl/UnknownSpindle-v1: {<<: *hidden, n_steps: 3, env_kwargs: {}}
+tddp-rl/OutageCutting-v1: {<<: *hidden, gamma: 0.96, n_steps: 3, env_kwargs: {max_episode_steps: 200}}
+tddp-rl/TruckTraffic-v1: {<<: *hidden, gamma: 0.97, n_steps: 3, env_kwargs: {}}
+tddp-rl/RemotePendulum-v1:
+  <<: *network
+  n_timesteps: 1000000
+  gamma: 0.985
+  n_envs: 128
+  gradient_steps: 32
+  n_steps: 8
+  buffer_size: 200000
+  learning_rate: lin_3e-3
+  ent_coef: auto_0.05
+  target_entropy: 0.1
+  env_kwargs: {max_episode_steps: 100, quadratic_up_to: 0.002}
+  policy_kwargs: {net_arch: [64, 64]}
