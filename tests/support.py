@@ -9,10 +9,12 @@ import numpy as np
 import tddp_gym
 from agents import OptimalAgent
 from agents.data import read_log
+from tddp_gym.envs import plant_ids
 
 CUTTING, TRAFFIC, LINEAR = "tddp/MetalCutting-v0", "tddp/MixedTraffic-v0", "tddp/LinearDelay-v0"
 CUTTING_NONLINEAR, TRAFFIC_NONLINEAR = "tddp/MetalCuttingNonlinear-v0", "tddp/MixedTrafficNonlinear-v0"
 ALL_ENVS = [name for name in gym.registry if name.startswith("tddp/")]
+PLANTS = plant_ids()
 ROOT = Path(__file__).parent.parent
 SAMPLES = ROOT / "tests" / "samples"
 NOISE = 0.2**0.5

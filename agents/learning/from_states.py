@@ -8,6 +8,7 @@ import numpy as np
 from agents.common.analysis.excess import excess_from_histories
 from agents.common.analysis.loop import is_stable, loop_of, margins
 from agents.common.analysis.report import Report
+from agents.common.analysis.unexcited import unexcited_gain
 from agents.common.analysis.verdict import confirmed, cost_doubts, holds, unresolved_growth
 from agents.common.data import Trajectories
 from agents.common.identify.delay import estimate_delay, estimate_input_delay
@@ -30,6 +31,13 @@ from .method import Method
 _FAR_FROM_LINEAR = 0.3
 # The gain is divided by these, to see whether a gentler controller would do.
 _GENTLER = (2, 4, 8, 16)
+# Beyond this excess, the controller was made for a plant that is not the logged one, so nothing vouches for that plant
+# where the log is silent.
+_MISDESIGNED = 0.1
+_UNEXCITED = (
+    "The controller reacts strongly to quick motions that the logged input never had, so a resonance there could make "
+    "it unstable. Record an input with sharp steps, or make `R` larger."
+)
 _SLOW_MODE = (
     "The plant has a drift or a barely damped mode that the controller hardly affects. "
     "The data cannot tell whether it decays; longer runs would."
@@ -89,6 +97,9 @@ def _judged(survey: Survey, control_law: Array, own: Report, tolerance: float) -
         return replace(own, problems=(_TOO_NOISY, *own.problems), estimated_excess=np.nan)
 
     excess = float(np.nanmax([recorded, other, own.estimated_excess]))
+    if excess > _MISDESIGNED and unexcited_gain(likeliest, survey.data) >= 1:
+        problems = (_UNEXCITED, *_unmodelled(task, survey.data, arx), *own.problems)
+        return replace(own, problems=problems, estimated_excess=np.nan)
     doubts = cost_doubts(excess, tolerance)
     if doubts and not excess < 2 * own.estimated_excess:
         doubts += _not_linear(survey) + _unmodelled(task, survey.data, arx)

@@ -43,6 +43,8 @@ _OPEN = 2.0
 _LATENESS = 4.0
 # So the best band is also tried at these multiples.
 _NEAR_BANDS = (0.9, 1.08, 1.16, 1.25)
+# No valve is quite one of ours, so the plant behind any that gains this share of the best one's lead stays possible.
+_RIVAL_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -131,18 +133,28 @@ def _price(fault: Fault) -> float:
     return _CLEAR / 2 if isinstance(fault, Stiction) and fault.jump else 0.0
 
 
-class _Search:
-    """Scores a sound actuator and every fault at once."""
+def _all_faults(record: Record) -> tuple[list[Stiction], list[Curvature]]:
+    inputs = np.vstack([run.inputs for run in record.runs])
+    low, high = float(inputs.min()), float(inputs.max())
+    valves = [
+        Stiction(float(share) * (high - low), jump, sticks_again)
+        for jump, sticks_again, count in _VALVES
+        for share in np.geomspace(_NARROWEST, 1 / (2 - jump), count)
+    ]
+    return valves, [Curvature(float(size), low, high) for size in _CURVATURES]
 
-    def __init__(self, record: Record) -> None:
-        inputs = np.vstack([run.inputs for run in record.runs])
-        low, high = float(inputs.min()), float(inputs.max())
-        valves = [
-            Stiction(float(share) * (high - low), jump, sticks_again)
-            for jump, sticks_again, count in _VALVES
-            for share in np.geomspace(_NARROWEST, 1 / (2 - jump), count)
-        ]
-        curves = [Curvature(float(size), low, high) for size in _CURVATURES]
+
+def _valves_around(valve: Stiction) -> list[Stiction]:
+    jumps = np.unique(np.clip(valve.jump + np.linspace(-0.3, 0.3, 13), 0, 1)).tolist()
+    return [
+        replace(valve, band=share * valve.band, jump=jump) for share in np.geomspace(0.7, 1.3, 20) for jump in jumps
+    ]
+
+
+class _Search:
+    """Scores a sound actuator and many faults at once."""
+
+    def __init__(self, record: Record, valves: list[Stiction], curves: list[Curvature]) -> None:
         self._faults: list[Fault] = [*valves, *curves]
         self._acting = record.with_inputs(
             lambda told: np.hstack([told, _positions(told, valves), *(curve(told) for curve in curves)])
@@ -209,31 +221,36 @@ def _beats_regression(model: ProcessModel, data: Trajectories) -> bool:
     return shortfall(model, fit_output_arx(data, usual_lags(data)), data)[0] < -_BEYOND_REGRESSION
 
 
-def find_fault(linear: ProcessModel | None, may_cycle: bool = False) -> tuple[Fault | None, Paths | None]:
-    """Return the fault that the data of a model of one loop show, and the other view's plant while that is possible.
+def find_fault(linear: ProcessModel | None, may_cycle: bool = False) -> tuple[Fault | None, list[Paths]]:
+    """Return the fault that the data of a model of one loop show, and the plants of other views that stay possible.
 
     An ARX model predicts any cycle, so where the loop `may_cycle`, a wide lead over the linear model is enough.
     """
     # Between two levels, any actuator is linear.
     if linear is None or len(linear.data.signal_names) > 2 or len(np.unique(linear.data.stacked()[:, 1])) < 3:
-        return None, None
+        return None, []
     (output,), data = linear.outputs, linear.data
-    search, tried, hint = _Search(output.record), _Comparison(linear), output.inflation * _CLEAR / 2
+    search = _Search(output.record, *_all_faults(output.record))
+    tried, hint = _Comparison(linear), output.inflation * _CLEAR / 2
     # These searches are rough, so a hint is worth a whole fit.
     tried.add(search.near(output.record, output.best, hint))
     tried.add(search.under_any_dynamics(hint))
     if not tried.gains:
-        return None, None
+        return None, []
     # The dynamics behind the fault show its size better than those that mimicked it.
     (likeliest,) = tried.models[tried.best].outputs
     tried.add(search.near(likeliest.record, likeliest.best, 0.0))
     if isinstance(valve := tried.best, Stiction) and tried.gains[valve] > _CLEAR / 2:
+        tried.add(_Search(output.record, _valves_around(valve), []).under_any_dynamics(0.0))
         for factor in _NEAR_BANDS:
             tried.add(replace(valve, band=factor * valve.band))
 
     gained, model = tried.gains[tried.best], tried.models[tried.best]
     is_open = gained < _OPEN * _CLEAR
-    if gained > _CLEAR and ((may_cycle and not is_open) or _beats_regression(model, data)):
-        # A wide band can mimic dynamics that the linear model missed, so that model stays possible beside a valve.
-        return tried.best, linear.paths if is_open or isinstance(tried.best, Stiction) else None
-    return None, model.paths if gained > -_CLEAR else None
+    if not (gained > _CLEAR and ((may_cycle and not is_open) or _beats_regression(model, data))):
+        return None, [model.paths] if gained > -_CLEAR else []
+    if isinstance(tried.best, Curvature):
+        return tried.best, [linear.paths] if is_open else []
+    # A wide band can mimic dynamics that the linear model missed, so that model stays possible beside a valve.
+    rivals = [tried.models[fault].paths for fault, own in tried.gains.items() if _RIVAL_SHARE * gained < own < gained]
+    return tried.best, [linear.paths, *rivals]

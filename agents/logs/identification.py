@@ -16,7 +16,7 @@ from tddp_gym.errors import LearningError
 from .actuator_faults import Fault, Stiction, behind, find_fault
 from .cleaning.averaging import averaged
 from .cleaning.compression import dithered, find_compression
-from .cleaning.feedback import moves_its_set_points
+from .cleaning.feedback import holds_its_set_points, moves_its_set_points
 
 # Below these fits, a model is refused and in doubt.
 _NO_FIT, _POOR_FIT = 0.15, 0.4
@@ -91,17 +91,14 @@ def identify_log(data: Trajectories, samples: int, track: bool) -> Models:
     """
     log = _Log(data)
     means, stride, process = log.fitted()
-    fault, rival = find_fault(process)
+    fault, rivals = find_fault(process, may_cycle=holds_its_set_points(data))
     if isinstance(fault, Stiction) and _only_cycles(data, means):
         raise _refusal(LearningError(FEEDBACK_ONLY), data, fault)
     if fault is not None:
         means, stride, process = log.fitted(fault)
     if process is not None:
-        others = [
-            *([] if rival is None else [rival]),
-            *([] if fault is None else fault.extremes(process.paths, means.dt)),
-        ]
-        process = replace(process, rivals=tuple(others))
+        extremes = [] if fault is None else fault.extremes(process.paths, means.dt)
+        process = replace(process, rivals=(*rivals, *extremes))
     try:
         models = identify(means, samples, track, process, stride)
     except LearningError as error:

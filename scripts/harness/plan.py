@@ -17,11 +17,13 @@ from agents.baselines.settings import (
 )
 from agents.common.interface.env_link import link_to
 from agents.env_spec import EnvSpec, parse_settings
+from agents.learning.env_checks import require_learnable
 from tddp_gym import Task, validation
 from tddp_gym.errors import InvalidInputError
+from tddp_gym.lags import Lags
 
 from .comparison import optimum_label
-from .registry import NOTHING, agent_kind, algorithm_of, build_agent, is_installed, require_installed
+from .registry import NOTHING, agent_kind, algorithm_of, is_installed, require_installed
 from .runs import TRAINED_ON, RunConfig
 
 PAPER_ENVS = ("tddp/MetalCutting-v0", "tddp/MixedTraffic-v0")
@@ -35,13 +37,11 @@ OPEN_AGENTS = (NOTHING, "optimal", "adp")
 QUICK_STEPS = dict.fromkeys(ALGORITHMS, 100_000) | dict.fromkeys(("sac", "td3", "ddpg", *DELAY_METHODS), 8_000)
 
 
-def _takes(name: str, env: EnvSpec) -> bool:
-    """Tell whether an agent accepts the env. Only our learners are tried, since they are quick to make."""
-    if (kind := agent_kind(name)).path and kind.steps:
-        try:
-            build_agent(name, env, 0, None, {})
-        except InvalidInputError:
-            return False
+def _is_learnable(env: EnvSpec, task: Task) -> bool:
+    try:
+        require_learnable(task, link_to(env.make()).optional("lags") or Lags())
+    except InvalidInputError:
+        return False
     return True
 
 
@@ -62,7 +62,9 @@ def _default_agents(env: EnvSpec, task: Task | None, among: Sequence[str]) -> li
         unfit |= {"planning", "adp-rewards"}
     if task is not None and task.action_memory:
         unfit |= {"planning", "identified-lqr", "discrete-adp", "adp-paper"}
-    return [name for name in among if name not in unfit and is_installed(name) and _takes(name, env)]
+    if task is not None and not _is_learnable(env, task):
+        unfit |= {"adp", "adp-no-gain", "adp-rewards"}
+    return [name for name in among if name not in unfit and is_installed(name)]
 
 
 def _distinct(names: Sequence[str], task: Task | None) -> list[str]:

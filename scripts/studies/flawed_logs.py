@@ -20,7 +20,7 @@ from .machines.flawed import FLAWS, Log, random_log
 
 _LOGS_PER_SEED = 3 * len(FLAWS)
 # The verdict was developed, and is tested, on lower seeds.
-_FIRST_SEED = 200_000 * len(FLAWS)
+_FIRST_SEED = 400_000 * len(FLAWS)
 _NEAR_THE_BEST, _MISS = 0.25, 2e-3
 
 

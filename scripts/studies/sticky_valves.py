@@ -14,7 +14,7 @@ from tddp_gym.errors import LearningError
 from .machines.loops import valve_log
 
 # The search for a band was developed on lower seeds.
-_FIRST_SEED, _LOOPS_A_SEED = 300_000, 10
+_FIRST_SEED, _LOOPS_A_SEED = 400_000, 10
 
 
 @dataclass(frozen=True)

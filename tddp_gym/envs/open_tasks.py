@@ -157,8 +157,11 @@ class TruckTrafficEnv(MixedTrafficEnv):
     observation_noise: ArrayLike = 0.5
     n_drivers: int = 2
 
+    def random_history(self) -> RandomHistory:
+        return swaying_vehicles(self.n_drivers + 1)
+
     def start_history(self) -> RandomHistory:
-        return RestHistory(swaying_vehicles(self.n_drivers + 1), kick=1.0)
+        return RestHistory(self.random_history(), kick=1.0)
 
     def revealing_keywords(self) -> dict[str, Any]:
         if self.own_label != _BEST_KNOWN:

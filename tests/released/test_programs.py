@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from release_record import VARIANTS, episode, flags, is_promised, parameters, run
-from support import ALL_ENVS, ROOT, SAMPLES
+from support import PLANTS, ROOT, SAMPLES
 
 RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(SAMPLES.glob("release-*.json"))}
 by_release = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
@@ -55,7 +55,7 @@ def test_stored_specs_find_their_entry_points():
         assert gym.make_vec(spec, 2, "vector_entry_point").reset(seed=0)[0][0] == pytest.approx(first)
 
 
-@pytest.mark.parametrize("env_id", ALL_ENVS)
+@pytest.mark.parametrize("env_id", PLANTS)
 def test_seeded_episodes(env_id):
     for keywords in VARIANTS:
         found = episode(env_id, keywords)

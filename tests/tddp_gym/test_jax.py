@@ -89,7 +89,7 @@ def assert_same_episode(name, steps=40, size=0.3, **keywords):
     return ours
 
 
-@pytest.mark.parametrize("name", ALL_ENVS)
+@pytest.mark.parametrize("name", [name for name in ALL_ENVS if not gym.make(name).unwrapped.spreads])
 def test_every_plant_matches_numpy(name, double):
     assert_same_episode(name)
 

@@ -88,6 +88,11 @@ def _is_held(data: Trajectories) -> bool:
     return bool(0 < len(moves) < (1 - _STILL) * changes.size and np.median(moves) > _FAR)
 
 
+def holds_its_set_points(data: Trajectories) -> bool:
+    """Tell whether the set points are on record and stand still, while the inputs move as in automatic."""
+    return (fixed := _fixed_set_points(data)) is not None and bool(fixed.all()) and not _is_held(data)
+
+
 def _only_feedback(data: Trajectories) -> bool:
     # Among more outputs, one may be the rate of another, whose level then looks like integral action.
     if data.n_states > data.n_inputs:

@@ -60,6 +60,13 @@ def test_on_flawed_machines_nothing_unstable_is_used_and_most_of_the_rest_is():
     assert used[excess < 0.25].mean() > 0.8
 
 
+@pytest.mark.parametrize("seed", [30_515, 43_763])
+def test_a_resonance_above_a_smooth_input_gets_no_controller(seed):
+    found = outcome(random_log(seed), (ADPAgent, IdentifiedLQRAgent)[seed % 36 > 17])
+    assert (found.excess, found.report.status) == (np.inf, "failed")
+    assert "quick motions that the logged input never had" in found.report.problems[0]
+
+
 def heater_log(seed):
     """A gain of 0.9, a lag of 180 s and a dead time of 15 s, sampled every second."""
     random, pole = np.random.default_rng(seed), np.exp(-1 / 180)

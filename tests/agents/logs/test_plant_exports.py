@@ -127,12 +127,13 @@ def test_a_valve_moves_as_its_model_says(valve, positions):
 
 
 @pytest.mark.parametrize(
-    ("seed", "sticks", "cycles"), [(1, True, False), (7, True, True), (3, False, False), (9, False, True)]
+    ("seed", "sticks", "cycles"),
+    [(1, True, False), (300_014, True, False), (300_026, True, True), (3, False, False), (9, False, True)],
 )
 def test_stiction_is_named_where_there_is_some(seed, sticks, cycles):
     found = sticky_valves.outcome(seed, sticks, cycles)
     assert (found.is_named, found.status) == (sticks, "failed" if cycles else "doubtful" if sticks else "good")
-    assert cycles or 0.5 < found.dead_time_ratio < 2
+    assert cycles or (0.5 < found.dead_time_ratio < 2 and found.true_peak < 2.5)
 
 
 def test_a_slow_lag_beside_a_quick_one_is_found():

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy.signal import lfilter
-from support import ALL_ENVS, cutting_log
+from support import PLANTS, cutting_log
 
 from agents.common.interface.env_link import link_to
 from agents.data import load_data
@@ -70,7 +70,7 @@ def test_what_really_happened_is_never_touched(name):
     assert (np.array_equal(repaired, states), notice) == (True, "")
 
 
-@pytest.mark.parametrize("env", [name for name in ALL_ENVS if name.startswith("tddp/")])
+@pytest.mark.parametrize("env", PLANTS)
 def test_initial_histories_are_never_touched(env):
     data = collect(link_to(env), 400, 0)
     unmarked = load_data([run.states for run in data.episodes], [run.inputs for run in data.episodes], dt=1)

@@ -77,3 +77,13 @@ def test_every_env_is_listed(capsys):
     assert len(named_plants()) == 17
     assert all(name in listing for name in named_plants())
     assert "1, 3, 7 min" in listing
+
+
+def test_the_open_suite_stands_beside_the_best_known_controller(tddp):
+    printed = tddp("benchmark --suite open --envs tddp/OutageCutting-v0 --episodes 5 --workers 1")
+    assert "Cost above the best known controller" in printed
+    assert "holds no other agent's run" in printed
+    # ADP takes no outages without stamps, and is left out.
+    assert {run.label for run in read_results("results/open/results.json")} == {"Doing nothing", "Best known"}
+    with pytest.raises(SystemExit, match="no suite 'closed'"):
+        tddp("benchmark --suite closed")

@@ -6,7 +6,7 @@ import pytest
 from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils.env_checker import check_env
 from stable_baselines3.common.env_checker import check_env as check_env_sb3
-from support import ALL_ENVS, CUTTING, LAGS, LINEAR, NETWORK_LAGS, STICK, play
+from support import CUTTING, LAGS, LINEAR, NETWORK_LAGS, PLANTS, STICK, play
 
 from agents import OptimalAgent, excess_cost
 from agents.evaluation import optimal_score
@@ -39,7 +39,7 @@ def test_ages_follow_each_other_as_those_of_single_messages_do(seed):
         assert ours == pytest.approx(theirs, abs=0.01)
 
 
-@pytest.mark.parametrize(("env_id", "keywords"), [*((name, {}) for name in ALL_ENVS), (LINEAR, TWO_INPUTS)])
+@pytest.mark.parametrize(("env_id", "keywords"), [*((name, {}) for name in PLANTS), (LINEAR, TWO_INPUTS)])
 def test_the_plant_runs_as_without_lags_under_the_actions_that_it_holds(env_id, keywords):
     """The sensor's lag has its own random numbers, so a twin without it tells every held action."""
     lagged, prompt, plain = (

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import check_env
 from stable_baselines3.common.env_checker import check_env as check_env_sb3
-from support import ALL_ENVS, CUTTING, LINEAR, STICK
+from support import ALL_ENVS, CUTTING, LINEAR, PLANTS, STICK
 
 from agents import excess_cost
 from agents.baselines.vec_env import SB3VecEnv
@@ -15,7 +15,7 @@ from tddp_gym import DelaySystem, TddpError
 from tddp_gym.envs.linear_loop import discounted_taps, linear_policy
 from tddp_gym.theory.jump import JumpSystem, ModePolicy
 
-LINEAR_PLANTS = [name for name in ALL_ENVS if gym.make(name).unwrapped.is_linear]
+LINEAR_PLANTS = [name for name in PLANTS if gym.make(name).unwrapped.is_linear]
 # The users' own plants: unstable with a late input, slow, and known by a noisy output.
 OWN = [
     {"system": DelaySystem([[0, 1], [2, 0]], B=[0, 1], input_delay=0.2), "max_input": 1e6},
