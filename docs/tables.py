@@ -64,7 +64,7 @@ def _proof() -> str:
 
 
 def _sweep(name: str) -> str:
-    return sweep_table(_stored(PUBLISHED / f"cutting-{name}.json"), "action_lag")
+    return sweep_table(_stored(PUBLISHED / f"views-{name}.json"), "action_lag")
 
 
 MADE: dict[str, Callable[[], str]] = {
