@@ -204,7 +204,6 @@ class RemotePendulumEnv(PendulumSwingUpEnv):
     is that of `PendulumSwingUpEnv`, on the estimate of an extended Kalman filter.
     """
 
-    window: float | None = 0.5
     outputs: Sequence[str] | ArrayLike | None = ("angle",)
     observation_noise: ArrayLike = 0.02
     process_noise: ArrayLike = (0.0, 0.1)

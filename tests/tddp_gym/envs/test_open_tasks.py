@@ -130,6 +130,7 @@ def test_under_random_lags_the_pendulums_reference_keeps_the_rod_up():
 @pytest.mark.parametrize("name", open_task_ids())
 def test_the_saved_controller_runs_on_the_training_id_as_on_the_physical_one(name, tmp_path):
     scaled = EnvSpec(name).rescaled(1).name
+    assert optimum_label(EnvSpec(name)) == optimum_label(EnvSpec(scaled)) == "Best known"
     agent, original = load_agent(OptimalAgent(scaled).save(tmp_path / "best")), OptimalAgent(name)
     assert evaluate(agent, scaled, 2, 0).costs == pytest.approx(evaluate(original, name, 2, 0).costs, rel=0.1)
     envs, state = gym.make_vec(scaled, 4), None
