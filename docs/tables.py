@@ -86,7 +86,7 @@ def _safe_logs() -> str:
     unstable = total["Unstable"] if total["Unstable"] != "0" else "none"
     return (
         f"From {total['Logs']} simulated logs, many of them with faults, it handed out {total['Handed out']} "
-        f"controllers, and {unstable} destabilised its plant. In further studies, a few did."
+        f"controllers, and {unstable} destabilised its plant. That is evidence, and no guarantee."
     )
 
 
