@@ -19,7 +19,14 @@ from tddp_scripts.envs import envs_table
 from tddp_scripts.harness.runs import RunResult
 from tddp_scripts.harness.statistics import group, summarise
 from tddp_scripts.harness.store import PUBLISHED, PUBLISHED_SUITE, read_results
-from tddp_scripts.harness.suite import budget_table, excess_cell, excess_table, overall_table, plant_name
+from tddp_scripts.harness.suite import (
+    best_known_table,
+    budget_table,
+    excess_cell,
+    excess_table,
+    overall_table,
+    plant_name,
+)
 from tddp_scripts.harness.sweep import sweep_table
 from tddp_scripts.studies.proof import read_outcomes, tallies
 
@@ -63,6 +70,19 @@ def _proof() -> str:
     return markdown(list(rows[0]), (list(row.values()) for row in rows))
 
 
+def _open_bounds(runs: Sequence[RunResult]) -> str:
+    rows = [
+        [
+            plant_name(run.config.env.name),
+            f"{np.mean(run.costs):.4g}",
+            excess_cell([run]) if run.reference_is_bound else "no bound",
+        ]
+        for run in runs
+        if run.config.agent == "optimal"
+    ]
+    return markdown(["Task", "Cost of the best known", "Above the lower bound"], rows)
+
+
 def _sweep(name: str) -> str:
     return sweep_table(_stored(PUBLISHED / f"views-{name}.json"), "action_lag")
 
@@ -76,6 +96,8 @@ MADE: dict[str, Callable[[], str]] = {
     "budgets": lambda: markdown(*budget_table(_suite(("ppo", "ppo_lstm", "sac")))),
     "paper-plants": _paper_plants,
     "proof": _proof,
+    "open-bounds": lambda: _open_bounds(_stored(PUBLISHED / "open.json")),
+    "open": lambda: markdown(*best_known_table(_stored(PUBLISHED / "open.json"))),
     "fixed-lag": partial(_sweep, "fixed-lag"),
     "random-lag": partial(_sweep, "random-lag"),
 }
