@@ -17,7 +17,6 @@ from ..theory.constrained import ConstrainedRegulator
 from ..theory.filtering import ExtendedKalmanPolicy, KalmanPolicy
 from ..theory.lqg import Sensing, sensed_plant
 from ..theory.model_bank import bank_of_lags, bank_of_plants
-from ..theory.repeats import CountingRepeats
 from ..theory.sampled import sampled_plant
 from ..validation import Array
 from .base import DelayEnv
@@ -26,6 +25,7 @@ from .linear_loop import ControlLaw, linear_policy
 from .metal_cutting import MetalCuttingEnv
 from .mixed_traffic import MixedTrafficEnv, swaying_vehicles
 from .pendulum_swing_up import PendulumSwingUpEnv
+from .repeats import CountingRepeats
 from .stick_balancing import StickBalancingEnv
 
 _BEST_KNOWN = "Best known"

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..core.rules import lagged_observation
 from ..system import Task
+from ..theory.memory import RecurrentPolicy
 from ..validation import Array
-from .memory import RecurrentPolicy
 
 
 @dataclass(frozen=True, eq=False)
