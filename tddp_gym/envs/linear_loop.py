@@ -34,10 +34,15 @@ def whole_window(plant: DelayEnv) -> DelayEnv:
     return default if default.task.window > plant.task.window else plant
 
 
+def start_covariance(plant: DelayEnv) -> Array:
+    """Return the second moments of the state at the start of an episode."""
+    starts = sampled_values(plant.start_history(), 0.0)[-1]
+    return starts @ starts.T / starts.shape[1]
+
+
 def _sensing(plant: DelayEnv, C: Array) -> Sensing:
     # To a fixed linear controller, one kick an episode costs what its share at every step does.
-    starts = sampled_values(plant.start_history(), 0.0)[-1]
-    kicks = starts @ starts.T / (starts.shape[1] * plant.episode_steps)
+    kicks = start_covariance(plant) / plant.episode_steps
     return Sensing(C, plant.disturbance, kicks, plant.sensor_noise)
 
 

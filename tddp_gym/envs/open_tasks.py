@@ -11,17 +11,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..histories import MotionHistory, RandomHistory, RestHistory, sampled_values
+from ..histories import MotionHistory, RandomHistory, RestHistory
 from ..lags import Lag
 from ..theory.constrained import ConstrainedRegulator
 from ..theory.filtering import ExtendedKalmanPolicy, KalmanPolicy
 from ..theory.lqg import Sensing, sensed_plant
 from ..theory.model_bank import bank_of_lags, bank_of_plants
 from ..theory.sampled import sampled_plant
-from ..validation import Array
 from .base import DelayEnv
 from .drawing import BRASS, INK, STEEL, Axes, Moment, draw_box, draw_input, draw_label
-from .linear_loop import ControlLaw, linear_policy
+from .linear_loop import ControlLaw, linear_policy, start_covariance
 from .metal_cutting import MetalCuttingEnv
 from .mixed_traffic import MixedTrafficEnv, swaying_vehicles
 from .pendulum_swing_up import PendulumSwingUpEnv
@@ -36,11 +35,6 @@ _CYCLES = ((1, 12, 110), (4, 12, 80), (2, 9, 70))
 _QUEUE = Lag.trace([round(lag) for cycle in _CYCLES for lag in np.linspace(*cycle)])
 _ROUTES = Lag.per_episode([0.0] + [1 / 12] * 12)
 _CHIPS = Lag.outages(0, begin=0.15, end=0.125)
-
-
-def _start_covariance(plant: DelayEnv) -> Array:
-    starts = sampled_values(plant.start_history(), 0.0)[-1]
-    return starts @ starts.T / starts.shape[1]
 
 
 def _shows_noisy_states(plant: DelayEnv) -> bool:
@@ -180,7 +174,7 @@ class TruckTrafficEnv(MixedTrafficEnv):
             seen = sampled_plant(system, task)
             regulator = ConstrainedRegulator(seen.transition, seen.weight, task.max_input, steps, _OFF_PLAN)
             return lambda observations: regulator(observations @ seen.reading.T)
-        plant = sensed_plant(system, task, Sensing(C, self.disturbance, _start_covariance(self), self.sensor_noise))
+        plant = sensed_plant(system, task, Sensing(C, self.disturbance, start_covariance(self), self.sensor_noise))
         regulator = ConstrainedRegulator(plant.transition, plant.weight, task.max_input, steps, _OFF_PLAN)
         return KalmanPolicy(task, plant, self.sensor_noise, regulator, steps)
 
@@ -224,5 +218,5 @@ class RemotePendulumEnv(PendulumSwingUpEnv):
         if self.output_matrix is None:
             return super().reference()
         seen = self.variant(outputs=None, Q=self.state_weight, observation_noise=0.0, window=0.0)
-        noises = self.sensor_noise, _start_covariance(self), np.diag(self.task.dt * self.disturbance**2)
+        noises = self.sensor_noise, start_covariance(self), np.diag(self.task.dt * self.disturbance**2)
         return ExtendedKalmanPolicy(self.task, self.sampled(), self.output_matrix, *noises, seen.reference())

@@ -1,8 +1,8 @@
 """The exact optimum of a linear plant whose input has a limit, as bounded least squares."""
 
 import numpy as np
+import scipy
 from scipy.linalg import solve_triangular
-from scipy.optimize import nnls
 
 from ..validation import Array
 from .riccati import discrete_riccati
@@ -24,8 +24,9 @@ class ConstrainedRegulator:
             z, form = transition @ acting, form + acting.T @ weight @ acting
         form += z.T @ discrete_riccati(transition, weight) @ z
         # In units of the limit, a plan is free @ z + spread @ w, and costs |w|² more than the plan without a limit.
-        self._spread = solve_triangular(np.linalg.cholesky(form[size:, size:]).T, np.eye(m * horizon))
-        self._free = -self._spread @ self._spread.T @ form[size:, :size]
+        spread = solve_triangular(np.linalg.cholesky(form[size:, size:]).T, np.eye(m * horizon))
+        self._free = -spread @ spread.T @ form[size:, :size]
+        self._normals = np.vstack([spread, -spread]) / np.abs(spread).max()
         self._transition, self._limit, self._tolerance = transition, limit, tolerance
         self._plans, self._expected = np.zeros((0, horizon, m)), np.zeros((0, size))
 
@@ -33,11 +34,10 @@ class ConstrainedRegulator:
         """Return the best inputs (horizon, m), by least-distance programming (Lawson and Hanson 1974, chapter 23)."""
         plan = self._free @ state
         if (scale := np.abs(plan).max()) > 1:
-            normals = np.vstack([self._spread, -self._spread]) / np.abs(self._spread).max()
-            table = np.vstack([normals.T, np.append(-1 - plan, plan - 1) / scale])
+            table = np.vstack([self._normals.T, np.append(-1 - plan, plan - 1) / scale])
             target = np.eye(len(table))[-1]
-            residual = table @ nnls(table, target, maxiter=100 * len(table))[0] - target
-            plan = plan - scale * normals[: len(plan)] @ residual[:-1] / residual[-1]
+            residual = table @ scipy.optimize.nnls(table, target, maxiter=100 * len(table))[0] - target
+            plan = plan - scale * self._normals[: len(plan)] @ residual[:-1] / residual[-1]
         return self._limit * plan.clip(-1, 1).reshape(self._plans.shape[1:])
 
     def __call__(self, states: Array) -> Array:

@@ -87,6 +87,6 @@ def bank_of_lags(system: DelaySystem, task: Task, noise: Array, lag: Lag, horizo
         values = plant.minimised(forms)[1]
     entries = np.eye(task.observation_size + m)
     held = entries[task.window_size :].reshape(-1, m, len(entries))[::-1]
-    predictors = np.array([_next_sample(system, task) @ np.vstack([entries[: task.window_size], own]) for own in held])
+    predictors = _next_sample(system, task) @ np.array([np.vstack([entries[: task.window_size], own]) for own in held])
     curvatures, slopes = forms[:, -m:, -m:], forms[:, -m:, :-m] @ plant.reading
     return ModelBank(task, first, transitions, predictors[ages], noise, curvatures, slopes)

@@ -1,7 +1,7 @@
 """How much a loop depends on the plant at frequencies that the logged input never had."""
 
 import numpy as np
-from scipy.signal import welch
+import scipy
 
 from tddp_gym.validation import Array
 
@@ -20,7 +20,7 @@ def unexcited_gain(loop: Array, data: Trajectories) -> float:
     n, m = data.n_states, data.n_inputs
     length = min(_SEGMENT, max(len(run.inputs) for run in data.episodes))
     runs = [run.inputs for run in data.episodes if len(run.inputs) >= length]
-    power = sum(len(run) * welch(run, window="blackmanharris", nperseg=length, axis=0)[1] for run in runs)
+    power = sum(len(run) * scipy.signal.welch(run, window="blackmanharris", nperseg=length, axis=0)[1] for run in runs)
     angles = 2 * np.pi * np.flatnonzero((power < _ABSENT * np.max(power, axis=0)).any(1)) / length
     response = np.tensordot(np.exp(-1j * np.outer(angles, np.arange(len(loop)))), loop, 1)
     entering = np.pad(response[:, :n, n:], ((0, 0), (0, m), (0, 0)))
