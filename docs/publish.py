@@ -87,6 +87,8 @@ def _merge(path: Path, configs: Sequence[RunConfig], runs: Path) -> list[RunConf
     files = [*[path] * path.exists(), *sorted(runs.glob("*.json"))]
     found = [run for file in files for run in read_results(file)]
     firsts = [next((run for run in found if run.config == config), None) for config in configs]
+    if path.exists() and (outdated := [run for run in read_results(path) if run.config not in configs]):
+        print(f"Dropping {len(outdated)} runs of {path.name} whose settings have changed.")
     if any(firsts):
         write_results(path, [_compact(run) for run in firsts if run])
     return [config for config, run in zip(configs, firsts, strict=True) if run is None]

@@ -140,10 +140,6 @@ class OptimalAgent(LinearAgent):
     def inputs_for(self, observation: Array) -> Array:
         return np.clip(super().inputs_for(observation), *self._followed_inputs or (-np.inf, np.inf))
 
-    def acting(self) -> ControlLaw:
-        """Return the unclipped controller for one run of a batch of episodes."""
-        return Remembering(self._policy) if isinstance(self._policy, RecurrentPolicy) else self.inputs_for
-
     def _store(self, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
         header["reference"], header["followed_inputs"] = self._policy is not None, self._followed_inputs
         if header["reference"] and not (self.env_spec and self.env_spec.is_built_in):
@@ -153,6 +149,11 @@ class OptimalAgent(LinearAgent):
         self._followed_inputs = header.get("followed_inputs")
         if header.get("reference") and self.env_spec and self.env_spec.is_built_in:
             self._policy = _reference(self.env_spec.make().get_wrapper_attr("physical"), self.task)
+
+
+def unclipped_controller(agent: OptimalAgent) -> ControlLaw:
+    """Return the agent's controller for one run of a batch of episodes."""
+    return Remembering(agent._policy) if isinstance(agent._policy, RecurrentPolicy) else agent.inputs_for
 
 
 class DLQRAgent(LinearAgent):

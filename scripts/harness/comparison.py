@@ -11,7 +11,8 @@ from agents.common.io.tables import markdown
 from agents.env_spec import EnvSpec
 from agents.evaluation import Policy, evaluate, optimal_score, speed_amplification
 from agents.scoring import Testbed
-from agents.scoring.reference import LOWER_BOUND, OPTIMUM, Reference, design_label, intended_label
+from agents.scoring.optimum import LOWER_BOUND, OPTIMUM, design_label, intended_label
+from agents.scoring.reference import Reference
 
 from ..output.numbers import percent
 from .registry import agent_kind

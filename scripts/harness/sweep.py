@@ -141,6 +141,10 @@ def _excess_figure(results: Sequence[RunResult], keyword: str) -> Figure:
     return figure
 
 
+def sweep_figure(results: Sequence[RunResult], keyword: str) -> Figure:
+    return _excess_figure(results, keyword) if _has_references(results) else _returns_figure(results, keyword)
+
+
 def _points(results: Sequence[RunResult], keyword: str) -> _Points:
     points: _Points = {}
     for run in sorted(results, key=lambda run: _place(run.config.env, keyword)):
@@ -172,5 +176,4 @@ def write_sweep(folder: Path, results: Sequence[RunResult], keyword: str) -> Non
             rows.append([place, str(value), run.label, run.config.seed, *figures, -float(np.mean(run.costs))])
     write_csv(folder / "sweep.csv", _COLUMNS, rows)
     write_latex(folder / "sweep.tex", {"Medians": _table(results, keyword), "Told": told_table(results)})
-    draw = _excess_figure if _has_references(results) else _returns_figure
-    save_for_paper(draw(results, keyword), folder / "sweep")
+    save_for_paper(sweep_figure(results, keyword), folder / "sweep")

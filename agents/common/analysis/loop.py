@@ -189,14 +189,19 @@ def _crossings(level: Array, *values: Array) -> list[Array]:
     return [value[before] + share * (value[before + 1] - value[before]) for value in values]
 
 
+def complementary_sensitivity(response: Array, n: int) -> Array:
+    """Return T (frequencies, m, m) at the inputs, from the frequency response of a loop with `n` measured signals."""
+    entering = np.pad(response[:, :n, n:], ((0, 0), (0, response.shape[1] - n), (0, 0)))
+    return np.linalg.solve(response, entering)[:, n:]
+
+
 def margins(loop: Array, dt: float, R: Array) -> Margins:
     """Of a stable loop, broken at the plant's input. The weight R makes the inputs comparable."""
     n, m = loop.shape[1] - len(R), len(R)
     units = np.sqrt(np.diag(R))
 
     def sensitivity(response: Array) -> Array:
-        entering = np.pad(response[:, :n, n:], ((0, 0), (0, m), (0, 0)))
-        S = (np.eye(m) - np.linalg.solve(response, entering)[:, n:]) * np.outer(units, 1 / units)
+        S = (np.eye(m) - complementary_sensitivity(response, n)) * np.outer(units, 1 / units)
         return np.column_stack([np.linalg.svd(S, compute_uv=False)[:, 0], S.diagonal(axis1=1, axis2=2)])
 
     # The offset keeps an integrator's S = 0 from being refined without end.

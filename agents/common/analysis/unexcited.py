@@ -6,6 +6,7 @@ import scipy
 from tddp_gym.validation import Array
 
 from ..data import Trajectories
+from .loop import complementary_sensitivity
 
 _SEGMENT = 256
 # An input lacks a frequency below this share of its highest power. The window leaks a ten-thousandth of that.
@@ -17,11 +18,9 @@ def unexcited_gain(loop: Array, data: Trajectories) -> float:
 
     By the small-gain theorem, a plant that is off there by the inverse of this share can make the loop unstable.
     """
-    n, m = data.n_states, data.n_inputs
     length = min(_SEGMENT, max(len(run.inputs) for run in data.episodes))
     runs = [run.inputs for run in data.episodes if len(run.inputs) >= length]
     power = sum(len(run) * scipy.signal.welch(run, window="blackmanharris", nperseg=length, axis=0)[1] for run in runs)
     angles = 2 * np.pi * np.flatnonzero((power < _ABSENT * np.max(power, axis=0)).any(1)) / length
     response = np.tensordot(np.exp(-1j * np.outer(angles, np.arange(len(loop)))), loop, 1)
-    entering = np.pad(response[:, :n, n:], ((0, 0), (0, m), (0, 0)))
-    return float(np.abs(np.linalg.eigvals(np.linalg.solve(response, entering)[:, n:])).max(initial=0.0))
+    return float(np.abs(np.linalg.eigvals(complementary_sensitivity(response, data.n_states))).max(initial=0.0))

@@ -9,7 +9,7 @@ from support import FALLING, LINEAR
 
 from agents import ADPAgent, excess_cost, load_agent
 from agents.evaluation import evaluate, optimal_score
-from agents.scoring.reference import _told_policies
+from agents.scoring.optimum import _told_policies
 from tddp_gym import Lag
 from tddp_scripts.studies.hidden_lags import unstable_plant
 

@@ -2,20 +2,18 @@ tddp-rl/MetalCutting-v1:
   n_timesteps: 64000
   policy: MlpPolicy
   normalize: true
-  gamma: 0.955
+  gamma: 0.95
   n_envs: 16
   train_freq: 8
-  gradient_steps: 16
+  gradient_steps: 32
   learning_starts: 1000
-  learning_rate: lin_0.00089
+  learning_rate: lin_2e-3
   batch_size: 128
-  tau: 0.061
-  ent_coef: auto_0.0038
-  target_entropy: 0.29
+  tau: 0.05
+  ent_coef: auto_0.1
+  target_entropy: 0.0
   policy_kwargs:
-    net_arch:
-      pi: [64, 64]
-      qf: [64, 64]
-    optimizer_kwargs: {weight_decay: 2.9e-06}
-  env_kwargs: {max_episode_steps: 48}
+    net_arch: [128, 128]
+    optimizer_kwargs: {weight_decay: 1.0e-05}
+  env_kwargs: {max_episode_steps: 36}
   n_steps: 1
