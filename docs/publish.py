@@ -21,8 +21,11 @@ from tddp_gym.envs import open_task_ids
 from tddp_scripts.harness.plan import plan
 from tddp_scripts.harness.runs import RunConfig, RunResult
 from tddp_scripts.harness.store import PUBLISHED, RunStore, read_results, write_results
+from tddp_scripts.harness.sweep import sweep_figure
 from tddp_scripts.harness.workers import run_all
+from tddp_scripts.output.plots import save_figure
 
+FIGURES = Path(__file__).parent / "results" / "delay-methods"
 TUNED = Path(__file__).parent / "results" / "tuning" / "lags"
 FIELD = ("sac", *DELAY_METHODS)
 CUTTING = EnvSpec("tddp/MetalCutting-v0")
@@ -110,6 +113,8 @@ def publish(
     ]
     run_all(chosen[:most], RunStore(runs), workers)
     print(f"{path.name} lacks {len(_merge(path, configs, runs))} of {len(configs)} runs.")
+    if name.endswith("-lag") and path.exists():
+        save_figure(sweep_figure(read_results(path), "action_lag"), FIGURES / f"{name}.png")
 
 
 if __name__ == "__main__":

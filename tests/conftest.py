@@ -20,3 +20,14 @@ def _forget_new_ids():
     for name in set(gym.registry) - known:
         if name.startswith("tddp"):
             del gym.registry[name]
+
+
+@pytest.fixture(autouse=True)
+def _run_without_workers(request, monkeypatch):
+    """A worker takes seconds to start, so only the tests that are marked `workers` get real ones."""
+    from tddp_scripts.harness import workers
+
+    if not request.node.get_closest_marker("workers"):
+        monkeypatch.setattr(
+            workers, "_run_locally", lambda configs, _: ((own, workers._attempt(own)) for own in configs)
+        )

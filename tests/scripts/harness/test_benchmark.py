@@ -58,6 +58,7 @@ def calls(tddp):
     return lambda: Path("calls.txt").read_text().splitlines() if Path("calls.txt").exists() else []
 
 
+@pytest.mark.workers
 def test_every_output_agrees(tddp):
     output = tddp(f"{SMALL} --quick --agents optimal initial-gain adp ppo --steps ppo=3000 --workers 1")
     runs = {run.config.agent: run for run in read_results("out/results.json")}
@@ -86,6 +87,7 @@ def test_a_reference_that_is_no_bound_is_labelled(tddp):
     assert "no bound" in output
 
 
+@pytest.mark.workers
 def test_a_users_agent_and_env_and_their_names_stay_text(tddp, calls):
     tddp("benchmark --envs mine:heavy Pendulum-v1 --agents mine:Still --steps mine:Still=7 --seeds 1 --out out")
     heavy, pendulum = read_results("out/results.json")
@@ -96,6 +98,7 @@ def test_a_users_agent_and_env_and_their_names_stay_text(tddp, calls):
     assert ",'=1+1" in Path("out/results.csv").read_text()
 
 
+@pytest.mark.workers
 def test_failures_spare_the_rest_and_only_they_are_repeated(tddp, calls, capsys):
     line = f"{SMALL} --agents mine:Fragile --steps mine:Fragile=5 --seeds 4 --workers 1"
     with pytest.raises(SystemExit, match="2 of 4 runs failed"):
