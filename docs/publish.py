@@ -26,7 +26,8 @@ from tddp_scripts.harness.workers import run_all
 from tddp_scripts.output.plots import save_figure
 
 FIGURES = Path(__file__).parent / "results" / "delay-methods"
-TUNED = Path(__file__).parent / "results" / "tuning" / "lags"
+TUNING = Path(__file__).parent / "results" / "tuning"
+LONGEST_LAG = 25
 FIELD = ("sac", *DELAY_METHODS)
 CUTTING = EnvSpec("tddp/MetalCutting-v0")
 STICK = EnvSpec("tddp/StickBalancing-v0", {"input_delay": 0, "max_input": 20, "process_noise": [0, 0.05, 0, 0]})
@@ -39,7 +40,11 @@ def _plan(envs: Sequence[EnvSpec], agents: Sequence[str], **changes: Any) -> lis
 
 
 def _sweep(env: EnvSpec, lags: Sequence[Any]) -> list[RunConfig]:
-    return _plan([env.updated(action_lag=lag) for lag in lags], ("adp", *FIELD), hyperparams=TUNED, scaled=True)
+    configs = []
+    for lag in lags:
+        tuned = TUNING / ("longest-lag" if lag == LONGEST_LAG else "lags")
+        configs += _plan([env.updated(action_lag=lag)], ("adp", *FIELD), hyperparams=tuned, scaled=True)
+    return configs
 
 
 def _returns(name: str, episodes: int) -> list[RunConfig]:
@@ -62,9 +67,9 @@ def _open_tasks() -> list[RunConfig]:
 
 
 COMPARISONS: dict[str, Callable[[], list[RunConfig]]] = {
-    "cutting-fixed-lag": partial(_sweep, CUTTING, (1, 3, 6, 12, 25)),
+    "cutting-fixed-lag": partial(_sweep, CUTTING, (1, 3, 6, 12, LONGEST_LAG)),
     "cutting-random-lag": partial(_sweep, CUTTING, RANDOM_LAGS),
-    "stick-fixed-lag": partial(_sweep, STICK, (1, 6, 12, 25)),
+    "stick-fixed-lag": partial(_sweep, STICK, (1, 6, 12, LONGEST_LAG)),
     "stick-random-lag": partial(_sweep, STICK, RANDOM_LAGS[1:]),
     "networked": partial(
         _plan, [EnvSpec("tddp/NetworkedStick-v0"), EnvSpec("tddp/RadioTraffic-v0")], FIELD, suite=True

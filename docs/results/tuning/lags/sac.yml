@@ -1,6 +1,3 @@
-# The search's winner cost 12% and 18% above the optimum on its two seeds. Two further candidates had the wider network
-# and the more frequent updates of SAC's settings for tddp/MetalCutting-v0. This is the better, at 2.4% and 2.7%.
-
 tddp-rl/MetalCutting-v1:
   n_timesteps: 64000
   policy: MlpPolicy
