@@ -1,0 +1,19 @@
+tddp-rl/MetalCutting-v1:
+  n_timesteps: 64000
+  policy: MlpPolicy
+  normalize: true
+  gamma: 0.95
+  n_envs: 16
+  train_freq: 8
+  gradient_steps: 32
+  learning_starts: 1000
+  learning_rate: lin_2e-3
+  batch_size: 128
+  tau: 0.05
+  ent_coef: auto_0.1
+  target_entropy: 0.0
+  policy_kwargs:
+    net_arch: [128, 128]
+    optimizer_kwargs: {weight_decay: 1.0e-05}
+  env_kwargs: {max_episode_steps: 49}
+  n_steps: 1
