@@ -83,8 +83,8 @@ def _open_bounds(runs: Sequence[RunResult]) -> str:
     return markdown(["Task", "Cost of the best known", "Above the lower bound"], rows)
 
 
-def _sweep(name: str) -> str:
-    return sweep_table(_stored(PUBLISHED / f"views-{name}.json"), "action_lag")
+def _sweep(folder: Path, name: str) -> str:
+    return sweep_table(_stored(folder / f"{name}.json"), "action_lag")
 
 
 MADE: dict[str, Callable[[], str]] = {
@@ -98,8 +98,8 @@ MADE: dict[str, Callable[[], str]] = {
     "proof": _proof,
     "open-bounds": lambda: _open_bounds(_stored(PUBLISHED / "open.json")),
     "open": lambda: markdown(*best_known_table(_stored(PUBLISHED / "open.json"))),
-    "fixed-lag": partial(_sweep, "fixed-lag"),
-    "random-lag": partial(_sweep, "random-lag"),
+    **{name: partial(_sweep, PUBLISHED, name) for name in ("cutting-fixed-lag", "cutting-random-lag")},
+    **{name: partial(_sweep, RESULTS / "delay-methods", name) for name in ("views-fixed-lag", "views-random-lag")},
 }
 
 

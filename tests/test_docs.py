@@ -7,8 +7,11 @@ import shlex
 
 import pytest
 import tyro
+from publish import COMPARISONS
 from support import ROOT
 from tables import PAGES, refreshed
+
+from tddp_scripts.harness.store import PUBLISHED, PUBLISHED_SUITE, read_results
 
 BLOCK = re.compile(r"(<!-- not run -->\n)?```(python|bash)\n(.*?)```", re.DOTALL)
 by_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
@@ -56,3 +59,9 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
+
+
+@pytest.mark.parametrize("path", sorted(set(PUBLISHED.glob("*.json")) - {PUBLISHED_SUITE}), ids=lambda path: path.stem)
+def test_published_runs_have_the_settings_that_their_comparison_gives_today(path):
+    planned = COMPARISONS[path.stem]()
+    assert [run.config for run in read_results(path) if run.config not in planned] == []
