@@ -7,6 +7,7 @@ A sentence of `SENTENCES` follows a line `<!-- sentence: NAME -->`.
 import csv
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -16,7 +17,8 @@ import numpy as np
 from agents.common.io.tables import markdown
 from tddp_gym.envs import named_plants, open_task_ids, plant_ids
 from tddp_scripts.envs import envs_table
-from tddp_scripts.harness.runs import RunResult
+from tddp_scripts.harness.execution import execute
+from tddp_scripts.harness.runs import RunConfig, RunResult
 from tddp_scripts.harness.statistics import group, summarise
 from tddp_scripts.harness.store import PUBLISHED, PUBLISHED_SUITE, read_results
 from tddp_scripts.harness.suite import (
@@ -112,7 +114,17 @@ def _safe_logs() -> str:
     )
 
 
-SENTENCES = {"safe-logs": _safe_logs}
+@cache
+def _price_of_holding(name: str) -> str:
+    prices = []
+    for agents in group(_stored(PUBLISHED / f"{name}.json")).values():
+        held = agents["bpql"][0]
+        optimum = execute(RunConfig(held.config.agents_env, "optimal", 0, 0))
+        prices.append(excess_cell([replace(optimum, reference_costs=held.reference_costs)]))
+    return f"Row by row, even the optimum of the held lags loses {', '.join(prices[:-1])} and {prices[-1]}."
+
+
+SENTENCES = {"safe-logs": _safe_logs, "cutting-holding": partial(_price_of_holding, "cutting-random-lag")}
 
 
 def table(name: str) -> str:
