@@ -17,3 +17,24 @@ tddp-rl/MetalCutting-v1:
     optimizer_kwargs: {weight_decay: 1.0e-05}
   env_kwargs: {max_episode_steps: 36}
   n_steps: 1
+tddp-rl/StickBalancing-v1:
+  n_timesteps: 400000
+  policy: MlpPolicy
+  normalize: {norm_obs: false, norm_reward: true}
+  gamma: 0.9946
+  n_envs: 64
+  train_freq: 8
+  gradient_steps: 16
+  learning_starts: 1000
+  learning_rate: lin_0.0025
+  batch_size: 256
+  tau: 0.054
+  ent_coef: auto_0.031
+  target_entropy: -0.16
+  policy_kwargs:
+    net_arch:
+      pi: [64, 64]
+      qf: [64, 64]
+    optimizer_kwargs: {weight_decay: 2.9e-05}
+  n_steps: 1
+  env_kwargs: {max_episode_steps: 324, quadratic_up_to: 0.002}
