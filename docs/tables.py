@@ -89,6 +89,12 @@ def _sweep(folder: Path, name: str) -> str:
     return sweep_table(_stored(folder / f"{name}.json"), "action_lag")
 
 
+def _networked() -> str:
+    runs = _stored(PUBLISHED / "networked.json")
+    plants = {run.config.env.name for run in runs}
+    return markdown(*excess_table([*(run for run in _suite(("adp", "ppo")) if run.config.env.name in plants), *runs]))
+
+
 MADE: dict[str, Callable[[], str]] = {
     "envs": partial(envs_table, plant_ids()),
     "open-envs": partial(envs_table, open_task_ids()),
@@ -98,6 +104,7 @@ MADE: dict[str, Callable[[], str]] = {
     "budgets": lambda: markdown(*budget_table(_suite(("ppo", "ppo_lstm", "sac")))),
     "paper-plants": _paper_plants,
     "proof": _proof,
+    "networked": _networked,
     "open-bounds": lambda: _open_bounds(_stored(PUBLISHED / "open.json")),
     "open": lambda: markdown(*best_known_table(_stored(PUBLISHED / "open.json"))),
     **{name: partial(_sweep, PUBLISHED, name) for name in ("cutting-fixed-lag", "cutting-random-lag")},
@@ -124,7 +131,11 @@ def _price_of_holding(name: str) -> str:
     return f"Row by row, even the optimum of the held lags loses {', '.join(prices[:-1])} and {prices[-1]}."
 
 
-SENTENCES = {"safe-logs": _safe_logs, "cutting-holding": partial(_price_of_holding, "cutting-random-lag")}
+SENTENCES = {
+    "safe-logs": _safe_logs,
+    "cutting-holding": partial(_price_of_holding, "cutting-random-lag"),
+    "networked-holding": partial(_price_of_holding, "networked"),
+}
 
 
 def table(name: str) -> str:
