@@ -59,7 +59,7 @@ def _open_tasks() -> list[RunConfig]:
         (spindle, ("adp", "identified-lqr", "planning")),
         (outages, DELAY_METHODS),
         (truck, ("adp", "planning")),
-        (pendulum, ("planning", *DELAY_METHODS)),
+        (pendulum, DELAY_METHODS),
         (queue, DELAY_METHODS),
     ]
     common = ("nothing", "optimal", "ppo", "ppo_lstm", "sac", "td3", "ars")
