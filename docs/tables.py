@@ -107,7 +107,7 @@ MADE: dict[str, Callable[[], str]] = {
     "networked": _networked,
     "open-bounds": lambda: _open_bounds(_stored(PUBLISHED / "open.json")),
     "open": lambda: markdown(*best_known_table(_stored(PUBLISHED / "open.json"))),
-    **{name: partial(_sweep, PUBLISHED, name) for name in ("cutting-fixed-lag", "cutting-random-lag")},
+    **{path.stem: partial(_sweep, PUBLISHED, path.stem) for path in PUBLISHED.glob("*-lag.json")},
     **{name: partial(_sweep, RESULTS / "delay-methods", name) for name in ("views-fixed-lag", "views-random-lag")},
 }
 
