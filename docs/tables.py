@@ -95,6 +95,19 @@ def _networked() -> str:
     return markdown(*excess_table([*(run for run in _suite(("adp", "ppo")) if run.config.env.name in plants), *runs]))
 
 
+def _returns() -> str:
+    rows: dict[str, list[str]] = {}
+    header = ["Method"]
+    for name in ("pendulum", "half-cheetah"):
+        runs = _stored(PUBLISHED / f"{name}.json")
+        header.append(f"{runs[0].config.env.name}, {runs[0].config.steps:,} steps")
+        (agents,) = group(runs).values()
+        for seeds in agents.values():
+            returns = sorted(-np.mean(run.costs) for run in seeds)
+            rows.setdefault(seeds[0].label, []).append(" / ".join(f"{value:,.0f}" for value in returns))
+    return markdown(header, ([label, *cells] for label, cells in rows.items()))
+
+
 MADE: dict[str, Callable[[], str]] = {
     "envs": partial(envs_table, plant_ids()),
     "open-envs": partial(envs_table, open_task_ids()),
@@ -105,6 +118,7 @@ MADE: dict[str, Callable[[], str]] = {
     "paper-plants": _paper_plants,
     "proof": _proof,
     "networked": _networked,
+    "returns": _returns,
     "open-bounds": lambda: _open_bounds(_stored(PUBLISHED / "open.json")),
     "open": lambda: markdown(*best_known_table(_stored(PUBLISHED / "open.json"))),
     **{path.stem: partial(_sweep, PUBLISHED, path.stem) for path in PUBLISHED.glob("*-lag.json")},
@@ -134,6 +148,7 @@ def _price_of_holding(name: str) -> str:
 SENTENCES = {
     "safe-logs": _safe_logs,
     "cutting-holding": partial(_price_of_holding, "cutting-random-lag"),
+    "stick-holding": partial(_price_of_holding, "stick-random-lag"),
     "networked-holding": partial(_price_of_holding, "networked"),
 }
 
