@@ -244,32 +244,84 @@ tddp-rl/RadioTraffic-v1:
   gamma: 0.97
   env_kwargs: {max_episode_steps: 40, quadratic_up_to: 300}
 
-# The open tasks.
+# The open tasks; docs/open-tasks.md says how these were chosen.
 
-tddp-rl/HiddenLagStick-v1: &hidden
+tddp-rl/HiddenLagStick-v1:
   <<: *network
   n_timesteps: 400000
-  gamma: 0.985
+  gamma: 0.9923
+  n_envs: 64
+  learning_rate: lin_0.005
+  batch_size: 256
+  tau: 0.054
+  ent_coef: auto_0.0057
+  target_entropy: 0.28
+  policy_kwargs: {net_arch: {pi: [64, 64], qf: [64, 64]}, optimizer_kwargs: {weight_decay: 3.6e-07}}
+  n_steps: 5
+  env_kwargs: {max_episode_steps: 292, quadratic_up_to: 0.005}
+
+tddp-rl/UnknownSpindle-v1:
+  <<: *network
+  n_timesteps: 400000
+  gamma: 0.9946
+  n_envs: 64
+  learning_rate: lin_0.0025
+  batch_size: 256
+  tau: 0.054
+  ent_coef: auto_0.031
+  target_entropy: -0.16
+  policy_kwargs: {net_arch: {pi: [64, 64], qf: [64, 64]}, optimizer_kwargs: {weight_decay: 2.9e-05}}
+  n_steps: 1
+  env_kwargs: {max_episode_steps: 157}
+
+tddp-rl/OutageCutting-v1:
+  <<: *network
+  n_timesteps: 400000
+  gamma: 0.934
+  n_envs: 64
+  learning_rate: lin_0.0022
+  batch_size: 256
+  tau: 0.023
+  ent_coef: auto_0.017
+  target_entropy: -0.41
+  policy_kwargs: {net_arch: {pi: [64, 64], qf: [64, 64]}, optimizer_kwargs: {weight_decay: 2.6e-05}}
+  n_steps: 1
+  env_kwargs: {max_episode_steps: 45}
+
+tddp-rl/TruckTraffic-v1:
+  <<: *network
+  n_timesteps: 400000
+  gamma: 0.97
   n_envs: 64
   batch_size: 256
-  n_steps: 6
   target_entropy: -1.0
-  env_kwargs: {max_episode_steps: 150, quadratic_up_to: 0.005}
+  n_steps: 3
+  env_kwargs: {}
 
-tddp-rl/BufferbloatStick-v1: *hidden
-tddp-rl/UnknownSpindle-v1: {<<: *hidden, n_steps: 3, env_kwargs: {}}
-tddp-rl/OutageCutting-v1: {<<: *hidden, gamma: 0.96, n_steps: 3, env_kwargs: {max_episode_steps: 200}}
-tddp-rl/TruckTraffic-v1: {<<: *hidden, gamma: 0.97, n_steps: 3, env_kwargs: {}}
 tddp-rl/RemotePendulum-v1:
   <<: *network
   n_timesteps: 1000000
   gamma: 0.985
   n_envs: 128
   gradient_steps: 32
-  n_steps: 8
-  buffer_size: 200000
   learning_rate: lin_3e-3
   ent_coef: auto_0.05
   target_entropy: 0.1
-  env_kwargs: {max_episode_steps: 100, quadratic_up_to: 0.002}
   policy_kwargs: {net_arch: [64, 64]}
+  n_steps: 8
+  buffer_size: 200000
+  env_kwargs: {max_episode_steps: 100, quadratic_up_to: 0.002}
+
+tddp-rl/BufferbloatStick-v1:
+  <<: *network
+  n_timesteps: 400000
+  gamma: 0.9917
+  n_envs: 64
+  learning_rate: lin_0.0043
+  batch_size: 256
+  tau: 0.095
+  ent_coef: auto_0.0068
+  target_entropy: -0.26
+  policy_kwargs: {net_arch: {pi: [64, 64], qf: [64, 64]}, optimizer_kwargs: {weight_decay: 3.0e-06}}
+  n_steps: 2
+  env_kwargs: {max_episode_steps: 272, quadratic_up_to: 0.005}
