@@ -169,18 +169,71 @@ tddp-rl/RadioTraffic-v1:
   gamma: 0.98
   env_kwargs: {max_episode_steps: 60}
 
-# The open tasks.
+# The open tasks; docs/open-tasks.md says how these were chosen.
 
-tddp-rl/HiddenLagStick-v1: &hidden
+tddp-rl/HiddenLagStick-v1:
+  <<: *network
+  n_timesteps: 2000000
+  gamma: 0.985
+  batch_size: 1024
+  n_epochs: 5
+  gae_lambda: 0.98
+  learning_rate: lin_0.00093
+  policy_kwargs: {log_std_init: -0.87, net_arch: [64, 64]}
+  env_kwargs: {max_episode_steps: 312}
+
+tddp-rl/UnknownSpindle-v1:
+  <<: *network
+  n_timesteps: 2000000
+  normalize: true
+  gamma: 0.9955
+  batch_size: 1024
+  n_epochs: 5
+  gae_lambda: 0.8
+  learning_rate: lin_0.003
+  policy_kwargs: {log_std_init: -0.66, net_arch: [64, 64]}
+  env_kwargs: {max_episode_steps: 111}
+
+tddp-rl/OutageCutting-v1:
+  <<: *network
+  n_timesteps: 2000000
+  normalize: true
+  gamma: 0.926
+  batch_size: 1024
+  n_epochs: 5
+  gae_lambda: 0.98
+  learning_rate: lin_0.00093
+  policy_kwargs: {log_std_init: -0.87, net_arch: [64, 64]}
+  env_kwargs: {max_episode_steps: 91}
+
+tddp-rl/TruckTraffic-v1:
+  <<: *network
+  n_timesteps: 2000000
+  normalize: true
+  gamma: 0.9926
+  batch_size: 1024
+  n_epochs: 5
+  gae_lambda: 0.98
+  learning_rate: lin_0.00093
+  policy_kwargs: {log_std_init: -0.87, net_arch: [64, 64]}
+  env_kwargs: {max_episode_steps: 208}
+
+tddp-rl/RemotePendulum-v1:
+  <<: *network
+  n_timesteps: 2500000
+  normalize: true
+  gamma: 0.9955
+  n_epochs: 5
+  gae_lambda: 0.8
+  learning_rate: lin_0.003
+  policy_kwargs: {net_arch: [64, 64], log_std_init: -0.66}
+  env_kwargs: {quadratic_up_to: 0.1, max_episode_steps: 139}
+  ent_coef: 0.01
+
+tddp-rl/BufferbloatStick-v1:
   <<: *network
   n_timesteps: 2000000
   gamma: 0.99
-  gae_lambda: 0.95
   batch_size: 1024
+  gae_lambda: 0.95
   env_kwargs: {max_episode_steps: 150}
-
-tddp-rl/BufferbloatStick-v1: *hidden
-tddp-rl/UnknownSpindle-v1: &normalised {<<: *hidden, normalize: true, env_kwargs: {max_episode_steps: 200}}
-tddp-rl/OutageCutting-v1: {<<: *normalised, gamma: 0.96, gae_lambda: 0.9}
-tddp-rl/TruckTraffic-v1: {<<: *normalised, gamma: 0.97, env_kwargs: {max_episode_steps: 120}}
-tddp-rl/RemotePendulum-v1: *exploring
