@@ -209,14 +209,10 @@ tddp-rl/OutageCutting-v1:
 tddp-rl/TruckTraffic-v1:
   <<: *network
   n_timesteps: 2000000
-  normalize: true
-  gamma: 0.9926
-  batch_size: 1024
   n_epochs: 5
-  gae_lambda: 0.98
-  learning_rate: lin_0.00093
-  policy_kwargs: {log_std_init: -0.87, net_arch: [64, 64]}
-  env_kwargs: {max_episode_steps: 208}
+  learning_rate: lin_1e-2
+  policy_kwargs: {log_std_init: -1.0, net_arch: {pi: [], vf: [64, 64]}}
+  env_kwargs: {max_episode_steps: 120}
 
 tddp-rl/RemotePendulum-v1:
   <<: *network

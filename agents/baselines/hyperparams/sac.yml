@@ -263,16 +263,14 @@ tddp-rl/HiddenLagStick-v1:
 tddp-rl/UnknownSpindle-v1:
   <<: *network
   n_timesteps: 400000
-  gamma: 0.9946
-  n_envs: 64
-  learning_rate: lin_0.0025
+  gamma: 0.985
+  n_envs: 32
+  gradient_steps: 8
   batch_size: 256
-  tau: 0.054
-  ent_coef: auto_0.031
-  target_entropy: -0.16
-  policy_kwargs: {net_arch: {pi: [64, 64], qf: [64, 64]}, optimizer_kwargs: {weight_decay: 2.9e-05}}
-  n_steps: 1
-  env_kwargs: {max_episode_steps: 157}
+  target_entropy: -1.0
+  policy_kwargs: 'dict(net_arch=dict(pi=[], qf=[64, 64]), activation_fn=nn.SiLU)'
+  n_steps: 3
+  env_kwargs: {max_episode_steps: 200}
 
 tddp-rl/OutageCutting-v1:
   <<: *network
