@@ -85,6 +85,13 @@ def _open_bounds(runs: Sequence[RunResult]) -> str:
     return markdown(["Task", "Cost of the best known", "Above the lower bound"], rows)
 
 
+def _open_agents() -> str:
+    """There are more agents than tasks, so each agent gets a row."""
+    header, rows = best_known_table(_stored(PUBLISHED / "open.json"))
+    (_, *tasks), *agents = zip(header, *rows, strict=True)
+    return markdown(["Agent", *tasks], [list(cells) for cells in agents])
+
+
 def _sweep(folder: Path, name: str) -> str:
     return sweep_table(_stored(folder / f"{name}.json"), "action_lag")
 
@@ -120,7 +127,7 @@ MADE: dict[str, Callable[[], str]] = {
     "networked": _networked,
     "returns": _returns,
     "open-bounds": lambda: _open_bounds(_stored(PUBLISHED / "open.json")),
-    "open": lambda: markdown(*best_known_table(_stored(PUBLISHED / "open.json"))),
+    "open": _open_agents,
     **{path.stem: partial(_sweep, PUBLISHED, path.stem) for path in PUBLISHED.glob("*-lag.json")},
     **{name: partial(_sweep, RESULTS / "delay-methods", name) for name in ("views-fixed-lag", "views-random-lag")},
 }

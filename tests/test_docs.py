@@ -5,12 +5,16 @@ import importlib
 import re
 import shlex
 
+import numpy as np
 import pytest
 import tyro
 from publish import COMPARISONS
 from support import ROOT
 from tables import PAGES, refreshed
 
+from agents.baselines.settings import DELAY_METHODS
+from tddp_gym.envs import open_task_ids
+from tddp_scripts.harness.statistics import group
 from tddp_scripts.harness.store import PUBLISHED, PUBLISHED_SUITE, read_results
 
 BLOCK = re.compile(r"(<!-- not run -->\n)?```(python|bash)\n(.*?)```", re.DOTALL)
@@ -65,3 +69,12 @@ def test_links_lead_somewhere(page):
 def test_published_runs_have_the_settings_that_their_comparison_gives_today(path):
     planned = COMPARISONS[path.stem]()
     assert [run.config for run in read_results(path) if run.config not in planned] == []
+
+
+@pytest.mark.parametrize("task", open_task_ids())
+def test_general_learners_stay_a_quarter_above_the_best_known_controller_of_an_open_task(task):
+    (agents,) = group([run for run in read_results(PUBLISHED / "open.json") if run.config.env.name == task]).values()
+    costs = {agent: np.median([np.mean(run.costs) for run in runs]) for agent, runs in agents.items()}
+    close = {agent for agent, cost in costs.items() if cost < 1.25 * costs["optimal"]}
+    assert {"ppo", "sac"} <= costs.keys()
+    assert close - set(DELAY_METHODS) == ({"optimal", "adp"} if "HiddenLag" in task else {"optimal"})
