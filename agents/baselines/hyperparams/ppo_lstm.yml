@@ -37,14 +37,23 @@ tddp-rl/Distillation-v1:
 
 # The open tasks; docs/open-tasks.md says how these were chosen.
 
-tddp-rl/HiddenLagStick-v1: &hidden
+tddp-rl/HiddenLagStick-v1: &stick
+  <<: *all
+  n_timesteps: 2000000
+  gamma: 0.985
+  gae_lambda: 0.98
+  learning_rate: lin_0.002
+  policy_kwargs: {log_std_init: -0.87, lstm_hidden_size: 64, net_arch: {pi: [], vf: [64]}}
+  env_kwargs: {max_episode_steps: 312}
+
+tddp-rl/BufferbloatStick-v1: *stick
+
+tddp-rl/UnknownSpindle-v1: &hidden
   <<: *all
   normalize: true
   gamma: 0.99
   policy_kwargs: {log_std_init: -1.0, lstm_hidden_size: 32, net_arch: {pi: [32], vf: [64]}}
 
-tddp-rl/BufferbloatStick-v1: *hidden
-tddp-rl/UnknownSpindle-v1: *hidden
 tddp-rl/TruckTraffic-v1: {<<: *hidden, gamma: 0.97}
 tddp-rl/RemotePendulum-v1: {<<: *hidden, ent_coef: 0.01, env_kwargs: {quadratic_up_to: 0.1}}
 
