@@ -46,21 +46,34 @@ tddp-rl/HiddenLagStick-v1: &stick
   policy_kwargs: {log_std_init: -0.87, lstm_hidden_size: 64, net_arch: {pi: [], vf: [64]}}
   env_kwargs: {max_episode_steps: 312}
 
-tddp-rl/BufferbloatStick-v1: *stick
+tddp-rl/BufferbloatStick-v1:
+  <<: *stick
 
-tddp-rl/UnknownSpindle-v1: &hidden
+tddp-rl/TruckTraffic-v1: &truck
   <<: *all
   normalize: true
-  gamma: 0.99
+  gamma: 0.97
   policy_kwargs: {log_std_init: -1.0, lstm_hidden_size: 32, net_arch: {pi: [32], vf: [64]}}
 
-tddp-rl/TruckTraffic-v1: {<<: *hidden, gamma: 0.97}
-tddp-rl/RemotePendulum-v1: {<<: *hidden, ent_coef: 0.01, env_kwargs: {quadratic_up_to: 0.1}}
+tddp-rl/UnknownSpindle-v1:
+  <<: *truck
+  gamma: 0.9972
+  n_epochs: 4
+  gae_lambda: 0.84
+  learning_rate: lin_0.0011
+  policy_kwargs: {log_std_init: -0.66, lstm_hidden_size: 32, net_arch: {pi: [32], vf: [64]}}
+  env_kwargs: {max_episode_steps: 105}
 
 tddp-rl/OutageCutting-v1:
-  <<: *hidden
+  <<: *truck
   gamma: 0.926
   gae_lambda: 0.98
   learning_rate: lin_0.00093
   policy_kwargs: {log_std_init: -0.87, lstm_hidden_size: 32, net_arch: {pi: [32], vf: [64]}}
   env_kwargs: {max_episode_steps: 91}
+
+tddp-rl/RemotePendulum-v1:
+  <<: *truck
+  gamma: 0.99
+  ent_coef: 0.01
+  env_kwargs: {quadratic_up_to: 0.1}
