@@ -74,6 +74,7 @@ tddp-rl/OutageCutting-v1:
 
 tddp-rl/RemotePendulum-v1:
   <<: *truck
+  n_timesteps: 2500000
   gamma: 0.99
   ent_coef: 0.01
   env_kwargs: {quadratic_up_to: 0.1}
