@@ -40,14 +40,19 @@ tddp-rl/Distillation-v1:
 tddp-rl/HiddenLagStick-v1: &stick
   <<: *all
   n_timesteps: 2000000
+  gamma: 0.986
+  gae_lambda: 0.65
+  learning_rate: lin_0.0022
+  policy_kwargs: {log_std_init: -1.92, lstm_hidden_size: 64, net_arch: {pi: [], vf: [64]}}
+  env_kwargs: {max_episode_steps: 170}
+
+tddp-rl/BufferbloatStick-v1:
+  <<: *stick
   gamma: 0.985
   gae_lambda: 0.98
   learning_rate: lin_0.002
   policy_kwargs: {log_std_init: -0.87, lstm_hidden_size: 64, net_arch: {pi: [], vf: [64]}}
   env_kwargs: {max_episode_steps: 312}
-
-tddp-rl/BufferbloatStick-v1:
-  <<: *stick
 
 tddp-rl/TruckTraffic-v1: &truck
   <<: *all
