@@ -48,11 +48,12 @@ tddp-rl/HiddenLagStick-v1: &stick
 
 tddp-rl/BufferbloatStick-v1:
   <<: *stick
-  gamma: 0.985
-  gae_lambda: 0.98
-  learning_rate: lin_0.002
-  policy_kwargs: {log_std_init: -0.87, lstm_hidden_size: 64, net_arch: {pi: [], vf: [64]}}
-  env_kwargs: {max_episode_steps: 312}
+  gamma: 0.9944
+  n_epochs: 4
+  gae_lambda: 0.84
+  learning_rate: lin_0.0011
+  policy_kwargs: {log_std_init: -0.66, lstm_hidden_size: 64, net_arch: {pi: [], vf: [64]}}
+  env_kwargs: {max_episode_steps: 116}
 
 tddp-rl/TruckTraffic-v1: &truck
   <<: *all
