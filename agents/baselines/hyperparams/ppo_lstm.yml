@@ -81,6 +81,9 @@ tddp-rl/OutageCutting-v1:
 tddp-rl/RemotePendulum-v1:
   <<: *truck
   n_timesteps: 2500000
-  gamma: 0.99
+  gamma: 0.9955
+  gae_lambda: 0.8
+  learning_rate: lin_0.003
+  policy_kwargs: {log_std_init: -0.66, lstm_hidden_size: 32, net_arch: {pi: [32], vf: [64]}}
   ent_coef: 0.01
-  env_kwargs: {quadratic_up_to: 0.1}
+  env_kwargs: {quadratic_up_to: 0.1, max_episode_steps: 139}
