@@ -66,9 +66,10 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("path", sorted(set(PUBLISHED.glob("*.json")) - {PUBLISHED_SUITE}), ids=lambda path: path.stem)
-def test_published_runs_have_the_settings_that_their_comparison_gives_today(path):
-    planned = COMPARISONS[path.stem]()
-    assert [run.config for run in read_results(path) if run.config not in planned] == []
+def test_published_runs_are_those_that_their_comparison_plans_today(path):
+    planned, published = COMPARISONS[path.stem](), [run.config for run in read_results(path)]
+    assert [config for config in published if config not in planned] == []
+    assert [config for config in planned if config not in published] == []
 
 
 @pytest.mark.parametrize("task", open_task_ids())
@@ -76,5 +77,5 @@ def test_general_learners_stay_a_quarter_above_the_best_known_controller_of_an_o
     (agents,) = group([run for run in read_results(PUBLISHED / "open.json") if run.config.env.name == task]).values()
     costs = {agent: np.median([np.mean(run.costs) for run in runs]) for agent, runs in agents.items()}
     close = {agent for agent, cost in costs.items() if cost < 1.25 * costs["optimal"]}
-    assert {"ppo", "sac"} <= costs.keys()
+    assert {"ppo", "ppo_lstm", "sac", "td3", "ars"} <= costs.keys()
     assert close - set(DELAY_METHODS) == ({"optimal", "adp"} if "HiddenLag" in task else {"optimal"})
