@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from scipy.special import xlogy
 
 from ..output.plots import as_text, new_figure
 from .registry import NOTHING
@@ -38,15 +39,19 @@ def resolution(runs: Sequence[RunResult]) -> float:
 
 
 def supported(share: float, error: float) -> str:
-    """A percentage without the digits that `error` leaves open, and with at most two."""
+    """Return a percentage of one or two digits, as `error` supports, or a bound if it cannot be told from zero."""
     value, error = 100 * share, 100 * error
     if not value < _CEILING:
         return "–" if math.isnan(value) else f"> {_CEILING:,.0f}%"
-    if abs(value) <= max(error, _FLOOR - error):
+    # One runaway episode makes the error larger than the excess, but only upwards.
+    # So the logarithm of the costs' ratio is compared with its own error, which is error / ratio.
+    ratio = 1 + share
+    if 100 * abs(xlogy(ratio, ratio)) <= max(error, _FLOOR - error):
         bound = max(abs(value) + error, _FLOOR)
         unit = 10.0 ** math.floor(math.log10(bound))
         return f"≤ {math.ceil(bound / unit) * unit:,.10g}%"
-    places = min(1 - math.floor(math.log10(abs(value))), -math.floor(math.log10(max(error, _FLOOR))))
+    precision = max(min(error, abs(value)), _FLOOR)
+    places = min(1 - math.floor(math.log10(abs(value))), -math.floor(math.log10(precision)))
     return f"{round(value, places):,.{max(places, 0)}f}%"
 
 

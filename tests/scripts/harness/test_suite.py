@@ -24,6 +24,9 @@ from tddp_scripts.harness.suite import supported
         (0.001, 0.0025, "≤ 0.4%"),
         (-0.052, 0.004, "-5.2%"),
         (np.inf, 0, "> 10,000%"),
+        # One of many episodes ran away.
+        (20.0, 38.0, "2,000%"),
+        (40.0, 110.0, "4,000%"),
     ],
 )
 def test_a_figure_has_only_the_digits_that_its_error_supports(share, error, text):
